@@ -1,0 +1,34 @@
+// The module torchcnl._cuda.
+#include "../arrays.h"
+#include "launch.h"
+
+namespace cnl {
+
+struct Cuda {
+  static constexpr int kType = nb::device::cuda::value;
+
+  // False: whether every point was solved is not known without waiting for the device.
+  template <class T>
+  static bool solve(const Inputs& in, const Problem<T>& problem, const Solution<T>& out,
+                    const Array& scratch, uintptr_t stream) {
+    const int64_t size = problem.batch * cuda::kScratchPerModel;
+    cuda::solve(problem, out, in.data<T>(scratch, size, "scratch"), in.theta.device_id(), stream);
+    return false;
+  }
+
+  template <class T>
+  static void backward(const Inputs& in, const Problem<T>& problem, const Gradients<T>& out,
+                       const Array& scratch, uintptr_t stream) {
+    const int64_t size =
+        problem.batch * (cuda::kScratchPerModel + problem.points * cuda::kScratchPerPoint);
+    cuda::backward(problem, out, in.data<T>(scratch, size, "scratch"), in.theta.device_id(), stream);
+  }
+};
+
+}  // namespace cnl
+
+NB_MODULE(_cuda, module) {
+  cnl::define_kernels<cnl::Cuda, cnl::Array, uintptr_t>(module);
+  module.attr("SCRATCH_PER_MODEL") = cnl::cuda::kScratchPerModel;
+  module.attr("SCRATCH_PER_POINT") = cnl::cuda::kScratchPerPoint;
+}

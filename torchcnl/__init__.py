@@ -1,0 +1,77 @@
+"""Learn a random matrix model from the spectrum of one observed matrix."""
+
+from __future__ import annotations
+
+import importlib as _importlib
+import typing as _typing
+
+__version__ = "0.1.0"
+
+if _typing.TYPE_CHECKING:
+    from . import functional
+    from ._autograd.fixed_point import fixed_point
+    from ._backends.status import SolveStatus
+    from ._errors import ConvergenceError, ReliabilityWarning
+    from ._estimators.covariance import estimate_covariance
+    from ._estimators.results import CovarianceEstimate, SignalEstimate
+    from ._estimators.signal import denoise, estimate_signal, estimate_signal_from_spectrum
+    from ._loss.cauchy_noise import CauchyNoiseLoss
+    from ._models.compound_wishart import CW, CompoundWishart
+    from ._models.signal_plus_noise import SPN, SignalPlusNoise
+    from ._monitor import SpectrumMonitor
+    from ._training.adam import FitResult, fit
+
+__all__ = [
+    "CW",
+    "SPN",
+    "CauchyNoiseLoss",
+    "CompoundWishart",
+    "ConvergenceError",
+    "CovarianceEstimate",
+    "FitResult",
+    "ReliabilityWarning",
+    "SignalEstimate",
+    "SignalPlusNoise",
+    "SolveStatus",
+    "SpectrumMonitor",
+    "denoise",
+    "estimate_covariance",
+    "estimate_signal",
+    "estimate_signal_from_spectrum",
+    "fit",
+    "fixed_point",
+    "functional",
+]
+
+# Names load on first use, so that `torchcnl --help` need not import torch.
+_HOMES = {
+    "_autograd.fixed_point": ["fixed_point"],
+    "_backends.status": ["SolveStatus"],
+    "_errors": ["ConvergenceError", "ReliabilityWarning"],
+    "_estimators.covariance": ["estimate_covariance"],
+    "_estimators.results": ["CovarianceEstimate", "SignalEstimate"],
+    "_estimators.signal": ["denoise", "estimate_signal", "estimate_signal_from_spectrum"],
+    "_loss.cauchy_noise": ["CauchyNoiseLoss"],
+    "_models.compound_wishart": ["CW", "CompoundWishart"],
+    "_models.signal_plus_noise": ["SPN", "SignalPlusNoise"],
+    "_monitor": ["SpectrumMonitor"],
+    "_training.adam": ["FitResult", "fit"],
+}
+
+
+def _load(name: str) -> _typing.Any:
+    if name in ("functional", "sklearn"):
+        return _importlib.import_module(f"{__name__}.{name}")
+    for home, names in _HOMES.items():
+        if name in names:
+            globals()[name] = getattr(_importlib.import_module(f"{__name__}.{home}"), name)
+            return globals()[name]
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]
+
+
+if not _typing.TYPE_CHECKING:  # hidden, so that type checkers still catch a misspelt name
+    __getattr__ = _load

@@ -1,0 +1,1 @@
+"""Operators, autograd Functions and the generic fixed point."""

@@ -1,0 +1,36 @@
+"""Whether the running code may look at tensors' values, and checks that work either way."""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+from torch._C import _functorch
+
+from . import operators
+
+
+def is_plain_eager(tensor: Tensor) -> bool:
+    """Whether `tensor` has memory of its own that a kernel may read directly."""
+    return (
+        type(tensor) in (Tensor, torch.nn.Parameter)
+        and not torch._C._are_functorch_transforms_active()
+        and not _functorch.is_functorch_wrapped_tensor(tensor)
+        and not _functorch.is_legacy_batchedtensor(tensor)
+        and not tensor.is_meta
+        and not torch._C._len_torch_dispatch_stack()
+    )
+
+
+def can_branch() -> bool:
+    """False under `torch.compile` and `vmap`, where control flow cannot depend on data."""
+    if torch.compiler.is_compiling():
+        return False
+    stack = _functorch.get_interpreter_stack()
+    return not stack or all(level.key() != _functorch.TransformType.Vmap for level in stack)
+
+
+def guard(value: Tensor, condition: Tensor, message: str, check: bool) -> Tensor:
+    """`value` where `condition` holds. Elsewhere a ValueError, or NaN if `check` is off."""
+    if check:
+        condition = operators.require(condition, message)
+    return torch.where(condition, value, torch.nan)

@@ -1,0 +1,82 @@
+"""The "native" back end: hands tensors to the C++ and CUDA kernels."""
+
+from __future__ import annotations
+
+import functools
+import importlib
+import os
+from typing import Any
+
+import torch  # before the extensions, which then share its OpenMP runtime
+from torch import Tensor
+from torch.utils.dlpack import to_dlpack
+
+from .problem import Problem
+
+_PORTABLE = os.environ.get("TORCHCNL_PORTABLE") == "1"
+
+
+@functools.cache
+def _load(device_type: str) -> Any:
+    """The extension module for this kind of device, or a sentence on why there is none."""
+    if device_type not in ("cpu", "cuda") or (device_type == "cuda" and torch.version.hip):
+        return "torchcnl has no kernel for this kind of device"
+    try:
+        return importlib.import_module(f"torchcnl._{device_type}")
+    except ModuleNotFoundError:
+        compiler = "a C++17 compiler" if device_type == "cpu" else "nvcc"
+        return f"the {device_type.upper()} kernel was not built; reinstall torchcnl with {compiler}"
+    except ImportError as error:
+        return f"the {device_type.upper()} kernel failed to load: {error}"
+
+
+def missing(device_type: str) -> str | None:
+    """Why this kind of device has no kernel, or None if it has one."""
+    module = _load(device_type)
+    return module if isinstance(module, str) else None
+
+
+def instruction_set() -> str:
+    return "avx2" if _load("cpu").has_avx2() and not _PORTABLE else "portable"
+
+
+def is_threaded() -> bool:
+    return bool(_load("cpu").has_threads())
+
+
+def _export(tensor: Tensor | None) -> Any:
+    if tensor is None:
+        return None
+    if tensor.is_conj() or tensor.is_neg() or not tensor.is_contiguous():
+        tensor = tensor.resolve_conj().resolve_neg().contiguous()
+    return to_dlpack(tensor)
+
+
+def _call(name: str, problem: Problem, *tensors: Tensor | None) -> Any:
+    _, p, d, z, theta, sigma, counts = problem
+    arrays = [_export(tensor) for tensor in (z, theta, counts, sigma, *tensors)]
+    if z.is_cpu:
+        module = _load("cpu")
+        arrays += [torch.get_num_threads(), not _PORTABLE]
+    else:
+        module = _load("cuda")
+        size = theta.shape[:-1].numel() * module.SCRATCH_PER_MODEL
+        size += z.numel() * module.SCRATCH_PER_POINT if name == "backward" else 0
+        arrays += [_export(theta.new_empty(size)), torch.cuda.current_stream(z.device).cuda_stream]
+    return getattr(module, name)(problem.equations.code, p, d, *arrays)
+
+
+def _blank(like: Tensor, dtype: torch.dtype | None = None) -> Tensor:
+    return torch.empty_like(like, dtype=dtype, memory_format=torch.contiguous_format)
+
+
+def solve(problem: Problem, guess: Tensor | None = None) -> tuple[Tensor, Tensor, bool]:
+    G, status = _blank(problem.z), _blank(problem.z, torch.int32)
+    return G, status, _call("solve", problem, guess, G, status)
+
+
+def backward(problem: Problem, G: Tensor, grad: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    theta = problem.theta
+    gradients = _blank(G), _blank(theta), theta.new_empty(theta.shape[:-1])
+    _call("backward", problem, G, grad, *gradients)
+    return gradients

@@ -1,0 +1,108 @@
+"""Argument checks and conversions that every layer shares."""
+
+from __future__ import annotations
+
+import math
+import numbers
+from collections.abc import Collection, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+
+def count(name: str, value: Any, minimum: int = 1) -> int:
+    if isinstance(value, bool) or not isinstance(value, (int, torch.SymInt, np.integer)):
+        raise TypeError(f"{name} must be an integer, got {value!r}")
+    if value < minimum:
+        raise ValueError(f"{name} must be at least {minimum}, got {value}")
+    return int(value)
+
+
+def positive(name: str, value: Any, *, or_zero: bool = False) -> None:
+    """Every entry of a number or tensor must be finite and above zero."""
+    if isinstance(value, Tensor) and not value.is_complex() and value.numel():
+        low, high = float(value.detach().min()), float(value.detach().max())
+    elif isinstance(value, (int, float, numbers.Real)):
+        low = high = float(value)
+    else:
+        raise TypeError(f"{name} must be a real number, got {value!r}")
+    if not ((low >= 0 if or_zero else low > 0) and high < math.inf):
+        kind = "zero or positive" if or_zero else "positive"
+        raise ValueError(f"{name} must be finite and {kind}, got {value}")
+
+
+def choice(name: str, value: Any, options: Collection[str]) -> None:
+    if value not in options:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, options))}; got {value!r}")
+
+
+def as_tensor(name: str, value: Any) -> Tensor:
+    """Python floats become float64, so that no digit is lost before a dtype is chosen."""
+    if isinstance(value, Tensor):
+        return value
+    try:
+        if np.ma.is_masked(value):
+            value = np.ma.filled(value * 1.0, np.nan)
+        array = np.asarray(value)
+        return torch.from_numpy(np.array(array, dtype=array.dtype.newbyteorder("="), order="C"))
+    except (TypeError, ValueError) as error:
+        raise TypeError(f"{name} must be an array of numbers: {error}") from None
+
+
+def spectrum(name: str, value: Any) -> Tensor:
+    """A real floating-point tensor of shape (..., d) with d >= 1."""
+    tensor = as_tensor(name, value)
+    if tensor.is_complex():
+        raise TypeError(f"{name} must be real, got {tensor.dtype}")
+    if tensor.dim() == 0 or tensor.shape[-1] == 0:
+        raise ValueError(
+            f"{name} is empty or a scalar (shape {tuple(tensor.shape)}); "
+            "its last dimension must hold at least one value"
+        )
+    return tensor if tensor.is_floating_point() else tensor.to(torch.get_default_dtype())
+
+
+def first_true(mask: Tensor) -> tuple[int, ...]:
+    flat = int(mask.flatten().to(torch.uint8).argmax())
+    return tuple(int(i) for i in np.unravel_index(flat, tuple(mask.shape)))
+
+
+def finite(name: str, tensor: Tensor) -> None:
+    bad = ~torch.isfinite(tensor)
+    if bad.any():
+        if tensor.dim() == 0:
+            raise ValueError(f"{name} is {tensor.item()}; it must be finite")
+        raise ValueError(
+            f"{name} has {plural(int(bad.sum()), 'NaN or infinite value')} "
+            f"(the first at index {list(first_true(bad))}); all must be finite"
+        )
+
+
+def broadcast(**shapes: Sequence[int]) -> torch.Size:
+    """The common shape of named batch shapes."""
+    try:
+        return torch.broadcast_shapes(*shapes.values())
+    except RuntimeError:
+        found = ", ".join(f"{name} has {tuple(shape)}" for name, shape in shapes.items())
+        raise ValueError(f"batch shapes do not broadcast: {found}") from None
+
+
+def working_dtype(*dtypes: torch.dtype) -> torch.dtype:
+    """float64 if any input is double, else float32: half precision is widened."""
+    double = torch.float64 in dtypes or torch.complex128 in dtypes
+    return torch.float64 if double else torch.float32
+
+
+def widest_dtype(device: torch.device) -> torch.dtype:
+    """float64 where the device has it."""
+    try:
+        torch.empty(1, dtype=torch.float64, device=device)
+    except (TypeError, RuntimeError):
+        return torch.float32
+    return torch.float64
+
+
+def plural(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"

@@ -1,0 +1,1 @@
+"""The Cauchy noise loss."""

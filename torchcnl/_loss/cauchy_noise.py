@@ -1,0 +1,182 @@
+"""The loss module."""
+
+from __future__ import annotations
+
+import functools
+import math
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from .. import _checks
+from .._autograd.tracing import can_branch, guard
+from .._models.base import SpectralModel, require_length, unwrap
+from . import quadrature
+
+_NOT_FINITE = (
+    "the loss is not finite: the model must return a finite G with Im G < 0, and gamma must not "
+    "be so far from the spectrum's scale that the density underflows (try float64)"
+)
+
+
+class CauchyNoiseLoss(nn.Module):
+    """``-log(-Im G(x + i gamma) / pi)`` at ``x = eigenvalue + Cauchy(0, gamma)``, plus an L1 term.
+
+    Call it as ``criterion(model, eigenvalues)``, with eigenvalues of shape ``(..., d)``. The model
+    is any module whose ``forward(z)`` is a Cauchy transform; it may be wrapped by DDP or
+    `torch.compile`. The loss is differentiable in the parameters and in the eigenvalues.
+
+    Args:
+        gamma: The smoothing scale, in the eigenvalues' units; a tensor gives one for each batch
+            entry. Start at a tenth of the spectrum's width. Finer structure is not seen.
+        l1: The weight of ``sum |a|`` or ``sum |b|`` (for another model, of all its parameters).
+        method: ``"sample"`` draws the noise. ``"quadrature"`` is its exact expectation, the
+            Cauchy cross-entropy: deterministic, and fit for L-BFGS.
+        num_samples: Eigenvalues drawn a call, with replacement. By default each is used once.
+        generator: The source of the noise; a call may also be given one.
+        num_nodes: Fixes the size of the quadrature's grid, which otherwise adapts. Under
+            `torch.compile`, `vmap` or ``check=False`` it cannot adapt, and has 4,096 nodes.
+        reduction: ``"mean"``, ``"sum"`` or ``"none"``, over a batch.
+
+    Example:
+        >>> from torchcnl import SignalPlusNoise
+        >>> model = SignalPlusNoise(20, 10)
+        >>> CauchyNoiseLoss(gamma=0.1)(model, model.sample()).backward()
+        >>> model.a.grad.shape
+        torch.Size([10])
+    """
+
+    def __init__(
+        self,
+        gamma: float | Tensor = 0.1,
+        l1: float | Tensor = 0.0,
+        method: str = "sample",
+        num_samples: int | None = None,
+        *,
+        generator: torch.Generator | None = None,
+        num_nodes: int | None = None,
+        reduction: str = "mean",
+    ) -> None:
+        super().__init__()
+        _checks.choice("method", method, ("sample", "quadrature"))
+        _checks.choice("reduction", reduction, ("mean", "sum", "none"))
+        for name, size in (("num_samples", num_samples), ("num_nodes", num_nodes)):
+            if size is not None:
+                _checks.count(name, size)
+        self.gamma, self.l1, self.method, self.reduction = gamma, l1, method, reduction
+        self.num_samples, self.num_nodes, self.generator = num_samples, num_nodes, generator
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        # Schedules assign these between steps, so they are checked on every assignment.
+        if name in ("gamma", "l1"):
+            _checks.positive(name, value, or_zero=name == "l1")
+            value = value if isinstance(value, Tensor) else float(value)
+        super().__setattr__(name, value)
+
+    def forward(
+        self, model: nn.Module, eigenvalues: Any, *, generator: torch.Generator | None = None
+    ) -> Tensor:
+        core = unwrap(model)
+        ours = core if isinstance(core, SpectralModel) else None
+        check = ours is None or ours.check
+        eigenvalues = _prepare(eigenvalues, core, check)
+        gamma = self.gamma
+        if isinstance(gamma, Tensor):
+            batch = _checks.broadcast(eigenvalues=eigenvalues.shape[:-1], gamma=gamma.shape)
+            eigenvalues, gamma = eigenvalues.expand(*batch, -1), gamma.to(eigenvalues)[..., None]
+
+        if self.method == "sample":
+            z = _noisy_points(eigenvalues, gamma, self.num_samples, generator or self.generator)
+            loss = _surprise(model, z)
+            loss = loss.mean(-1)
+        else:
+            loss = quadrature.cross_entropy(
+                functools.partial(_surprise, model),
+                # DDP expects one call a step on every rank, however many rounds each one needs.
+                functools.partial(_surprise, core),
+                eigenvalues,
+                gamma if isinstance(gamma, Tensor) else eigenvalues.new_full((1,), gamma),
+                self.num_nodes,
+                "auto" if ours is None else ours.backend.replace("reference", "torch"),
+                check,
+            )
+
+        if isinstance(self.l1, Tensor):
+            loss = loss + self.l1.to(loss) * _l1_norm(core)
+        elif self.l1:
+            loss = loss.add(_l1_norm(core), alpha=self.l1)
+        if self.reduction != "none" and loss.dim():
+            loss = loss.mean() if self.reduction == "mean" else loss.sum()
+        if check and not (can_branch() and _sum_is_finite(loss)):
+            loss = guard(loss, torch.isfinite(loss), _NOT_FINITE, check)
+        return loss
+
+    def extra_repr(self) -> str:
+        return f"gamma={self.gamma}, l1={self.l1}, method={self.method!r}"
+
+
+def _sum_is_finite(tensor: Tensor) -> bool:
+    return math.isfinite((tensor.sum() if tensor.dim() else tensor).item())
+
+
+def _prepare(values: Any, model: nn.Module, check: bool) -> Tensor:
+    """The eigenvalues, checked against the model and in the working precision."""
+    eigenvalues = _checks.spectrum("eigenvalues", values)
+    if isinstance(model, SpectralModel):
+        require_length("eigenvalues", eigenvalues, "d", model.d)
+        like = model._spectrum()
+        if like.dim() > 1:
+            _checks.broadcast(eigenvalues=eigenvalues.shape[:-1], model=like.shape[:-1])
+    else:
+        like = next(model.parameters(), eigenvalues) if isinstance(model, nn.Module) else eigenvalues
+    if eigenvalues.device != like.device:
+        if isinstance(values, Tensor):
+            raise ValueError(
+                f"eigenvalues is on {eigenvalues.device} but the model is on {like.device}; "
+                "move them to one device"
+            )
+        eigenvalues = eigenvalues.to(like)
+    dtype = _checks.working_dtype(eigenvalues.dtype, like.dtype)
+    if eigenvalues.dtype != dtype:
+        eigenvalues = eigenvalues.to(dtype)
+    # A minibatch may miss a bad value, so all of them are looked at here.
+    if not (check and can_branch()):
+        good = torch.isfinite(eigenvalues).all(-1, keepdim=True)
+        return guard(eigenvalues, good, "eigenvalues has NaN or infinite values", check)
+    if not _sum_is_finite(eigenvalues):
+        _checks.finite("eigenvalues", eigenvalues)
+    return eigenvalues
+
+
+def _noisy_points(
+    eigenvalues: Tensor,
+    gamma: float | Tensor,
+    num_samples: int | None,
+    generator: torch.Generator | None,
+) -> Tensor:
+    """``eigenvalue + Cauchy(0, gamma) + i gamma``."""
+    device = eigenvalues.device
+    source: dict[str, Any] = {"device": device}
+    if generator is not None:
+        source = {"device": generator.device, "generator": generator}
+    if num_samples is not None:
+        shape = (*eigenvalues.shape[:-1], num_samples)
+        index = torch.randint(eigenvalues.shape[-1], shape, **source)
+        eigenvalues = eigenvalues.gather(-1, index.to(device))
+    uniform = torch.rand(eigenvalues.shape, dtype=eigenvalues.dtype, **source).to(device)
+    noise = torch.tan(math.pi * uniform)
+    if isinstance(gamma, Tensor):
+        return torch.complex(eigenvalues + gamma * noise, gamma.expand_as(noise))
+    return torch.complex(eigenvalues.add(noise, alpha=gamma), torch.full_like(noise, gamma))
+
+
+def _surprise(model: nn.Module, z: Tensor) -> Tensor:
+    return -torch.log(model(z).imag * (-1 / math.pi))
+
+
+def _l1_norm(model: nn.Module) -> Tensor:
+    if isinstance(model, SpectralModel):
+        theta = model._spectrum()
+        return theta.abs().sum(-1, dtype=_checks.working_dtype(theta.dtype))
+    return torch.stack([parameter.abs().sum() for parameter in model.parameters()]).sum()

@@ -1,0 +1,101 @@
+"""The Cauchy cross-entropy by composite Gauss-Legendre quadrature.
+
+The integrand is analytic within gamma of the real axis, and near x within the distance to the
+nearest eigenvalue of either spectrum. Panels are therefore cut at equal steps of
+phi(x) = integral dx / sqrt(gamma^2 + distance to the data^2), and a panel is halved wherever the
+model turns out to have structure that the data lacks.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._autograd.functions import Settings
+from .._autograd.tracing import can_branch, guard
+from .._autograd.transform import cauchy_transform
+
+ORDER = 16
+DEFAULT_STATIC_NODES = 4096
+# Steps of phi. The rule's error on a panel is about 1e-12 at the first, and 1e-8 at the second.
+_STEP, _WIDEST_STEP = 1.6, 2.6
+# The tails are cut at this many gamma, where the rest of the integral is below the precision.
+_TAIL = {torch.float32: 1e8, torch.float64: 1e11}
+# A panel is halved while its mass times its last Legendre coefficients exceeds this.
+_PANEL_ERROR = {torch.float32: 1e-5, torch.float64: 2e-8}
+
+_nodes, _weights = np.polynomial.legendre.leggauss(ORDER)
+_last_two = np.polynomial.legendre.legvander(_nodes, ORDER - 1)[:, -2:].T * _weights * ORDER
+_RULE = torch.from_numpy(np.vstack([_nodes, _weights, _last_two]))
+
+Surprise = Callable[[Tensor], Tensor]
+
+
+def cross_entropy(
+    surprise: Surprise,
+    refine: Surprise,
+    eigenvalues: Tensor,
+    gamma: Tensor,
+    num_nodes: int | None,
+    backend: str,
+    check: bool,
+) -> Tensor:
+    """The integral of `surprise` against the smoothed spectrum, for each batch entry.
+
+    `surprise(z)` is minus the log of the model's density; `refine` is the same for later rounds.
+    `gamma` has shape (..., 1).
+    """
+    adaptive = num_nodes is None and check and can_branch()
+    panels = None if adaptive else -(-(num_nodes or DEFAULT_STATIC_NODES) // ORDER)
+    edges, step = _edges(eigenvalues.detach(), gamma.detach(), panels)
+    low, high = edges[..., :-1], edges[..., 1:]
+    rule = _RULE.to(edges.dtype).to(edges.device, non_blocking=True)
+    d = eigenvalues.shape[-1]
+    settings = Settings("empirical", d, d, backend, check)
+
+    total = torch.zeros_like(step)
+    while True:
+        half = (high - low)[..., None] / 2
+        x = (low[..., None] + half * (1 + rule[0])).flatten(-2)
+        z = torch.complex(x, gamma.expand_as(x))
+        density = cauchy_transform(z, eigenvalues, None, settings)[0].imag / -math.pi
+        mass = density.unflatten(-1, (-1, ORDER)) * half * rule[1]
+        values = surprise(z).unflatten(-1, (-1, ORDER))
+        parts = (mass * values).sum(-1)
+        if not adaptive:
+            message = (
+                "the quadrature's fixed grid is too coarse for this spectrum and gamma; "
+                "raise num_nodes to about 10 * (the spectrum's width) / gamma + 600"
+            )
+            return guard(parts.sum(-1), step <= _WIDEST_STEP, message, check)
+
+        roughness = (values.detach()[..., None, :] * rule[2:]).sum(-1).abs().sum(-1)
+        middle = (low + high) / 2
+        divisible = (high - low > 2 * gamma) & (low < middle) & (middle < high)
+        rough = (mass.detach().sum(-1) * roughness > _PANEL_ERROR[x.dtype]) & divisible
+        rough = rough.reshape(-1, rough.shape[-1]).any(0)
+        total = total + parts.masked_fill(rough, 0).sum(-1)
+        if not rough.any():
+            return total
+        low, middle, high = low[..., rough], middle[..., rough], high[..., rough]
+        low, high = torch.cat([low, middle], -1), torch.cat([middle, high], -1)
+        surprise = refine
+
+
+def _edges(eigenvalues: Tensor, gamma: Tensor, panels: int | None) -> tuple[Tensor, Tensor]:
+    """The panels' edges, and their step in phi."""
+    ordered = torch.broadcast_tensors(eigenvalues.sort().values, gamma)[0]
+    tail = math.asinh(_TAIL[ordered.dtype])
+    half_gap = torch.asinh(ordered.diff() / (2 * gamma))
+    phi = tail + torch.nn.functional.pad(2 * half_gap.cumsum(-1), (1, 0))
+    length = phi[..., -1:] + tail
+    if panels is None:
+        panels = math.ceil(float(length.max()) / _STEP)
+    cuts = length * torch.linspace(0, 1, panels + 1, dtype=phi.dtype, device=phi.device)
+    nearest = torch.searchsorted((phi[..., :-1] + half_gap).contiguous(), cuts)
+    edges = ordered.gather(-1, nearest) + gamma * torch.sinh(cuts - phi.gather(-1, nearest))
+    return edges, length[..., 0] / panels

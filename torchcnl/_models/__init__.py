@@ -1,0 +1,1 @@
+"""The random matrix models, as `nn.Module`s."""

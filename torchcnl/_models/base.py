@@ -1,0 +1,166 @@
+"""What the two models share."""
+
+from __future__ import annotations
+
+import math
+from typing import Any, ClassVar
+
+import torch
+from torch import Tensor, nn
+
+from .. import _checks
+from .._autograd.functions import Settings
+from .._autograd.tracing import can_branch
+from .._autograd.transform import cauchy_transform
+from .._backends import NAMES
+from .._backends.status import SolveStatus
+
+Device = torch.device | str | int | None
+
+
+class _LastSolve:
+    """The status codes of the last call. Copies and pickles of a model start without them."""
+
+    codes: Tensor | None = None
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _LastSolve, ()
+
+
+class SpectralModel(nn.Module):
+    """A model whose call is the Cauchy transform of its deterministic spectrum."""
+
+    _version = 1  # of the state dict, kept in its metadata
+    _kind: ClassVar[str]
+
+    def __init__(self, p: int, d: int, bound: float | None, backend: str, check: bool) -> None:
+        super().__init__()
+        self.p, self.d = _checks.count("p", p), _checks.count("d", d)
+        if bound is not None:
+            _checks.positive("bound", bound)
+        _checks.choice("backend", backend, NAMES)
+        self.bound, self.backend, self.check = bound, backend, check
+        self._last = _LastSolve()
+
+    def _spectrum(self) -> Tensor:
+        """The parameter that the L1 penalty acts on."""
+        raise NotImplementedError
+
+    def _draw(self, Z: Tensor) -> Tensor:
+        """The ascending eigenvalues of the model's matrix, for one noise matrix a batch entry."""
+        raise NotImplementedError
+
+    def _adapt_(self, eigenvalues: Tensor) -> None:
+        """Move parameters that still hold their placeholder values to the data's scale."""
+        raise NotImplementedError
+
+    def _batch_shape(self) -> torch.Size:
+        return self._spectrum().shape[:-1]
+
+    def _transform(self, z: Tensor, theta: Tensor, sigma: Tensor | None) -> Tensor:
+        settings = Settings(self._kind, self.p, self.d, self.backend, self.check)
+        G, self._last.codes = cauchy_transform(z, theta, sigma, settings)
+        return G
+
+    @property
+    def status(self) -> SolveStatus | None:
+        """How the last call went, or None before the first."""
+        return None if self._last.codes is None else SolveStatus(self._last.codes)
+
+    def density(self, x: Tensor, gamma: float | Tensor) -> Tensor:
+        """The spectrum's density at `x`, smoothed at scale `gamma`: ``-Im G(x + i gamma) / pi``."""
+        _checks.positive("gamma", gamma)
+        theta = self._spectrum()
+        if not isinstance(x, Tensor):
+            x = _checks.as_tensor("x", x).to(theta.device, _checks.working_dtype(theta.dtype))
+        if x.is_complex():
+            raise TypeError(f"x must be real, got {x.dtype}")
+        x = x.to(_checks.working_dtype(x.dtype, theta.dtype))
+        if self.check and can_branch():
+            _checks.finite("x", x)
+        return self(x + 1j * gamma).imag / -math.pi
+
+    @torch.no_grad()
+    def sample(self, generator: torch.Generator | None = None, *, complex: bool = False) -> Tensor:
+        """The `d` eigenvalues of one random draw, ascending, with real or complex noise."""
+        for name, parameter in self.named_parameters():
+            _checks.finite(name, parameter)
+        theta = self._spectrum()
+        dtype = _checks.working_dtype(theta.dtype)
+        Z = torch.randn(
+            (*self._batch_shape(), self.p, self.d),
+            generator=generator,
+            dtype=dtype.to_complex() if complex else dtype,
+            device=theta.device if generator is None else generator.device,
+        )
+        with torch.autocast(theta.device.type, enabled=False):
+            return self._draw(Z.to(theta.device) / math.sqrt(self.d))
+
+    @torch.no_grad()
+    def project_(self) -> SpectralModel:
+        """Clamp every parameter to ``[-bound, bound]``. Without a bound, nothing changes."""
+        if self.bound is not None:
+            for parameter in self.parameters():
+                parameter.clamp_(-self.bound, self.bound)
+        return self
+
+    def extra_repr(self) -> str:
+        return f"p={self.p}, d={self.d}, bound={self.bound}, backend={self.backend!r}"
+
+    def _load_from_state_dict(
+        self, state: dict[str, Any], prefix: str, metadata: dict[str, Any], *rest: Any
+    ) -> None:
+        if metadata.get("version", 1) > self._version:
+            raise RuntimeError(
+                f"this state dict has format version {metadata['version']}, and this torchcnl "
+                f"reads up to {self._version}; upgrade torchcnl"
+            )
+        super()._load_from_state_dict(state, prefix, metadata, *rest)
+
+
+def make_parameter(name: str, value: Any, device: Device, dtype: torch.dtype | None) -> nn.Parameter:
+    """A checked copy of `value`. Arrays keep their precision; lists take the default dtype."""
+    tensor = _checks.as_tensor(name, value)
+    if tensor.is_complex():
+        raise TypeError(f"{name} must be real, got {tensor.dtype}")
+    if dtype is None:
+        typed = hasattr(value, "dtype") and tensor.is_floating_point()
+        dtype = tensor.dtype if typed else torch.get_default_dtype()
+    if not dtype.is_floating_point:
+        raise TypeError(f"dtype must be a real floating-point type, got {dtype}")
+    tensor = tensor.detach().to(device=device, dtype=dtype, copy=True).contiguous()
+    if not tensor.is_meta:
+        _checks.finite(name, tensor)
+    return nn.Parameter(tensor)
+
+
+def require_length(name: str, tensor: Tensor, size_name: str, size: int) -> None:
+    if tensor.dim() == 0 or tensor.shape[-1] != size:
+        raise ValueError(
+            f"{name} must have {size_name}={size} values in its last dimension, "
+            f"got shape {tuple(tensor.shape)}"
+        )
+
+
+def placeholder(size: int) -> Tensor:
+    """Default parameters. They differ, since equal ones get equal gradients and never part."""
+    return torch.arange(size, 0, -1, dtype=torch.float64, device="cpu") / size
+
+
+def holds(parameter: Tensor, values: Tensor) -> bool:
+    """Whether `parameter` is `values`, up to a trip through float32."""
+    return parameter.shape == values.shape and torch.equal(
+        parameter.detach().cpu().float(), values.float()
+    )
+
+
+def unwrap(model: nn.Module) -> nn.Module:
+    """The module inside any DistributedDataParallel and `torch.compile` wrappers."""
+    while not isinstance(model, SpectralModel):
+        if isinstance(model, (nn.parallel.DistributedDataParallel, nn.DataParallel)):
+            model = model.module
+        elif isinstance(inner := getattr(model, "_orig_mod", None), nn.Module):
+            model = inner
+        else:
+            break
+    return model

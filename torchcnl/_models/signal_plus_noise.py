@@ -1,0 +1,112 @@
+"""The signal-plus-noise model."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from .. import _checks
+from .._autograd.transform import require_tall
+from .base import Device, SpectralModel, holds, make_parameter, placeholder, require_length
+
+_PAPER_SIGMA = 0.2  # the paper's starting value
+
+
+class SignalPlusNoise(SpectralModel):
+    """``(A + sigma Z)* (A + sigma Z)``, where ``Z`` is ``p x d`` with entries of variance ``1/d``.
+
+    Calling it at complex ``z`` of shape ``(..., n)`` gives the Cauchy transform ``G(z)``.
+
+    Args:
+        p: The longer side of the matrix.
+        d: The shorter side.
+        a: The singular values of ``A``, ``(..., d)``; leading dimensions make a batch of models.
+            By default a placeholder ramp on ``(0, 1]``. An entry at exactly 0 has no gradient.
+        sigma: The noise scale, a number or one for each model; 0.2 by default.
+        bound: `project_` clamps the parameters to ``[-bound, bound]``.
+        backend: ``"auto"``, ``"native"``, ``"torch"`` or ``"reference"``.
+        check: If false, a failed point gives NaN and shows in `status` instead of raising, and
+            the CUDA kernel never waits for the device.
+
+    Example:
+        >>> model = SignalPlusNoise(100, 50, sigma=0.1)
+        >>> model.sample().shape
+        torch.Size([50])
+    """
+
+    _kind = "spn"
+
+    def __init__(
+        self,
+        p: int,
+        d: int,
+        a: Any = None,
+        sigma: Any = None,
+        bound: float | None = None,
+        backend: str = "auto",
+        *,
+        check: bool = True,
+        device: Device = None,
+        dtype: torch.dtype | None = None,
+    ) -> None:
+        super().__init__(p, d, bound, backend, check)
+        require_tall(self.p, self.d)
+        self.a = make_parameter("a", placeholder(d).tolist() if a is None else a, device, dtype)
+        require_length("a", self.a, "d", self.d)
+        noise = make_parameter(
+            "sigma", _PAPER_SIGMA if sigma is None else sigma, self.a.device, self.a.dtype
+        )
+        # Every model of a batch gets parameters of its own.
+        batch = _checks.broadcast(a=self.a.shape[:-1], sigma=noise.shape)
+        self.a = nn.Parameter(self.a.detach().expand(*batch, -1).contiguous())
+        self.sigma = nn.Parameter(noise.detach().expand(batch).contiguous())
+
+    @classmethod
+    def from_eigenvalues(
+        cls, eigenvalues: Any, p: int, *, sigma: Any = None, **options: Any
+    ) -> SignalPlusNoise:
+        """A model that starts at ``a = sqrt(eigenvalues)``, with `sigma` on the data's scale.
+
+        `eigenvalues` are those of ``Y* Y``, shape ``(..., d)``. `options` go to the constructor.
+        """
+        a, start = _start(_checks.spectrum("eigenvalues", eigenvalues), _checks.count("p", p))
+        return cls(p, a.shape[-1], a, start if sigma is None else sigma, **options)
+
+    def forward(self, z: Tensor) -> Tensor:
+        return self._transform(z, self.a, self.sigma)
+
+    def _spectrum(self) -> Tensor:
+        return self.a
+
+    def _draw(self, Z: Tensor) -> Tensor:
+        Y = self.sigma[..., None, None] * Z
+        Y.diagonal(dim1=-2, dim2=-1).add_(self.a)
+        return torch.linalg.svdvals(Y).flip(-1) ** 2
+
+    @torch.no_grad()
+    def _adapt_(self, eigenvalues: Tensor) -> None:
+        if eigenvalues.dim() == 1 and holds(self.a, placeholder(self.d)):
+            a, sigma = _start(eigenvalues, self.p)
+            self.a.copy_(a)
+            if holds(self.sigma, torch.tensor(_PAPER_SIGMA, device="cpu")):
+                self.sigma.copy_(sigma)
+
+
+def _start(eigenvalues: Tensor, p: int) -> tuple[Tensor, Tensor]:
+    eigenvalues = eigenvalues.detach()
+    _checks.finite("eigenvalues", eigenvalues)
+    # An eigensolver leaves zeros slightly negative.
+    if (eigenvalues < -1e-4 * eigenvalues.amax(-1, keepdim=True)).any():
+        raise ValueError(
+            f"eigenvalues has a negative value ({float(eigenvalues.min()):.3g}), which Y* Y "
+            "cannot have; CompoundWishart models spectra of any sign"
+        )
+    a = eigenvalues.clamp_min(0).sqrt()
+    # Half the sigma that would make the median singular value pure noise.
+    return a, 0.5 * a.median(-1).values / math.sqrt(p / a.shape[-1])
+
+
+SPN = SignalPlusNoise
