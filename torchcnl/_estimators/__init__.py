@@ -1,0 +1,1 @@
+"""Estimators with nothing to tune: arrays in, results out."""

@@ -1,0 +1,129 @@
+"""From the user's tensors, arrays and DataFrames to checked tensors, and back."""
+
+from __future__ import annotations
+
+import inspect
+import sys
+import warnings
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .. import _checks
+from .._errors import ReliabilityWarning
+from .._training.scoring import Array
+
+_LISTED_WARNINGS = 3
+
+
+@dataclass(frozen=True)
+class Data:
+    """An argument in double precision with one batch dimension, and how to answer in its kind."""
+
+    values: Tensor
+    batch: tuple[int, ...]
+    dtype: torch.dtype  # as given, or float64 for integers
+    device: torch.device | None  # None if it was no tensor
+    frame: Any = None
+
+    @property
+    def beta(self) -> int:
+        return 2 if self.values.is_complex() else 1
+
+    @property
+    def rounding(self) -> float:
+        return torch.finfo(self.dtype).eps
+
+    def like(self, values: Tensor | Array, *, widen: bool = False) -> Any:
+        """`values` with the batch shape, type, precision and device of the argument."""
+        tensor = torch.as_tensor(values)
+        tensor = tensor.reshape((*self.batch, *tensor.shape[1:]))
+        real = _checks.working_dtype(self.dtype) if widen else self.dtype.to_real()
+        if tensor.is_complex():
+            tensor = tensor.to(_checks.working_dtype(real).to_complex())
+        elif tensor.is_floating_point():
+            tensor = tensor.to(real)
+        return tensor.resolve_conj().numpy() if self.device is None else tensor.to(self.device)
+
+    def each(self, values: Array) -> Any:
+        """One value for each matrix: a Python scalar if there is just the one."""
+        return self.like(values, widen=True) if self.batch else values[0].item()
+
+    def label(self, position: int) -> str:
+        """A message's prefix for one matrix of the batch."""
+        index = [int(i) for i in np.unravel_index(position, self.batch)] if self.batch else []
+        return f"matrix {index[0] if len(index) == 1 else tuple(index)}: " if index else ""
+
+    @property
+    def model_options(self) -> dict[str, Any]:
+        device = self.device or torch.device("cpu")
+        return {"device": device, "dtype": _checks.widest_dtype(device)}
+
+
+def read(name: str, value: Any, dims: int) -> Data:
+    """`dims` is 2 for matrices and 1 for spectra; any dimensions before those are a batch."""
+    pandas = sys.modules.get("pandas")
+    frame = value if pandas and isinstance(value, pandas.DataFrame) else None
+    if hasattr(value, "toarray") or getattr(value, "layout", torch.strided) != torch.strided:
+        raise TypeError(f"{name} is sparse; noise fills every entry, so pass it as a dense array")
+    tensor = _checks.as_tensor(name, value if frame is None else _numbers(name, frame)).detach()
+    if tensor.dim() < dims or tensor.numel() == 0:
+        kind = "matrix (..., m, n)" if dims == 2 else "spectrum (..., d)"
+        raise ValueError(f"{name} must be a non-empty {kind}, got shape {tuple(tensor.shape)}")
+    dtype = tensor.dtype if tensor.is_floating_point() or tensor.is_complex() else torch.float64
+    device = tensor.device if isinstance(value, Tensor) else None
+    if _checks.widest_dtype(tensor.device) != torch.float64:
+        tensor = tensor.cpu()
+    values = tensor.to(torch.complex128 if tensor.is_complex() else torch.float64)
+    values = values.reshape(-1, *tensor.shape[-dims:]).resolve_conj()
+    data = Data(values, tuple(tensor.shape[:-dims]), dtype, device, frame)
+    if not torch.isfinite(values.sum()):
+        _name_bad_entries(name, data)
+    return data
+
+
+def _numbers(name: str, frame: Any) -> Array:
+    kinds = [getattr(dtype, "kind", "O") for dtype in frame.dtypes]
+    if other := [c for c, kind in zip(frame.columns, kinds, strict=True) if kind not in "biufc"]:
+        raise TypeError(
+            f"{name} has columns that are not numeric ({', '.join(map(repr, other[:5]))}); "
+            "drop them or move them to the index"
+        )
+    if all(isinstance(dtype, np.dtype) and dtype.kind != "b" for dtype in frame.dtypes):
+        return frame.to_numpy()
+    return frame.to_numpy(dtype=complex if "c" in kinds else float, na_value=np.nan)
+
+
+def _name_bad_entries(name: str, data: Data) -> None:
+    bad = ~torch.isfinite(data.values)
+    if not bad.any():
+        return
+    position, *entry = _checks.first_true(bad)
+    if len(entry) == 1:
+        where = f"index {entry[0]}"
+    elif data.frame is None:
+        where = f"row {entry[0]}, column {entry[1]}"
+    else:
+        where = f'row {data.frame.index[entry[0]]}, column "{data.frame.columns[entry[1]]}"'
+    raise ValueError(
+        f"{name} has {_checks.plural(int(bad.sum()), 'NaN or infinite value')} "
+        f"(the first at {data.label(position).replace(':', ',')}{where}); fill or drop them"
+    )
+
+
+def warn(data: Data, reasons: list[str | None]) -> tuple[str, ...]:
+    """One warning for the whole batch. Returns every matrix's message."""
+    messages = tuple(data.label(i) + reason for i, reason in enumerate(reasons) if reason)
+    if messages:
+        text = "; ".join(messages[:_LISTED_WARNINGS])
+        if len(messages) > _LISTED_WARNINGS:
+            text += f"; and {len(messages) - _LISTED_WARNINGS} more matrices"
+        # Point at the caller's own line, however deep in the package this is.
+        level, frame = 1, inspect.currentframe()
+        while frame and frame.f_globals.get("__name__", "").startswith("torchcnl."):
+            level, frame = level + 1, frame.f_back
+        warnings.warn(f"the estimate is not reliable: {text}", ReliabilityWarning, stacklevel=level)
+    return messages

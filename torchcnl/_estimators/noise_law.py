@@ -1,0 +1,37 @@
+"""The singular values of pure noise. `beta` is 1 for real entries and 2 for complex ones."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from .._training.scoring import Array
+
+# The 99% points of the Tracy-Widom laws.
+_TRACY_WIDOM_99 = {1: 2.0234, 2: 0.4776}
+
+
+def edge(p: Any, d: Any, beta: int) -> Any:
+    """What the top squared singular value of p x d unit noise exceeds once in a hundred."""
+    shift = 0.5 if beta == 1 else 0.0  # makes the real law accurate at small sizes
+    rows, columns = np.sqrt(p - shift), np.sqrt(d - shift)
+    scale = (rows + columns) * np.cbrt(1 / rows + 1 / columns)
+    return (rows + columns) ** 2 + _TRACY_WIDOM_99[beta] * scale
+
+
+def count_above_edge(s: Array, variance: Array, p: float, beta: int) -> Array:
+    """The first k at which value k + 1 is under the edge of a (p - k) x (d - k) noise matrix."""
+    d = s.shape[-1]
+    k = np.arange(d)
+    above = s**2 > variance[:, None] * edge(p - k, d - k, beta)
+    return np.where(above.all(-1), d, above.argmin(-1))
+
+
+def typical_values(p: float, d: int) -> Array:
+    """The Marchenko-Pastur quantiles of the d singular values of unit noise, descending."""
+    angle = (np.arange(1024) + 0.5) * (np.pi / 1024)
+    squares = p + d + 2 * np.sqrt(p * d) * np.cos(angle)
+    mass = np.sin(angle) ** 2 / squares
+    level = (np.cumsum(mass) - mass / 2) / mass.sum()
+    return np.interp((np.arange(d) + 0.5) / d, level, np.sqrt(squares))

@@ -1,0 +1,1 @@
+"""Optimisers: the Adam loop with its logging, and Fisher scoring."""

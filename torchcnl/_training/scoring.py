@@ -1,0 +1,193 @@
+"""Fisher scoring of the Cauchy cross-entropy on fixed nodes, for a batch of small problems.
+
+Arrays are NumPy float64 with the batch first; the fixed points are solved by the kernel. Each row
+is damped and stopped on its own, so its result does not depend on the rest of the batch.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, fields, replace
+from typing import Any, Self
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+
+from .. import _backends
+from .._backends.equations import EQUATIONS
+from .._backends.problem import Problem
+
+Array = NDArray[Any]
+
+# The objective is a negative log-likelihood: a step that gains less changes no conclusion.
+_NEGLIGIBLE_GAIN = 0.02
+_RELATIVE_GAIN = 1e-3
+_MAX_STEPS = 80
+_MAX_MOVE = 1.0  # of an atom's or sigma's logarithm, in one step
+
+
+def transform(
+    model: str,
+    p: float,
+    d: float,
+    z: Array,
+    theta: Array,
+    sigma: Array | None = None,
+    counts: Array | None = None,
+    guess: Array | None = None,
+    check: bool = True,
+) -> Array:
+    """The kernel's G, from and to NumPy. Without `check` it is NaN where the solve failed."""
+    z_, theta_, sigma_, counts_, guess_ = (
+        None if v is None else torch.from_numpy(np.array(v, order="C"))
+        for v in (z, theta, sigma, counts, guess)
+    )
+    assert z_ is not None and theta_ is not None
+    problem = Problem(model, p, d, z_, theta_, sigma_, counts_)
+    return _backends.solve(problem, check=check, guess=guess_)[0].numpy()
+
+
+class Rows:
+    """A dataclass whose array fields all have the batch first."""
+
+    def take(self, rows: Array) -> Self:
+        values = {field.name: getattr(self, field.name) for field in fields(self)}  # type: ignore[arg-type]
+        arrays = {name: v[rows] for name, v in values.items() if isinstance(v, np.ndarray)}
+        return replace(self, **arrays)  # type: ignore[type-var]
+
+
+@dataclass(frozen=True)
+class Target(Rows):
+    """The data at nodes `z`, where a transform G has mass ``-Im(G * weight)``.
+
+    The misfit is ``strength * sum(q log(q / m) - q + m)``, the cross-entropy less its minimum.
+    With `whiten` (the inverse square root of the masses' covariance) it is ``|whiten (q - m)|^2/2``.
+    """
+
+    model: str
+    p: float
+    d: float
+    z: Array
+    weight: Array
+    mass: Array
+    strength: Array
+    whiten: Array | None = None
+
+    def misfit(self, G: Array) -> Array:
+        q, m = self.mass, -(G * self.weight).imag
+        if self.whiten is not None:
+            return 0.5 * (_apply(self.whiten, q - m) ** 2).sum(-1)
+        return self.strength * (q * np.log(q / m) - q + m).sum(-1)
+
+    def standardize(self, G: Array, slopes: Array) -> tuple[Array, Array]:
+        """The residual and the masses' slopes, scaled so that least squares is the scoring step."""
+        m = -(G * self.weight).imag
+        if self.whiten is not None:
+            return _apply(self.whiten, self.mass - m), self.whiten @ slopes
+        scale = np.sqrt(self.strength[:, None] / m)
+        return scale * (self.mass - m), scale[..., None] * slopes
+
+
+@dataclass(frozen=True)
+class Family(Rows):
+    """Models as a function of coefficients x, which have a standard normal prior.
+
+    atoms * exp(design @ x), counts + count_design @ x, and sigma * exp(sigma_design . x).
+    """
+
+    atoms: Array
+    design: Array
+    counts: Array
+    count_design: Array | None = None
+    sigma: Array | None = None
+    sigma_design: Array | None = None
+
+    def at(self, x: Array) -> tuple[Array, Array | None, Array]:
+        """The atoms, sigma and counts. A negative count makes the atom NaN."""
+        atoms, sigma, counts = self.atoms * np.exp(_apply(self.design, x)), self.sigma, self.counts
+        if self.count_design is not None:
+            counts = counts + _apply(self.count_design, x)
+            atoms = np.where(counts < 0, np.nan, atoms)
+        if self.sigma_design is not None:
+            sigma = sigma * np.exp((self.sigma_design * x).sum(-1))
+        return atoms, sigma, counts
+
+
+@dataclass(frozen=True)
+class Fit:
+    x: Array
+    G: Array
+    misfit: Array
+    converged: Array
+
+    @property
+    def objective(self) -> Array:
+        return self.misfit + 0.5 * (self.x**2).sum(-1)
+
+
+def _apply(matrix: Array, vector: Array) -> Array:
+    return (matrix @ vector[..., None])[..., 0]
+
+
+def linearize(target: Target, family: Family, x: Array, G: Array) -> tuple[Array, Array]:
+    """The standardized residual (batch, nodes) and its slopes by x (batch, nodes, coefficients)."""
+    eq, kappa = EQUATIONS[target.model], target.p / target.d
+    theta, sigma, counts = family.at(x)
+    s2 = 0 if sigma is None else sigma[:, None] ** 2
+    atoms, c, unknown = theta**eq.power, counts / target.d, eq.convert(G)
+    inverse = 1 / (eq.pole(unknown, target.z, s2, kappa)[..., None] - atoms[:, None])
+    table, weights = inverse * inverse, eq.weights(atoms, c).astype(complex)
+    dG = eq.derivatives(
+        unknown, target.z, s2, kappa, _apply(inverse, weights), -_apply(table, weights)
+    )
+    pull = -dG.atom * target.weight
+    table *= pull[..., None]
+    slopes = np.ascontiguousarray(table.imag) @ ((eq.power * c * atoms)[..., None] * family.design)
+    if family.sigma_design is not None:
+        slopes -= (2 * s2 * dG.s2 * target.weight).imag[..., None] * family.sigma_design[:, None]
+    if family.count_design is not None:  # compound Wishart: dG/dc_k = G b_k / (J (u - b_k))
+        by_count = ((pull * G)[..., None] * inverse).imag * (atoms[:, None] / target.d)
+        slopes += by_count @ family.count_design
+    return target.standardize(G, slopes)
+
+
+def _evaluate(target: Target, family: Family, x: Array, guess: Array | None) -> tuple[Array, Array]:
+    G = transform(target.model, target.p, target.d, target.z, *family.at(x), guess, check=False)
+    with np.errstate(invalid="ignore", divide="ignore"):
+        return G, target.misfit(G)
+
+
+def score(target: Target, family: Family, start: Array | None = None) -> Fit:
+    """The most probable coefficients, by Fisher scoring with Levenberg-Marquardt damping."""
+    batch, size = family.design.shape[0], family.design.shape[-1]
+    x = np.zeros((batch, size)) if start is None else start.copy()
+    G, misfit = _evaluate(target, family, x, None)
+    converged, damping = np.zeros(batch, bool), np.zeros(batch)
+    rows, alive = np.arange(batch), np.isfinite(misfit)
+    for _ in range(_MAX_STEPS):
+        if not alive.all():
+            rows, target, family = rows[alive], target.take(alive), family.take(alive)
+        if not len(rows):
+            break
+        here = x[rows]
+        residual, slopes = linearize(target, family, here, G[rows])
+        transposed = slopes.transpose(0, 2, 1)
+        gradient, fisher = _apply(transposed, residual) - here, transposed @ slopes
+        damped = fisher + (1 + damping[rows, None, None]) * np.eye(size)
+        step = np.linalg.solve(damped, gradient[..., None])[..., 0]
+        before = misfit[rows] + 0.5 * (here**2).sum(-1)
+        finished = (gradient * step).sum(-1) / 2 < _NEGLIGIBLE_GAIN + _RELATIVE_GAIN * before
+
+        move = np.abs(_apply(family.design, step)).max(-1)
+        if family.sigma_design is not None:
+            move = np.maximum(move, np.abs((family.sigma_design * step).sum(-1)))
+        trial = here + step * (_MAX_MOVE / np.maximum(move, _MAX_MOVE))[:, None]
+        trial_G, trial_misfit = _evaluate(target, family, trial, G[rows])
+        better = trial_misfit + 0.5 * (trial**2).sum(-1) < before
+        moved = rows[better]
+        x[moved], G[moved], misfit[moved] = trial[better], trial_G[better], trial_misfit[better]
+        # After a failure, damp by the curvature along the step, which about halves the next one.
+        curvature = (gradient * step).sum(-1) / np.maximum((step**2).sum(-1), 1e-300)
+        damping[rows] = np.where(better, damping[rows] / 5, 2 * damping[rows] + curvature)
+        converged[rows], alive = finished, ~finished
+    return Fit(x, G, misfit, converged)
