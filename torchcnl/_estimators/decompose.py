@@ -7,7 +7,7 @@ from torch import Tensor
 
 # The Gram matrix squares the condition number. Down to this ratio of its eigenvalues, the smallest
 # still has five digits.
-_GRAM_LIMIT = 1e-11
+GRAM_LIMIT = 1e-11
 # Inside this range, squares and their sums neither overflow nor underflow.
 _SAFE = 1e100
 
@@ -28,7 +28,7 @@ def decompose(Y: Tensor, vectors: bool) -> tuple[Tensor, Tensor | None]:
     else:
         squares = torch.linalg.eigvalsh(gram).flip(-1)
     s = squares.clamp_min(0).sqrt()
-    poor = squares[:, -1] < _GRAM_LIMIT * squares[:, 0]
+    poor = squares[:, -1] < GRAM_LIMIT * squares[:, 0]
     if poor.any():
         if V is None:
             s[poor] = torch.linalg.svdvals(Y[poor])

@@ -63,14 +63,18 @@ class Data:
         return {"device": device, "dtype": _checks.widest_dtype(device)}
 
 
-def read(name: str, value: Any, dims: int) -> Data:
-    """`dims` is 2 for matrices and 1 for spectra; any dimensions before those are a batch."""
+def read(name: str, value: Any, dims: int, shard: bool = False) -> Data:
+    """`dims` is 2 for matrices and 1 for spectra; any dimensions before those are a batch.
+
+    A `shard` may have no rows, and its bad values are left for all ranks to find together: one
+    rank that raised alone would leave the others waiting.
+    """
     pandas = sys.modules.get("pandas")
     frame = value if pandas and isinstance(value, pandas.DataFrame) else None
     if hasattr(value, "toarray") or getattr(value, "layout", torch.strided) != torch.strided:
         raise TypeError(f"{name} is sparse; noise fills every entry, so pass it as a dense array")
     tensor = _checks.as_tensor(name, value if frame is None else _numbers(name, frame)).detach()
-    if tensor.dim() < dims or tensor.numel() == 0:
+    if tensor.dim() < dims or (tensor.numel() == 0 and not (shard and tensor.shape[-1])):
         kind = "matrix (..., m, n)" if dims == 2 else "spectrum (..., d)"
         raise ValueError(f"{name} must be a non-empty {kind}, got shape {tuple(tensor.shape)}")
     dtype = tensor.dtype if tensor.is_floating_point() or tensor.is_complex() else torch.float64
@@ -78,9 +82,9 @@ def read(name: str, value: Any, dims: int) -> Data:
     if _checks.widest_dtype(tensor.device) != torch.float64:
         tensor = tensor.cpu()
     values = tensor.to(torch.complex128 if tensor.is_complex() else torch.float64)
-    values = values.reshape(-1, *tensor.shape[-dims:]).resolve_conj()
+    values = values.reshape(tensor.shape[:-dims].numel(), *tensor.shape[-dims:]).resolve_conj()
     data = Data(values, tuple(tensor.shape[:-dims]), dtype, device, frame)
-    if not torch.isfinite(values.sum()):
+    if not shard and not torch.isfinite(values.sum()):
         _name_bad_entries(name, data)
     return data
 
@@ -112,6 +116,13 @@ def _name_bad_entries(name: str, data: Data) -> None:
         f"{name} has {_checks.plural(int(bad.sum()), 'NaN or infinite value')} "
         f"(the first at {data.label(position).replace(':', ',')}{where}); fill or drop them"
     )
+
+
+def subtract_mean(X: Tensor) -> tuple[Tensor, Tensor]:
+    """The column means, and `X` without them. A constant column becomes exactly zero."""
+    shifted = X - X[:, :1]
+    mean = shifted.mean(1, keepdim=True)
+    return (mean + X[:, :1])[:, 0], shifted.sub_(mean)
 
 
 def warn(data: Data, reasons: list[str | None]) -> tuple[str, ...]:

@@ -98,12 +98,7 @@ def separate(Y: Any, noise_std: Any, center: bool, clean: bool) -> tuple[SignalE
     m, n = data.values.shape[-2:]
     unit = unit_of(data.values)[:, None, None]
     given = data.values / unit if (unit != 1).any() else data.values
-    values, mean = given, None
-    if center:
-        # Measured from the first row, a constant column becomes exactly zero.
-        values = given - given[:, :1]
-        mean = values.mean(-2, keepdim=True)
-        values, mean = values - mean, mean + given[:, :1]
+    mean, values = inputs.subtract_mean(given) if center else (None, given)
     if m < n:
         values, given = values.mT, given.mT
 
@@ -116,7 +111,7 @@ def separate(Y: Any, noise_std: Any, center: bool, clean: bool) -> tuple[SignalE
     if denoised is None:
         return estimate, None
     denoised = denoised.mT if m < n else denoised
-    denoised = data.like(((denoised if mean is None else denoised + mean) * unit).contiguous())
+    denoised = data.like(((denoised if mean is None else denoised + mean[:, None]) * unit).contiguous())
     if data.frame is not None:
         denoised = type(data.frame)(denoised, index=data.frame.index, columns=data.frame.columns)
     return estimate, denoised

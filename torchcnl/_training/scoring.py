@@ -23,7 +23,9 @@ Array = NDArray[Any]
 _NEGLIGIBLE_GAIN = 0.02
 _RELATIVE_GAIN = 1e-3
 _MAX_STEPS = 80
-_MAX_MOVE = 1.0  # of an atom's or sigma's logarithm, in one step
+# Of an atom's or sigma's logarithm, in one step. The cross-entropy draws a stray atom back from
+# any distance; least squares does not, so its steps are shorter.
+_MAX_MOVE, _MAX_WHITENED_MOVE = 1.0, 0.2
 
 
 def transform(
@@ -164,6 +166,7 @@ def score(target: Target, family: Family, start: Array | None = None) -> Fit:
     G, misfit = _evaluate(target, family, x, None)
     converged, damping = np.zeros(batch, bool), np.zeros(batch)
     rows, alive = np.arange(batch), np.isfinite(misfit)
+    limit = _MAX_MOVE if target.whiten is None else _MAX_WHITENED_MOVE
     for _ in range(_MAX_STEPS):
         if not alive.all():
             rows, target, family = rows[alive], target.take(alive), family.take(alive)
@@ -181,7 +184,7 @@ def score(target: Target, family: Family, start: Array | None = None) -> Fit:
         move = np.abs(_apply(family.design, step)).max(-1)
         if family.sigma_design is not None:
             move = np.maximum(move, np.abs((family.sigma_design * step).sum(-1)))
-        trial = here + step * (_MAX_MOVE / np.maximum(move, _MAX_MOVE))[:, None]
+        trial = here + step * (limit / np.maximum(move, limit))[:, None]
         trial_G, trial_misfit = _evaluate(target, family, trial, G[rows])
         better = trial_misfit + 0.5 * (trial**2).sum(-1) < before
         moved = rows[better]
