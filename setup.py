@@ -28,6 +28,8 @@ FLAGS = [
     "-g0",
     "-ffp-contract=fast",
     "-fno-math-errno",
+    "-fno-trapping-math",
+    "-fopenmp-simd",
     "-fno-strict-aliasing",
     "-fvisibility=hidden",
     "-Wno-psabi",

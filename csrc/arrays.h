@@ -38,8 +38,9 @@ struct Inputs {
     return static_cast<T*>(array.data());
   }
 
+  // Without `complex_points`, z only gives the number of points.
   template <class T>
-  Problem<T> problem(int device_type) const {
+  Problem<T> problem(int device_type, bool complex_points = true) const {
     if (theta.device_type() != device_type)
       throw std::invalid_argument("theta is on the wrong kind of device for this kernel");
     if (model < kSignalPlusNoise || model > kEmpirical) throw std::invalid_argument("unknown model");
@@ -47,7 +48,7 @@ struct Inputs {
     if (atoms == 0) throw std::invalid_argument("theta is empty");
     const int64_t batch = theta.size() / atoms, points = batch ? z.size() / batch : 0;
     return {Model(model), batch, points, atoms, p, d,
-            data<Cx<T>>(z, batch * points, "z"),
+            complex_points ? data<Cx<T>>(z, batch * points, "z") : nullptr,
             data<T>(theta, batch * atoms, "theta"),
             data<T>(counts, batch * atoms, "counts", true),
             data<T>(sigma, batch, "sigma", true)};

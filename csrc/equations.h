@@ -58,7 +58,10 @@ struct Units {
 
   CNL_FN static Units of(Cx<T> z, T reach, T sigma, T kappa) {
     const T size = magnitude(z);
-    const T per_length = T(1) / (size * std::sqrt(larger(reach / size, T(1))));
+    return scaled(T(1) / (size * std::sqrt(larger(reach / size, T(1)))), sigma, kappa);
+  }
+
+  CNL_FN static Units scaled(T per_length, T sigma, T kappa) {
     return {per_length, sigma * per_length * sigma, kappa};
   }
 };
@@ -113,8 +116,8 @@ struct SignalPlusNoise : SolvesForG {
   // The physical root is the Cauchy transform of a measure on [0, inf).
   template <class T> CNL_FN static bool physical(Cx<T> G, Cx<T> z, Units<T> u, T slack) {
     const T left = z.re * G.im, right = z.im * G.re;
-    return G.im < 0 && u.sigma2 * G.re < 1 && pole(G, z, u).im > 0 &&
-           left + right <= slack * (magnitude(left) + magnitude(right));
+    return (G.im < 0) & (u.sigma2 * G.re < 1) & (pole(G, z, u).im > 0) &
+           (left + right <= slack * (magnitude(left) + magnitude(right)));
   }
 
   template <class T>
@@ -205,13 +208,14 @@ CNL_FN Shape<T> summarize(const Problem<IO>& problem, int64_t row, Team team) {
 template <class Eq, class T>
 struct Adjoint {
   Units<T> units;
-  Cx<T> z, x, w;
+  Cx<T> z, x;
 
-  CNL_FN Adjoint(Cx<T> point, Cx<T> G, T reach, T sigma, T kappa)
-      : units(Units<T>::of(point, reach, sigma, kappa)),
-        z(units.per_length * point),
-        x(Eq::convert((1 / units.per_length) * G)),
-        w(Eq::pole(x, z, units)) {}
+  CNL_FN static Adjoint of(Cx<T> point, Cx<T> G, T reach, T sigma, T kappa) {
+    const Units<T> units = Units<T>::of(point, reach, sigma, kappa);
+    return {units, units.per_length * point, Eq::convert((1 / units.per_length) * G)};
+  }
+
+  CNL_FN Cx<T> pole() const { return Eq::pole(x, z, units); }
 
   // Each derivative times conj(grad), back in the user's units.
   CNL_FN Derivatives<T> weigh(Sweep<T> sweep, Cx<T> grad) const {

@@ -9,7 +9,10 @@ from typing import Any
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
+
+Array = NDArray[Any]
 
 
 def count(name: str, value: Any, minimum: int = 1) -> int:

@@ -78,12 +78,13 @@ __global__ void pull_points(Problem<T> problem, Shape<T>* shapes, Gradients<T> o
   const Warp warp;
   for (int64_t j = warp.first_job(); j < problem.batch * problem.points; j += warp.job_stride()) {
     const int64_t row = j / problem.points;
-    const Adjoint<Eq, T> at(problem.z[j], out.G[j], shapes[row].reach, problem.noise(row),
-                            T(problem.p / problem.d));
-    const Derivatives<T> g = at.weigh(sweep<Eq>(problem, row, at.w, at.units.per_length), out.grad[j]);
+    const auto at = Adjoint<Eq, T>::of(problem.z[j], out.G[j], shapes[row].reach,
+                                       problem.noise(row), T(problem.p / problem.d));
+    const Cx<T> w = at.pole();
+    const Derivatives<T> g = at.weigh(sweep<Eq>(problem, row, w, at.units.per_length), out.grad[j]);
     if (warp.leads()) {
       out.z[j] = conj(g.z);
-      pulled[j] = {at.w, g.atom, at.units.per_length, g.sigma2.re};
+      pulled[j] = {w, g.atom, at.units.per_length, g.sigma2.re};
     }
   }
 }

@@ -52,7 +52,7 @@ def _export(tensor: Tensor | None) -> Any:
     return to_dlpack(tensor)
 
 
-def _call(name: str, problem: Problem, *tensors: Tensor | None) -> Any:
+def _call(name: str, problem: Problem, *tensors: Tensor | None, rest: Any = ()) -> Any:
     _, p, d, z, theta, sigma, counts = problem
     arrays = [_export(tensor) for tensor in (z, theta, counts, sigma, *tensors)]
     if z.is_cpu:
@@ -63,7 +63,7 @@ def _call(name: str, problem: Problem, *tensors: Tensor | None) -> Any:
         size = theta.shape[:-1].numel() * module.SCRATCH_PER_MODEL
         size += z.numel() * module.SCRATCH_PER_POINT if name == "backward" else 0
         arrays += [_export(theta.new_empty(size)), torch.cuda.current_stream(z.device).cuda_stream]
-    return getattr(module, name)(problem.equations.code, p, d, *arrays)
+    return getattr(module, name)(problem.equations.code, p, d, *arrays, *rest)
 
 
 def _blank(like: Tensor, dtype: torch.dtype | None = None) -> Tensor:
@@ -80,3 +80,17 @@ def backward(problem: Problem, G: Tensor, grad: Tensor) -> tuple[Tensor, Tensor,
     gradients = _blank(G), _blank(theta), theta.new_empty(theta.shape[:-1])
     _call("backward", problem, G, grad, *gradients)
     return gradients
+
+
+def sampled_loss(
+    problem: Problem, uniform: Tensor, gamma: float, l1: float, gradient: bool
+) -> tuple[Tensor, Tensor, Tensor | None] | None:
+    """On the CPU, with real eigenvalues for z: the loss, the status and the gradient, or None.
+
+    The gradient's last dimension holds that by theta, by sigma and by the eigenvalues.
+    """
+    *batch, points = problem.z.shape
+    loss, status = uniform.new_empty(batch), _blank(uniform, torch.int32)
+    by = uniform.new_empty((*batch, problem.theta.shape[-1] + 1 + points)) if gradient else None
+    solved = _call("sampled_loss", problem, uniform, loss, status, by, rest=(gamma, l1))
+    return (loss, status, by) if solved else None

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from .. import _checks
 from .._models.compound_wishart import CompoundWishart
-from .._training.scoring import Array
+from .._checks import Array
 from . import inputs
 from .decompose import GRAM_LIMIT, numerical_rank, rounding_level
 from .population import estimate_population, shrink

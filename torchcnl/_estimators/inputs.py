@@ -14,7 +14,7 @@ from torch import Tensor
 
 from .. import _checks
 from .._errors import ReliabilityWarning
-from .._training.scoring import Array
+from .._checks import Array
 
 _LISTED_WARNINGS = 3
 

@@ -13,11 +13,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._training.scoring import Array
+from .._checks import Array
 from . import spectrum, structure
 from .decompose import decompose, numerical_rank, rounding_level
 from .diagnose import doubt_the_noise
-from .noise_law import edge
+from .._noise.law import edge
 from .signal_fit import unbias
 from .spectrum import Outcome
 

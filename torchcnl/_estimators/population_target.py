@@ -7,8 +7,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from .._training.scoring import Array, Target, transform
-from .noise_law import typical_values
+from .._checks import Array
+from .._training.scoring import Target, transform
+from .._noise.law import typical_values
 
 Model = tuple[Array, Array | None, Array]  # as `Family.at` gives it
 

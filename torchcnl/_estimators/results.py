@@ -2,36 +2,16 @@
 
 from __future__ import annotations
 
-import importlib
 from dataclasses import dataclass, field
 from typing import Any
 
-import numpy as np
-import torch
-
 from .._models.compound_wishart import CompoundWishart
 from .._models.signal_plus_noise import SignalPlusNoise
-
-
-class _Plots:
-    def plot(self, path: Any = None, *, index: int | tuple[int, ...] | None = None) -> Any:
-        """Draw the fit, save it if `path` is given, and return the matplotlib figure.
-
-        `index` picks one matrix of a batch.
-        """
-        # By name: the pictures sit above the estimators, and need matplotlib.
-        return importlib.import_module("torchcnl._report.plots").plot(self, path, index)
-
-
-def _brief(value: Any) -> str:
-    if np.ndim(value) == 0:
-        return f"{value:.4g}" if isinstance(value, float) else str(value)
-    array = value.cpu().numpy() if isinstance(value, torch.Tensor) else value
-    return np.array2string(array, threshold=6, edgeitems=2, precision=4, separator=", ")
+from .._results import Plots, brief
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
-class SignalEstimate(_Plots):
+class SignalEstimate(Plots):
     """The signal and noise in a matrix.
 
     Arrays are tensors for a tensor and NumPy arrays otherwise. For a batch, the scalars are
@@ -62,13 +42,13 @@ class SignalEstimate(_Plots):
 
     def __repr__(self) -> str:
         return (
-            f"SignalEstimate(rank={_brief(self.rank)}, noise_std={_brief(self.noise_std)}, "
-            f"shape={self.shape}, reliable={_brief(self.reliable)})"
+            f"SignalEstimate(rank={brief(self.rank)}, noise_std={brief(self.noise_std)}, "
+            f"shape={self.shape}, reliable={brief(self.reliable)})"
         )
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
-class CovarianceEstimate(_Plots):
+class CovarianceEstimate(Plots):
     """A covariance estimate. Arrays are tensors for a tensor and NumPy arrays otherwise.
 
     Attributes:
@@ -97,5 +77,5 @@ class CovarianceEstimate(_Plots):
     def __repr__(self) -> str:
         return (
             f"CovarianceEstimate(samples={self.shape[0]}, features={self.shape[1]}, "
-            f"eigenvalues={_brief(self.eigenvalues)}, reliable={_brief(self.reliable)})"
+            f"eigenvalues={brief(self.eigenvalues)}, reliable={brief(self.reliable)})"
         )

@@ -9,12 +9,12 @@ import torch
 
 from .. import _checks
 from .._models.signal_plus_noise import SignalPlusNoise
-from .._training.scoring import Array
+from .._checks import Array
 from . import inputs, matrices
 from .decompose import numerical_rank, unit_of
 from .inputs import Data
 from .matrices import Analysis, Request
-from .noise_law import edge
+from .._noise.law import edge
 from .results import SignalEstimate
 
 

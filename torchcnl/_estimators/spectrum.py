@@ -6,10 +6,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._training.scoring import Array
+from .._checks import Array
 from . import signal_fit
-from .evidence import posterior
-from .noise_law import count_above_edge
+from .._noise.evidence import posterior
+from .._noise.law import count_above_edge
 from .signal_fit import Grid, Signal
 
 _CHUNK_VALUES = 1 << 13  # singular values fitted at once: keeps the tables in cache

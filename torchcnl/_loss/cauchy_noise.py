@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 import math
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -12,7 +13,7 @@ from torch import Tensor, nn
 from .. import _checks
 from .._autograd.tracing import can_branch, guard
 from .._models.base import SpectralModel, require_length, unwrap
-from . import quadrature
+from . import fused, quadrature
 
 _NOT_FINITE = (
     "the loss is not finite: the model must return a finite G with Im G < 0, and gamma must not "
@@ -80,16 +81,19 @@ class CauchyNoiseLoss(nn.Module):
         core = unwrap(model)
         ours = core if isinstance(core, SpectralModel) else None
         check = ours is None or ours.check
-        eigenvalues = _prepare(eigenvalues, core, check)
+        eigenvalues = prepare_eigenvalues(eigenvalues, core, check)
         gamma = self.gamma
         if isinstance(gamma, Tensor):
             batch = _checks.broadcast(eigenvalues=eigenvalues.shape[:-1], gamma=gamma.shape)
             eigenvalues, gamma = eigenvalues.expand(*batch, -1), gamma.to(eigenvalues)[..., None]
 
         if self.method == "sample":
-            z = _noisy_points(eigenvalues, gamma, self.num_samples, generator or self.generator)
-            loss = _surprise(model, z)
-            loss = loss.mean(-1)
+            x, uniform = _draw(eigenvalues, self.num_samples, generator or self.generator)
+            plain = functools.partial(_sampled_at, ours, uniform, gamma, self.l1)
+            loss = fused.sampled_loss(model, x, uniform, gamma, self.l1, plain)
+            if loss is not None:
+                return self._reduce(loss)
+            loss = _surprise(model, _points(x, uniform, gamma)).mean(-1)
         else:
             loss = quadrature.cross_entropy(
                 functools.partial(_surprise, model),
@@ -106,11 +110,15 @@ class CauchyNoiseLoss(nn.Module):
             loss = loss + self.l1.to(loss) * _l1_norm(core)
         elif self.l1:
             loss = loss.add(_l1_norm(core), alpha=self.l1)
-        if self.reduction != "none" and loss.dim():
-            loss = loss.mean() if self.reduction == "mean" else loss.sum()
+        loss = self._reduce(loss)
         if check and not (can_branch() and _sum_is_finite(loss)):
             loss = guard(loss, torch.isfinite(loss), _NOT_FINITE, check)
         return loss
+
+    def _reduce(self, loss: Tensor) -> Tensor:
+        if self.reduction == "none" or not loss.dim():
+            return loss
+        return loss.mean() if self.reduction == "mean" else loss.sum()
 
     def extra_repr(self) -> str:
         return f"gamma={self.gamma}, l1={self.l1}, method={self.method!r}"
@@ -120,7 +128,7 @@ def _sum_is_finite(tensor: Tensor) -> bool:
     return math.isfinite((tensor.sum() if tensor.dim() else tensor).item())
 
 
-def _prepare(values: Any, model: nn.Module, check: bool) -> Tensor:
+def prepare_eigenvalues(values: Any, model: nn.Module, check: bool) -> Tensor:
     """The eigenvalues, checked against the model and in the working precision."""
     eigenvalues = _checks.spectrum("eigenvalues", values)
     if isinstance(model, SpectralModel):
@@ -149,13 +157,10 @@ def _prepare(values: Any, model: nn.Module, check: bool) -> Tensor:
     return eigenvalues
 
 
-def _noisy_points(
-    eigenvalues: Tensor,
-    gamma: float | Tensor,
-    num_samples: int | None,
-    generator: torch.Generator | None,
-) -> Tensor:
-    """``eigenvalue + Cauchy(0, gamma) + i gamma``."""
+def _draw(
+    eigenvalues: Tensor, num_samples: int | None, generator: torch.Generator | None
+) -> tuple[Tensor, Tensor]:
+    """The eigenvalues of this step, and a uniform number for each."""
     device = eigenvalues.device
     source: dict[str, Any] = {"device": device}
     if generator is not None:
@@ -163,15 +168,28 @@ def _noisy_points(
     if num_samples is not None:
         shape = (*eigenvalues.shape[:-1], num_samples)
         index = torch.randint(eigenvalues.shape[-1], shape, **source)
-        eigenvalues = eigenvalues.gather(-1, index.to(device))
-    uniform = torch.rand(eigenvalues.shape, dtype=eigenvalues.dtype, **source).to(device)
+        eigenvalues = eigenvalues.gather(-1, index if index.device == device else index.to(device))
+    uniform = torch.rand(eigenvalues.shape, dtype=eigenvalues.dtype, **source)
+    return eigenvalues, uniform if uniform.device == device else uniform.to(device)
+
+
+def _points(x: Tensor, uniform: Tensor, gamma: float | Tensor) -> Tensor:
+    """``x + Cauchy(0, gamma) + i gamma``."""
     noise = torch.tan(math.pi * uniform)
     if isinstance(gamma, Tensor):
-        return torch.complex(eigenvalues + gamma * noise, gamma.expand_as(noise))
-    return torch.complex(eigenvalues.add(noise, alpha=gamma), torch.full_like(noise, gamma))
+        return torch.complex(x + gamma * noise, gamma.expand_as(noise))
+    return torch.complex(x.add(noise, alpha=gamma), torch.full_like(noise, gamma))
 
 
-def _surprise(model: nn.Module, z: Tensor) -> Tensor:
+def _sampled_at(
+    model: Any, uniform: Tensor, gamma: Any, l1: Any, x: Tensor, theta: Tensor, sigma: Tensor | None
+) -> Tensor:
+    """A built-in model's sampled loss, as a function of the parameters that it had."""
+    transform = functools.partial(model._transform, theta=theta, sigma=sigma)
+    return _surprise(transform, _points(x, uniform, gamma)).mean(-1) + l1 * theta.abs().sum(-1)
+
+
+def _surprise(model: Callable[[Tensor], Tensor], z: Tensor) -> Tensor:
     return -torch.log(model(z).imag * (-1 / math.pi))
 
 

@@ -14,6 +14,7 @@ from .._autograd.tracing import can_branch
 from .._autograd.transform import cauchy_transform
 from .._backends import NAMES
 from .._backends.status import SolveStatus
+from .dilation import Dilation
 
 Device = torch.device | str | int | None
 
@@ -50,8 +51,8 @@ class SpectralModel(nn.Module):
         """The ascending eigenvalues of the model's matrix, for one noise matrix a batch entry."""
         raise NotImplementedError
 
-    def _adapt_(self, eigenvalues: Tensor) -> None:
-        """Move parameters that still hold their placeholder values to the data's scale."""
+    def _adapt_(self, eigenvalues: Tensor, paper: bool) -> None:
+        """Start parameters that nobody chose from the data, or where the `paper` starts them."""
         raise NotImplementedError
 
     def _batch_shape(self) -> torch.Size:
@@ -150,14 +151,14 @@ def placeholder(size: int) -> Tensor:
 def holds(parameter: Tensor, values: Tensor) -> bool:
     """Whether `parameter` is `values`, up to a trip through float32."""
     return parameter.shape == values.shape and torch.equal(
-        parameter.detach().cpu().float(), values.float()
+        parameter.detach().cpu().float(), values.cpu().float()
     )
 
 
 def unwrap(model: nn.Module) -> nn.Module:
     """The module inside any DistributedDataParallel and `torch.compile` wrappers."""
     while not isinstance(model, SpectralModel):
-        if isinstance(model, (nn.parallel.DistributedDataParallel, nn.DataParallel)):
+        if isinstance(model, (nn.parallel.DistributedDataParallel, nn.DataParallel, Dilation)):
             model = model.module
         elif isinstance(inner := getattr(model, "_orig_mod", None), nn.Module):
             model = inner

@@ -57,7 +57,7 @@ class CompoundWishart(SpectralModel):
         `eigenvalues` has shape ``(..., d)``, zeros included. `options` go to the constructor.
         """
         eigenvalues = _checks.spectrum("eigenvalues", eigenvalues)
-        b = _start(eigenvalues, _checks.count("p", p))
+        b = start_from(eigenvalues, _checks.count("p", p))
         return cls(p, eigenvalues.shape[-1], b, **options)
 
     def forward(self, z: Tensor) -> Tensor:
@@ -70,12 +70,12 @@ class CompoundWishart(SpectralModel):
         return torch.linalg.eigvalsh(Z.mH @ (self.b[..., None] * Z))
 
     @torch.no_grad()
-    def _adapt_(self, eigenvalues: Tensor) -> None:
+    def _adapt_(self, eigenvalues: Tensor, paper: bool) -> None:
         if eigenvalues.dim() == 1 and holds(self.b, placeholder(self.p)):
-            self.b.copy_(_start(eigenvalues, self.p))
+            self.b.copy_(start_from(eigenvalues, self.p))
 
 
-def _start(eigenvalues: Tensor, p: int) -> Tensor:
+def start_from(eigenvalues: Tensor, p: int) -> Tensor:
     eigenvalues = eigenvalues.detach()
     _checks.finite("eigenvalues", eigenvalues)
     rank = min(p, eigenvalues.shape[-1])

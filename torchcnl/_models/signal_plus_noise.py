@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from typing import Any
 
 import torch
@@ -10,6 +9,7 @@ from torch import Tensor, nn
 
 from .. import _checks
 from .._autograd.transform import require_tall
+from .._noise.evidence import noise_level
 from .base import Device, SpectralModel, holds, make_parameter, placeholder, require_length
 
 _PAPER_SIGMA = 0.2  # the paper's starting value
@@ -68,11 +68,11 @@ class SignalPlusNoise(SpectralModel):
     def from_eigenvalues(
         cls, eigenvalues: Any, p: int, *, sigma: Any = None, **options: Any
     ) -> SignalPlusNoise:
-        """A model that starts at ``a = sqrt(eigenvalues)``, with `sigma` on the data's scale.
+        """A model that starts at ``a = sqrt(eigenvalues)``, with `sigma` where their smallest point to.
 
         `eigenvalues` are those of ``Y* Y``, shape ``(..., d)``. `options` go to the constructor.
         """
-        a, start = _start(_checks.spectrum("eigenvalues", eigenvalues), _checks.count("p", p))
+        a, start = start_from(_checks.spectrum("eigenvalues", eigenvalues), _checks.count("p", p))
         return cls(p, a.shape[-1], a, start if sigma is None else sigma, **options)
 
     def forward(self, z: Tensor) -> Tensor:
@@ -87,15 +87,19 @@ class SignalPlusNoise(SpectralModel):
         return torch.linalg.svdvals(Y).flip(-1) ** 2
 
     @torch.no_grad()
-    def _adapt_(self, eigenvalues: Tensor) -> None:
-        if eigenvalues.dim() == 1 and holds(self.a, placeholder(self.d)):
-            a, sigma = _start(eigenvalues, self.p)
+    def _adapt_(self, eigenvalues: Tensor, paper: bool) -> None:
+        a, sigma = start_from(eigenvalues, self.p)
+        if a.dim() == 1 and self.a.requires_grad and holds(self.a, placeholder(self.d)):
             self.a.copy_(a)
-            if holds(self.sigma, torch.tensor(_PAPER_SIGMA, device="cpu")):
+            if self.sigma.requires_grad and holds(self.sigma, torch.tensor(_PAPER_SIGMA)):
                 self.sigma.copy_(sigma)
+        if paper and self.sigma.requires_grad and holds(self.sigma, sigma):
+            self.sigma.fill_(_PAPER_SIGMA)
 
 
-def _start(eigenvalues: Tensor, p: int) -> tuple[Tensor, Tensor]:
+def start_from(eigenvalues: Tensor, p: int) -> tuple[Tensor, Tensor]:
+    """The starting `a` and `sigma`."""
+    require_tall(p, eigenvalues.shape[-1])
     eigenvalues = eigenvalues.detach()
     _checks.finite("eigenvalues", eigenvalues)
     # An eigensolver leaves zeros slightly negative.
@@ -105,8 +109,7 @@ def _start(eigenvalues: Tensor, p: int) -> tuple[Tensor, Tensor]:
             "cannot have; CompoundWishart models spectra of any sign"
         )
     a = eigenvalues.clamp_min(0).sqrt()
-    # Half the sigma that would make the median singular value pure noise.
-    return a, 0.5 * a.median(-1).values / math.sqrt(p / a.shape[-1])
+    return a, torch.from_numpy(noise_level(a.cpu().double().numpy(), p)).to(a)
 
 
 SPN = SignalPlusNoise

@@ -7,17 +7,15 @@ is damped and stopped on its own, so its result does not depend on the rest of t
 from __future__ import annotations
 
 from dataclasses import dataclass, fields, replace
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 import torch
-from numpy.typing import NDArray
 
 from .. import _backends
 from .._backends.equations import EQUATIONS
 from .._backends.problem import Problem
-
-Array = NDArray[Any]
+from .._checks import Array
 
 # The objective is a negative log-likelihood: a step that gains less changes no conclusion.
 _NEGLIGIBLE_GAIN = 0.02

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from .._training.scoring import Array
+from .._checks import Array
 
 # The 99% points of the Tracy-Widom laws.
 _TRACY_WIDOM_99 = {1: 2.0234, 2: 0.4776}

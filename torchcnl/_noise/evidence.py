@@ -13,8 +13,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import betaln, gammaln
 
-from .._training.scoring import Array
-from .noise_law import count_above_edge
+from .._checks import Array
+from .law import count_above_edge
 
 # Up to this size every rank is scored. Above it a thinned spectrum of this size locates the rank,
 # and a window of ranks is scored at full size.
@@ -50,6 +50,18 @@ def posterior(s: Array, p: float, beta: int) -> Posterior:
         for chunk in np.split(s, range(size, len(s), size))
     ]
     return Posterior(*(np.concatenate(column) for column in zip(*parts, strict=True)))
+
+
+def noise_level(s: Array, p: float) -> Array:
+    """A positive starting sigma for any singular values (..., d), exact zeros included."""
+    d = s.shape[-1]
+    rows = -np.sort(-s.reshape(-1, d))
+    top = np.where(rows[:, :1] > 0, rows[:, :1], 1e-3)
+    # A lone zero is a lost degree of freedom, not a noise value.
+    rows = np.maximum(rows / top, 1e-7)
+    if d > 2:
+        rows[:, -1] = np.maximum(rows[:, -1], rows[:, -2] * (1 - 0.9 * np.sqrt(d / p)))
+    return (np.sqrt(posterior(rows, p, 1).variance * d) * top[:, 0]).reshape(s.shape[:-1])
 
 
 def _search(s: Array, p: float, beta: int) -> tuple[Array, Array, Array]:

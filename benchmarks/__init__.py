@@ -1,0 +1,1 @@
+"""Accuracy and speed beside the rivals. Run `python -m benchmarks --help`."""

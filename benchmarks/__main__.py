@@ -1,0 +1,38 @@
+"""Prints the benchmark tables as Markdown."""
+
+from __future__ import annotations
+
+import argparse
+import importlib
+import platform
+import warnings
+from pathlib import Path
+
+import torch
+
+import torchcnl
+
+PARTS = ("rank", "denoising", "covariance", "kernel", "speed", "files", "cuda")
+
+
+def processor() -> str:
+    info = Path("/proc/cpuinfo")
+    lines = info.read_text().splitlines() if info.exists() else []
+    names = [line.partition(":")[2].strip() for line in lines if line.startswith("model name")]
+    return names[0] if names else platform.processor()
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
+    parser.add_argument("parts", nargs="*", help=f"any of {', '.join(PARTS)}; by default all")
+    parser.add_argument("--seed", type=int, default=2027)
+    options = parser.parse_args()
+    if unknown := set(options.parts) - set(PARTS):
+        parser.error(f"unknown parts: {', '.join(sorted(unknown))}")
+    warnings.simplefilter("ignore", torchcnl.ReliabilityWarning)
+    print(f"{processor()}, {torch.get_num_threads()} threads, torch {torch.__version__}\n")
+    for part in options.parts or PARTS:
+        importlib.import_module(f"benchmarks.{part}").run(options.seed)
+
+
+main()

@@ -1,0 +1,64 @@
+// The sampled loss and its gradient in one call, without the tensor operations around the solve.
+#pragma once
+
+#include <algorithm>
+#include <vector>
+
+#include "kernels.h"
+
+namespace cnl::cpu {
+
+// `problem.z` is not read: the points are x + gamma * (tan(pi * uniform) + i).
+template <class T>
+struct SampledLoss {
+  const T *x, *uniform;
+  double gamma, l1;
+  T* loss;          // one for each model
+  int32_t* sweeps;
+  T* gradient;      // a row for each model: by theta, by sigma, by x; or null
+};
+
+// False if a point failed or a loss is not finite.
+template <class T>
+bool sampled_loss(Problem<T> problem, const SampledLoss<T>& io, int threads, bool avx2) {
+  const int64_t points = problem.points, atoms = problem.atoms, size = problem.batch * points;
+  std::vector<Cx<T>> scratch(3 * size);
+  Cx<T>*z = scratch.data(), *G = z + size, *grad = G + size;
+  [[maybe_unused]] const int team = size < 2048 ? 1 : threads;
+#pragma omp parallel for num_threads(team) if (team > 1)
+  for (int64_t j = 0; j < size; ++j)
+    z[j] = {T(io.x[j] + io.gamma * std::tan(M_PI * io.uniform[j])), T(io.gamma)};
+  problem.z = z;
+  solve(problem, Solution<T>{nullptr, G, io.sweeps}, threads, avx2);
+
+  for (int64_t row = 0; row < problem.batch; ++row) {
+    // One logarithm for many points: densities are multiplied until the product nears overflow.
+    double total = 0, product = 1, norm = 0;
+    for (int64_t j = row * points; j < (row + 1) * points; ++j) {
+      const double density = -G[j].im;
+      grad[j] = {0, T(1 / (density * points))};
+      if (density > 1e-100 && density < 1e100) product *= density;
+      else total += std::log(density);
+      if (product < 1e-200 || product > 1e200) total += std::log(product), product = 1;
+    }
+    for (int64_t k = 0; k < atoms; ++k) norm += magnitude(problem.theta[row * atoms + k]);
+    io.loss[row] = T(std::log(M_PI) - (total + std::log(product)) / points + io.l1 * norm);
+    if (!is_finite(io.loss[row])) return false;
+  }
+  if (!io.gradient) return true;
+
+  std::vector<T> by(problem.batch * (atoms + 1));
+  T* by_sigma = by.data() + problem.batch * atoms;
+  // Each point's `grad` is read before its gradient by z is written over it.
+  backward(problem, Gradients<T>{G, grad, grad, by.data(), by_sigma}, threads, avx2);
+  T* out = io.gradient;
+  for (int64_t row = 0; row < problem.batch; ++row) {
+    for (int64_t at = row * atoms; at < (row + 1) * atoms; ++at)
+      *out++ = by[at] + T(io.l1 * ((problem.theta[at] > 0) - (problem.theta[at] < 0)));
+    *out++ = by_sigma[row];
+    for (int64_t j = row * points; j < (row + 1) * points; ++j) *out++ = grad[j].re;
+  }
+  return true;
+}
+
+}  // namespace cnl::cpu

@@ -1,0 +1,75 @@
+"""The sampled loss of a built-in model on the CPU, as one kernel call and one autograd node.
+
+At a few points a step, the dozen tensor operations of the plain form cost far more than the solve.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.autograd import forward_ad
+
+from .._autograd.tracing import is_plain_eager
+from .._backends import native, select
+from .._backends.problem import Problem
+from .._models.compound_wishart import CompoundWishart
+from .._models.signal_plus_noise import SignalPlusNoise
+
+
+def sampled_loss(
+    model: nn.Module, x: Tensor, uniform: Tensor, gamma: Any, l1: Any, plain: Callable[..., Tensor]
+) -> Tensor | None:
+    """The loss of each batch entry, or None if only ``plain(x, theta, sigma)`` will do.
+
+    That is so if anything could notice that `model` was not called, and after any failure, which
+    the plain form then explains.
+    """
+    if torch.compiler.is_compiling() or type(model) not in (SignalPlusNoise, CompoundWishart):
+        return None
+    assert isinstance(model, SignalPlusNoise | CompoundWishart)
+    theta, sigma = model._spectrum(), model.sigma if isinstance(model, SignalPlusNoise) else None
+    like = theta.shape[:-1], theta.dtype
+    if not (
+        type(gamma) is type(l1) is float
+        and (x.shape[:-1], x.dtype) == like
+        and (sigma is None or (sigma.shape, sigma.dtype) == like)
+        and x.is_cpu
+        and is_plain_eager(x)
+        and is_plain_eager(theta)
+        and forward_ad._current_level < 0
+        and not (model._forward_hooks or model._forward_pre_hooks or model._backward_hooks)
+        and not nn.modules.module._global_forward_hooks
+        and select(model.backend, x.device) is native
+    ):
+        return None
+    problem, needed = Problem(model._kind, model.p, model.d, x, theta, sigma), torch.is_grad_enabled()
+    found = native.sampled_loss(problem, uniform, gamma, l1, needed)
+    if found is None:
+        return None
+    loss, model._last.codes, gradient = found
+    return _Precomputed.apply(x, theta, sigma, (loss, gradient, plain)) if needed else loss
+
+
+class _Precomputed(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, x: Tensor, theta: Tensor, sigma: Tensor | None, known: Any) -> Tensor:
+        loss, ctx.gradient, ctx.plain = known
+        ctx.save_for_backward(x, theta, sigma)
+        return loss
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> tuple[Any, ...]:
+        inputs, needs = ctx.saved_tensors, ctx.needs_input_grad
+        if torch.is_grad_enabled():  # a higher derivative needs the plain form's graph
+            # Aliases keep the derivatives partial, even if x was computed from the parameters.
+            inputs = [t if t is None else t.view_as(t) for t in inputs]
+            wanted = [t for t, needed in zip(inputs, needs, strict=False) if needed]
+            found = iter(torch.autograd.grad(ctx.plain(*inputs), wanted, grad, create_graph=True))
+            return tuple(next(found) if needed else None for needed in needs)
+        size = inputs[1].shape[-1]
+        by = ctx.gradient * (grad[..., None] if grad.dim() else grad)
+        by_x = by[..., size + 1 :] if needs[0] else None
+        return by_x, by.narrow(-1, 0, size), by.select(-1, size) if needs[2] else None, None

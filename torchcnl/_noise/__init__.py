@@ -1,0 +1,1 @@
+"""What the law of pure noise says about singular values, before any model is fitted."""
