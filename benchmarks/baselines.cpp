@@ -17,6 +17,9 @@ namespace {
 
 using C = std::complex<double>;
 
+// As written, the outer loop can tremble above its threshold for ever.
+constexpr int kMostSteps = 1000;
+
 cnl::cpu::Terms squares(const double* a, int d) {
   cnl::cpu::Terms terms(d);
   for (int k = 0; k < d; ++k) terms.position[k] = a[k] * a[k], terms.weight[k] = 1.0 / d;
@@ -27,6 +30,7 @@ cnl::cpu::Terms squares(const double* a, int d) {
 // The iteration in the language's own complex numbers.
 struct AsWritten {
   static C inverse(C x) { return 1.0 / x; }
+  static C h(C G, C B, C) { return 1.0 / G - B; }
   static C sum(const cnl::cpu::Terms& t, C w) {
     C S = 0;
     for (int64_t k = 0; k < t.size; ++k) S += t.weight[k] / (w - t.position[k]);
@@ -34,9 +38,11 @@ struct AsWritten {
   }
 };
 
-// The same iteration with the kernel's own arithmetic and vectorised sweep.
+// The same iteration at its best: the kernel's own arithmetic and vectorised sweep, and a form of
+// h that does not magnify the inner loop's error.
 struct Vectorised {
   static C inverse(C x) { return std::conj(x) * (1 / std::norm(x)); }
+  static C h(C, C, C eta) { return -eta; }
   WIDEST static C sum(const cnl::cpu::Terms& t, C w) {
     const auto S = cnl::cpu::sweep<kWidth>(t, {w.real(), w.imag()}, 1.0).S;
     return {S.re, S.im};
@@ -62,9 +68,11 @@ void nested(const C* z, int n, const double* a, int d, double sigma, double* out
   };
   for (int j = 0; j < n; ++j) {
     const C root = std::sqrt(z[j]);
-    for (double change = 1; change > threshold;) {
+    double change = 1;
+    for (int step = 0; step < kMostSteps && change > threshold; ++step) {
       noise();
-      const C b1 = root - s2 * g2, b2 = root - s2 * g1, S = Math::sum(terms, b1 * b2);
+      const C b1 = root + Math::h(g1, psi1, s2 * g2), b2 = root + Math::h(g2, psi2, s2 * g1);
+      const C S = Math::sum(terms, b1 * b2);
       const C n1 = Math::inverse(b2 * S) - b1 + root, n2 = Math::inverse(b1 * S) - b2 + root;
       change = std::norm(n1 - psi1) + std::norm(n2 - psi2);
       psi1 = n1, psi2 = n2;

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 from collections.abc import Callable, Iterator
 
 import numpy as np
@@ -14,10 +15,22 @@ import torchcnl
 from .measure import table
 from .problems import Array, population
 
+
+class Singular(Exception):
+    pass
+
+
+def nonlinear_shrinkage(X: Array) -> Array:
+    try:
+        return shrink_cov(X)
+    except ValueError as error:
+        raise Singular from error
+
+
 SPECTRA = ("flat", "clustered", "uniform", "power law", "spiked")
 METHODS: dict[str, Callable[[Array], Array]] = {
     "torchcnl": lambda X: torchcnl.estimate_covariance(X).covariance,
-    "nonlinear shrinkage": shrink_cov,
+    "nonlinear shrinkage": nonlinear_shrinkage,
     "Ledoit-Wolf": lambda X: ledoit_wolf(X)[0],
 }
 SHAPES = ((50, 100), (100, 100), (300, 100), (60, 30), (200, 400), (1000, 200))
@@ -30,7 +43,11 @@ def frobenius_rows(rng: np.random.Generator) -> Iterator[list[str]]:
         for n, p in SHAPES:
             b = population(name, p)
             draws = (rng.normal(size=(n, p)) * b**0.5 for _ in range(20 if p <= 100 else 5))
-            errors = [[np.linalg.norm(f(X) - np.diag(b)) for f in METHODS.values()] for X in draws]
+            errors = []
+            for X in draws:
+                # With about as many samples as features, the rival refuses some draws as singular.
+                with contextlib.suppress(Singular):
+                    errors.append([np.linalg.norm(f(X) - np.diag(b)) for f in METHODS.values()])
             ours, *others = np.mean(errors, 0)
             ratios.append(ours / np.array(others))
         every += ratios
@@ -52,14 +69,13 @@ def portfolio_rows() -> Iterator[list[str]]:
     """Minimum-variance weights from a window of daily returns, held for the next 63 days."""
     returns = load_sp500_dataset().pct_change().dropna().to_numpy()
     for window in (15, 30, 60, 250):
-        row = [str(window)]
-        for method in METHODS.values():
-            held = []
-            for end in range(250, len(returns) - 63, 63):
-                weights = np.linalg.solve(method(returns[end - window : end]), np.ones(returns.shape[1]))
-                held.append(returns[end : end + 63] @ weights / weights.sum())
-            row.append(f"{1e4 * np.var(held):.3f}")
-        yield row
+        held = []
+        for end in range(250, len(returns) - 63, 63):
+            with contextlib.suppress(Singular):
+                covariances = np.stack([f(returns[end - window : end]) for f in METHODS.values()])
+                weights = np.linalg.inv(covariances).sum(-1)
+                held.append(returns[end : end + 63] @ weights.T / weights.sum(-1))
+        yield [str(window), *(f"{1e4 * variance:.3f}" for variance in np.vstack(held).var(0))]
 
 
 def run(seed: int) -> None:

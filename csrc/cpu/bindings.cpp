@@ -27,24 +27,24 @@ struct Cpu {
 };
 
 template <class T>
-bool run_loss(const Inputs& in, const Array& uniform, double gamma, double l1, const Array& loss,
+bool run_loss(const Inputs& in, const Array& noise, double gamma, double l1, const Array& loss,
               const Array& sweeps, const Array& gradient, int threads, bool avx2) {
   const Problem<T> problem = in.problem<T>(Cpu::kType, false);
   const int64_t size = problem.batch * problem.points;
   const cpu::SampledLoss<T> io{
-      in.data<T>(in.z, size, "x"), in.data<T>(uniform, size, "uniform"), gamma, l1,
+      in.data<T>(in.z, size, "x"), in.data<T>(noise, size, "noise"), gamma, l1,
       in.data<T>(loss, problem.batch, "loss"), in.data<int32_t>(sweeps, size, "sweeps"),
       in.data<T>(gradient, size + problem.batch * (problem.atoms + 1), "gradient", true)};
   return cpu::sampled_loss(problem, io, threads, avx2 && cpu::has_avx2());
 }
 
 bool sampled_loss(int model, double p, double d, Array x, Array theta, Array counts, Array sigma,
-                  Array uniform, Array loss, Array sweeps, Array gradient, int threads, bool avx2,
+                  Array noise, Array loss, Array sweeps, Array gradient, int threads, bool avx2,
                   double gamma, double l1) {
   const Inputs in{model, p, d, x, theta, counts, sigma};
   const nb::gil_scoped_release unlocked;
   const auto run = in.single() ? run_loss<float> : run_loss<double>;
-  return run(in, uniform, gamma, l1, loss, sweeps, gradient, threads, avx2);
+  return run(in, noise, gamma, l1, loss, sweeps, gradient, threads, avx2);
 }
 
 }  // namespace cnl

@@ -1,17 +1,17 @@
 // The sampled loss and its gradient in one call, without the tensor operations around the solve.
 #pragma once
 
-#include <algorithm>
+#include <memory>
 #include <vector>
 
 #include "kernels.h"
 
 namespace cnl::cpu {
 
-// `problem.z` is not read: the points are x + gamma * (tan(pi * uniform) + i).
+// `problem.z` is not read: the points are x + gamma * (noise + i).
 template <class T>
 struct SampledLoss {
-  const T *x, *uniform;
+  const T *x, *noise;
   double gamma, l1;
   T* loss;          // one for each model
   int32_t* sweeps;
@@ -22,12 +22,9 @@ struct SampledLoss {
 template <class T>
 bool sampled_loss(Problem<T> problem, const SampledLoss<T>& io, int threads, bool avx2) {
   const int64_t points = problem.points, atoms = problem.atoms, size = problem.batch * points;
-  std::vector<Cx<T>> scratch(3 * size);
-  Cx<T>*z = scratch.data(), *G = z + size, *grad = G + size;
-  [[maybe_unused]] const int team = size < 2048 ? 1 : threads;
-#pragma omp parallel for num_threads(team) if (team > 1)
-  for (int64_t j = 0; j < size; ++j)
-    z[j] = {T(io.x[j] + io.gamma * std::tan(M_PI * io.uniform[j])), T(io.gamma)};
+  const std::unique_ptr<Cx<T>[]> scratch(new Cx<T>[3 * size]);
+  Cx<T>*z = scratch.get(), *G = z + size, *grad = G + size;
+  for (int64_t j = 0; j < size; ++j) z[j] = {T(io.x[j] + io.gamma * io.noise[j]), T(io.gamma)};
   problem.z = z;
   solve(problem, Solution<T>{nullptr, G, io.sweeps}, threads, avx2);
 

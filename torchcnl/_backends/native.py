@@ -83,14 +83,14 @@ def backward(problem: Problem, G: Tensor, grad: Tensor) -> tuple[Tensor, Tensor,
 
 
 def sampled_loss(
-    problem: Problem, uniform: Tensor, gamma: float, l1: float, gradient: bool
+    problem: Problem, noise: Tensor, gamma: float, l1: float, gradient: bool
 ) -> tuple[Tensor, Tensor, Tensor | None] | None:
     """On the CPU, with real eigenvalues for z: the loss, the status and the gradient, or None.
 
     The gradient's last dimension holds that by theta, by sigma and by the eigenvalues.
     """
     *batch, points = problem.z.shape
-    loss, status = uniform.new_empty(batch), _blank(uniform, torch.int32)
-    by = uniform.new_empty((*batch, problem.theta.shape[-1] + 1 + points)) if gradient else None
-    solved = _call("sampled_loss", problem, uniform, loss, status, by, rest=(gamma, l1))
+    loss, status = noise.new_empty(batch), _blank(noise, torch.int32)
+    by = noise.new_empty((*batch, problem.theta.shape[-1] + 1 + points)) if gradient else None
+    solved = _call("sampled_loss", problem, noise, loss, status, by, rest=(gamma, l1))
     return (loss, status, by) if solved else None

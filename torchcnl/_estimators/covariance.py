@@ -77,12 +77,9 @@ def estimate_covariance(X: Any, center: bool = True, *, group: Any = None) -> Co
         spectrum = _decompose(matrix, live, freedom, rows, data.rounding)
         observed[i, : len(spectrum.values)] = spectrum.values / freedom
         shrunk.append(_shrink(spectrum.values, features, int(live.sum()), freedom, data.beta))
-        # Narrower dtypes cannot keep a matrix positive definite past this condition number.
-        least = shrunk[i].values.max() * torch.finfo(_checks.working_dtype(data.dtype)).eps
         values = torch.from_numpy(shrunk[i].values).to(matrix.device)
-        if not (len(spectrum.values) == features or shrunk[i].values.min() > least):
-            values = values.clamp_min(least)
-        covariances.append(_compose(spectrum.vectors, values))
+        values, covariance = _definite(spectrum.vectors, values, data.dtype)
+        covariances.append(covariance)
         precisions.append(_compose(spectrum.vectors, 1 / values))
 
     population = np.stack([part.population for part in shrunk])
@@ -90,8 +87,8 @@ def estimate_covariance(X: Any, center: bool = True, *, group: Any = None) -> Co
         b = population.reshape(*data.batch, features)
         model = CompoundWishart(features, freedom, b, **data.model_options)
     return CovarianceEstimate(
-        covariance=data.like(torch.stack(covariances), widen=True),
-        precision=data.like(torch.stack(precisions), widen=True),
+        covariance=data.like(_stack(covariances), widen=True),
+        precision=data.like(_stack(precisions), widen=True),
         eigenvalues=data.like(population, widen=True),
         reliable=data.each(np.array([part.reason is None for part in shrunk])),
         sample_eigenvalues=data.like(observed, widen=True),
@@ -188,6 +185,33 @@ def _shrink(scatter: Array, features: int, live: int, freedom: int, beta: int) -
     return _Shrunk(np.r_[shrunk, floor], np.r_[found.spectrum, floor], reason)
 
 
+def _definite(V: Tensor, values: Tensor, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
+    """The values and their matrix, with the least floor that keeps it definite in `dtype`."""
+    real = _checks.working_dtype(dtype)
+    floor = float(values.max()) * torch.finfo(real).eps
+    safe = floor * len(values)
+    while True:
+        matrix = _compose(V, values)
+        if values.min() >= safe:
+            return values, matrix
+        # Columns in very different units are no trouble, however small the least value is.
+        stored = matrix.to(real.to_complex() if matrix.is_complex() else real)
+        if not (torch.linalg.cholesky_ex(stored).info or torch.linalg.cholesky_ex(stored.to(V)).info):
+            return values, matrix
+        values, floor = values.clamp_min(floor), 4 * floor
+
+
+def _stack(matrices: list[Tensor]) -> Tensor:
+    return matrices[0][None] if len(matrices) == 1 else torch.stack(matrices)
+
+
 def _compose(V: Tensor, values: Tensor) -> Tensor:
-    matrix = (V * values) @ V.mH
-    return (matrix + matrix.mH).div_(2)
+    """V diag(values) V*, exactly Hermitian. Only the blocks on and under the diagonal are computed."""
+    half = len(V) // 2
+    scaled, matrix = V * values, torch.empty_like(V, memory_format=torch.contiguous_format)
+    for part in (slice(None, half), slice(half, None)):
+        block = scaled[part] @ V[part].mH
+        matrix[part, part] = (block + block.mH).div_(2)
+    matrix[half:, :half] = corner = scaled[half:] @ V[:half].mH
+    matrix[:half, half:] = corner.mH
+    return matrix

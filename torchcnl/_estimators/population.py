@@ -22,8 +22,11 @@ _COSINES = 10
 _MAX_SPLITS, _MAX_BREAKS = 5, 40
 # A gap this many times its usual size arises from noise less than once in a thousand.
 _BREAK = 3.5
+_OUTLIERS = 16
 # Prior standard deviations of log-eigenvalues: the overall level, and a step between clusters.
 _LEVEL, _STEP = 10.0, 0.7
+# A misfit that calibrating the target cannot rescue.
+_HOPELESS_PER_NODE = 10.0
 # How far a log-eigenvalue may move before the problem is linearised again.
 _TETHER = 0.2
 # Laplace's evidence misses what was read off the data instead of being integrated out. Fitting
@@ -62,9 +65,13 @@ class _Sample:
         self.gaps = np.pad(gaps, (0, p - len(values)))
         self.is_break = np.pad(gaps > limit, (0, p - len(values)))
         doubtful = np.pad(gaps**2 / np.hypot(gaps, limit), (0, p - len(values)))
-        self.doubtful = np.where(self.is_break, 0, doubtful)
+        # A few values between two breaks are outliers, each with a step of its own.
+        run = np.cumsum(self.is_break)
+        sharp = self.is_break | (np.bincount(run)[run] <= min(_OUTLIERS, p // 4))
+        self.doubtful = np.where(sharp, 0, doubtful)
         self.rough = self._rough_log_spectrum()
-        self.jumps = np.where(self.is_break, np.maximum(-np.diff(self.rough), self.gaps), 0)
+        drop = -np.diff(self.rough)
+        self.jumps = np.where(self.is_break, np.maximum(drop, self.gaps), sharp * drop)
         self.raw, self.beta = make_target(values, p, n), beta
 
     def calibrated(self, family: Family, fit: Fit, whiten: Array | None) -> Target:
@@ -146,7 +153,7 @@ def _fit_smooth(sample: _Sample) -> tuple[_Candidate, Target]:
         np.full((p, 1), _LEVEL),
         stairs[:, None],
         steps(sample.jumps),
-        np.log(t)[:, None] / 2,
+        np.log(np.arange(1, p + 1) / p)[:, None] / 2,  # a power law in the rank
         np.c_[2 * t, np.log1p(-t) / 4],
         np.cos(np.pi * k * t[:, None]) / k**2,
         steps(sample.doubtful) / 2,
@@ -167,7 +174,7 @@ def _fit_smooth(sample: _Sample) -> tuple[_Candidate, Target]:
         target = sample.calibrated(family, fit, whiten)
         start = fit.x
         if round_:
-            factor, start = _rescale(*linearize(target, family, fit.x, fit.G), family, fit.x, group)
+            factor, start = _rescale(*linearize(target, family, fit.x, fit.G)[:2], family, fit.x, group)
             amplitude = amplitude * factor
             family = replace(family, design=(design * amplitude)[None])
         fit = score(target, family, start)
@@ -252,8 +259,9 @@ def _fit_steps(
     fit = score(target, family, np.r_[start, np.zeros(len(splits))][None])
     if not np.isfinite(fit.misfit[0]):
         return None
-    target = sample.calibrated(family, fit, target.whiten)
-    fit = score(target, family, fit.x)
+    if fit.misfit[0] < _HOPELESS_PER_NODE * target.z.shape[-1]:
+        target = sample.calibrated(family, fit, target.whiten)
+        fit = score(target, family, fit.x)
     evidence, precision = _evidence(target, family, fit)
     atoms, _, counts = family.at(fit.x)
     # The posterior mean: each edge is blurred by its own uncertainty.
@@ -275,7 +283,8 @@ def shrink(values: Array, b: Array, n: int) -> Array:
     p, unit = len(b), np.median(values)
     b, z = b / unit, values / unit * (1 + 0.5j / np.sqrt(max(p, n)))
     u = 1 / transform("cw", p, n, z[None], b[None])[0]
-    shrunk = np.clip((z.imag - u.imag) / (z / u).imag, b[-1], b[0])
+    # The top sample eigenvalue overstates the variance along any direction.
+    shrunk = np.clip((z.imag - u.imag) / (z / u).imag, b[-1], min(b[0], z[0].real))
     if p > n:
         root = brentq(lambda t: (b / (b + np.exp(t))).sum() - n, *np.log([b[-1] / p, b[0] * p]))
         shrunk = np.r_[shrunk, np.full(p - n, np.exp(root) * n / (p - n))]

@@ -15,6 +15,7 @@ from .._autograd.tracing import can_branch, guard
 from .._models.base import SpectralModel, require_length, unwrap
 from . import fused, quadrature
 
+_PI = torch.tensor(math.pi, dtype=torch.float64, device="cpu")  # wrapping a number costs more
 _NOT_FINITE = (
     "the loss is not finite: the model must return a finite G with Im G < 0, and gamma must not "
     "be so far from the spectrum's scale that the density underflows (try float64)"
@@ -88,12 +89,12 @@ class CauchyNoiseLoss(nn.Module):
             eigenvalues, gamma = eigenvalues.expand(*batch, -1), gamma.to(eigenvalues)[..., None]
 
         if self.method == "sample":
-            x, uniform = _draw(eigenvalues, self.num_samples, generator or self.generator)
-            plain = functools.partial(_sampled_at, ours, uniform, gamma, self.l1)
-            loss = fused.sampled_loss(model, x, uniform, gamma, self.l1, plain)
+            x, noise = _draw(eigenvalues, self.num_samples, generator or self.generator)
+            plain = functools.partial(_sampled_at, ours, noise, gamma, self.l1)
+            loss = fused.sampled_loss(model, x, noise, gamma, self.l1, plain)
             if loss is not None:
                 return self._reduce(loss)
-            loss = _surprise(model, _points(x, uniform, gamma)).mean(-1)
+            loss = _surprise(model, _points(x, noise, gamma)).mean(-1)
         else:
             loss = quadrature.cross_entropy(
                 functools.partial(_surprise, model),
@@ -160,7 +161,7 @@ def prepare_eigenvalues(values: Any, model: nn.Module, check: bool) -> Tensor:
 def _draw(
     eigenvalues: Tensor, num_samples: int | None, generator: torch.Generator | None
 ) -> tuple[Tensor, Tensor]:
-    """The eigenvalues of this step, and a uniform number for each."""
+    """The eigenvalues of this step, and standard Cauchy noise for each."""
     device = eigenvalues.device
     source: dict[str, Any] = {"device": device}
     if generator is not None:
@@ -169,24 +170,24 @@ def _draw(
         shape = (*eigenvalues.shape[:-1], num_samples)
         index = torch.randint(eigenvalues.shape[-1], shape, **source)
         eigenvalues = eigenvalues.gather(-1, index if index.device == device else index.to(device))
-    uniform = torch.rand(eigenvalues.shape, dtype=eigenvalues.dtype, **source)
-    return eigenvalues, uniform if uniform.device == device else uniform.to(device)
+    # In float32, pi * rand can be no nearer to pi / 2 than 4e-8, so the noise is always finite.
+    noise = torch.rand(eigenvalues.shape, dtype=eigenvalues.dtype, **source).mul_(_PI).tan_()
+    return eigenvalues, noise if noise.device == device else noise.to(device)
 
 
-def _points(x: Tensor, uniform: Tensor, gamma: float | Tensor) -> Tensor:
-    """``x + Cauchy(0, gamma) + i gamma``."""
-    noise = torch.tan(math.pi * uniform)
+def _points(x: Tensor, noise: Tensor, gamma: float | Tensor) -> Tensor:
+    """``x + gamma * (noise + i)``."""
     if isinstance(gamma, Tensor):
         return torch.complex(x + gamma * noise, gamma.expand_as(noise))
     return torch.complex(x.add(noise, alpha=gamma), torch.full_like(noise, gamma))
 
 
 def _sampled_at(
-    model: Any, uniform: Tensor, gamma: Any, l1: Any, x: Tensor, theta: Tensor, sigma: Tensor | None
+    model: Any, noise: Tensor, gamma: Any, l1: Any, x: Tensor, theta: Tensor, sigma: Tensor | None
 ) -> Tensor:
     """A built-in model's sampled loss, as a function of the parameters that it had."""
     transform = functools.partial(model._transform, theta=theta, sigma=sigma)
-    return _surprise(transform, _points(x, uniform, gamma)).mean(-1) + l1 * theta.abs().sum(-1)
+    return _surprise(transform, _points(x, noise, gamma)).mean(-1) + l1 * theta.abs().sum(-1)
 
 
 def _surprise(model: Callable[[Tensor], Tensor], z: Tensor) -> Tensor:

@@ -20,7 +20,7 @@ from .._models.signal_plus_noise import SignalPlusNoise
 
 
 def sampled_loss(
-    model: nn.Module, x: Tensor, uniform: Tensor, gamma: Any, l1: Any, plain: Callable[..., Tensor]
+    model: nn.Module, x: Tensor, noise: Tensor, gamma: Any, l1: Any, plain: Callable[..., Tensor]
 ) -> Tensor | None:
     """The loss of each batch entry, or None if only ``plain(x, theta, sigma)`` will do.
 
@@ -46,7 +46,7 @@ def sampled_loss(
     ):
         return None
     problem, needed = Problem(model._kind, model.p, model.d, x, theta, sigma), torch.is_grad_enabled()
-    found = native.sampled_loss(problem, uniform, gamma, l1, needed)
+    found = native.sampled_loss(problem, noise, gamma, l1, needed)
     if found is None:
         return None
     loss, model._last.codes, gradient = found

@@ -87,6 +87,12 @@ class Target(Rows):
         scale = np.sqrt(self.strength[:, None] / m)
         return scale * (self.mass - m), scale[..., None] * slopes
 
+    def pressure(self, G: Array, residual: Array) -> Array:
+        """Minus the misfit's derivative by each mass."""
+        if self.whiten is not None:
+            return (residual[:, None] @ self.whiten)[:, 0]
+        return residual * np.sqrt(self.strength[:, None] / -(G * self.weight).imag)
+
 
 @dataclass(frozen=True)
 class Family(Rows):
@@ -129,8 +135,12 @@ def _apply(matrix: Array, vector: Array) -> Array:
     return (matrix @ vector[..., None])[..., 0]
 
 
-def linearize(target: Target, family: Family, x: Array, G: Array) -> tuple[Array, Array]:
-    """The standardized residual (batch, nodes) and its slopes by x (batch, nodes, coefficients)."""
+def linearize(target: Target, family: Family, x: Array, G: Array) -> tuple[Array, Array, Array]:
+    """The standardized residual (batch, nodes), its slopes by x (batch, nodes, coefficients), and
+    the misfit's curvature by each log-atom that those slopes miss (batch, atoms).
+
+    Spreading equal atoms changes nothing to first order, so without the last, steps overshoot.
+    """
     eq, kappa = EQUATIONS[target.model], target.p / target.d
     theta, sigma, counts = family.at(x)
     s2 = 0 if sigma is None else sigma[:, None] ** 2
@@ -148,7 +158,10 @@ def linearize(target: Target, family: Family, x: Array, G: Array) -> tuple[Array
     if family.count_design is not None:  # compound Wishart: dG/dc_k = G b_k / (J (u - b_k))
         by_count = ((pull * G)[..., None] * inverse).imag * (atoms[:, None] / target.d)
         slopes += by_count @ family.count_design
-    return target.standardize(G, slopes)
+    residual, slopes = target.standardize(G, slopes)
+    table *= inverse
+    second = (target.pressure(G, residual)[:, None] @ np.ascontiguousarray(table.imag))[:, 0]
+    return residual, slopes, np.maximum(-2 * c * (eq.power * atoms) ** 2 * second, 0)
 
 
 def _evaluate(target: Target, family: Family, x: Array, guess: Array | None) -> tuple[Array, Array]:
@@ -171,9 +184,10 @@ def score(target: Target, family: Family, start: Array | None = None) -> Fit:
         if not len(rows):
             break
         here = x[rows]
-        residual, slopes = linearize(target, family, here, G[rows])
+        residual, slopes, bend = linearize(target, family, here, G[rows])
         transposed = slopes.transpose(0, 2, 1)
         gradient, fisher = _apply(transposed, residual) - here, transposed @ slopes
+        fisher += family.design.transpose(0, 2, 1) @ (bend[..., None] * family.design)
         damped = fisher + (1 + damping[rows, None, None]) * np.eye(size)
         step = np.linalg.solve(damped, gradient[..., None])[..., 0]
         before = misfit[rows] + 0.5 * (here**2).sum(-1)
