@@ -61,7 +61,9 @@ def spectrum_rows(rng: np.random.Generator) -> Iterator[list[str]]:
         b = population(name, 100)
         found = torchcnl.estimate_covariance(rng.normal(size=(60, 300, 100)) * b**0.5)
         spectra = found.eigenvalues, found.sample_eigenvalues
-        errors = (np.linalg.norm(values - b, axis=-1).mean() / np.linalg.norm(b) for values in spectra)
+        errors = (
+            np.linalg.norm(values - b, axis=-1).mean() / np.linalg.norm(b) for values in spectra
+        )
         yield [name, *(f"{error:.3f}" for error in errors)]
 
 

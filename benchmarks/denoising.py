@@ -25,7 +25,10 @@ def cases(rng: np.random.Generator) -> Iterator[tuple[str, list[tuple[Array, Arr
         real[f"photograph ({name})"] = load_sample_image(f"{name}.jpg").mean(-1).T, (10, 30)
     for name, (A, levels) in real.items():
         for level in levels:
-            yield f"{name}, noise {level}", [(A, A + level * rng.normal(size=A.shape)) for _ in range(3)]
+            yield (
+                f"{name}, noise {level}",
+                [(A, A + level * rng.normal(size=A.shape)) for _ in range(3)],
+            )
 
 
 def errors(A: Array, Y: Array) -> list[float]:

@@ -2,43 +2,19 @@
 
 from __future__ import annotations
 
-import ast
-import ctypes
 import math
-import os
-import subprocess
-import tempfile
 from collections.abc import Callable, Iterator
 from functools import partial
-from pathlib import Path
 
 import torch
 from torch import Tensor
 
 import torchcnl
 
+from . import baselines
 from .measure import footprint, race, table, threads
 
-HERE, POINTS = Path(__file__).parent, 4000
-
-
-def build_baselines() -> ctypes.CDLL:
-    """baselines.cpp, compiled with the flags in setup.py."""
-    nodes = ast.parse((HERE.parent / "setup.py").read_text()).body
-    (flags,) = (
-        ast.literal_eval(node.value)
-        for node in nodes
-        if isinstance(node, ast.Assign) and ast.unparse(node.targets[0]) == "FLAGS"
-    )
-    with tempfile.TemporaryDirectory() as folder:
-        target, compiler = Path(folder, "baselines.so"), os.environ.get("CXX", "c++")
-        command = [compiler, *flags, "-shared", "-fPIC", HERE / "baselines.cpp", "-o", target]
-        subprocess.run(command, check=True)
-        library = ctypes.CDLL(str(target))
-    pointer, integer = ctypes.c_void_p, ctypes.c_int
-    library.nested_iteration.argtypes = [integer, pointer, integer, pointer, integer, ctypes.c_double, pointer]
-    library.bare_sweeps.argtypes = [integer, pointer, integer]
-    return library
+POINTS = 4000
 
 
 class Setting:
@@ -56,28 +32,23 @@ class Setting:
         loss.backward()
         return loss.detach()
 
-    def nested(self, library: ctypes.CDLL, vectorised: bool) -> Callable[[], object]:
+    def nested(self, vectorised: bool) -> Callable[[], object]:
         """The baseline on the same points, after a check that it gives the same answer."""
         source, model = torch.Generator().manual_seed(0), self.model
         x = self.data[torch.randint(model.d, (self.points,), generator=source)]
         uniform = torch.rand(self.points, dtype=x.dtype, generator=source)
-        z, out = x + self.gamma * (torch.tan(math.pi * uniform) + 1j), x.new_empty(model.d + 3)
-
-        def job() -> None:
-            library.nested_iteration(
-                vectorised, z.data_ptr(), len(z), model.a.data_ptr(), model.d, 0.1, out.data_ptr()
-            )
-
-        job()
+        z = x + self.gamma * (torch.tan(math.pi * uniform) + 1j)
+        job = partial(baselines.nested, z, model.a.detach(), 0.1, vectorised)
+        out = job()
         ours = torch.cat([self.step()[None], model.sigma.grad[None], model.a.grad])
         torch.testing.assert_close(torch.cat([out[:1], out[2:]]), ours, rtol=1e-3, atol=1e-3)
         return job
 
 
-def speed_rows(library: ctypes.CDLL) -> Iterator[list[str]]:
+def speed_rows() -> Iterator[list[str]]:
     for d, gamma in ((50, 0.1), (50, 0.01), (200, 0.1), (2000, 0.1), (2000, 0.01)):
         at = Setting(d, gamma)
-        others = partial(at.step, "torch"), at.nested(library, False), at.nested(library, True)
+        others = partial(at.step, "torch"), at.nested(False), at.nested(True)
         times = race(*[at.step] * 10, *others)
         ours = min(times[:10])
         at.step()
@@ -85,18 +56,24 @@ def speed_rows(library: ctypes.CDLL) -> Iterator[list[str]]:
         yield [*map(str, row), *(f"{time / ours:.1f}" for time in times[10:])]
 
 
-def other_rows(library: ctypes.CDLL) -> Iterator[list[str]]:
+def other_rows() -> Iterator[list[str]]:
     for gamma, note in ((0.1, "atoms compressed"), (0.003, "every atom swept")):
         at = Setting(2000, gamma)
         at.step()
         # The backward pass is one more sweep, and one pass that spreads the gradient.
         count = int(at.model.status.iterations.sum()) + POINTS
-        ours, bare = race(at.step, partial(library.bare_sweeps, count, at.model.a.data_ptr(), 2000))
-        yield [f"rate over a bare loop of sweeps, d = 2,000, gamma = {gamma} ({note})", f"{bare / ours:.0%}"]
+        ours, bare = race(at.step, partial(baselines.bare_sweeps, count, at.model.a))
+        yield [
+            f"rate over a bare loop of sweeps, d = 2,000, gamma = {gamma} ({note})",
+            f"{bare / ours:.0%}",
+        ]
     for gamma, points in ((0.003, POINTS), (0.1, POINTS), (0.1, 100_000)):
         at = Setting(2000, gamma, points)
         one, two = race(*(threads(count)(at.step) for count in (1, 2)), seconds=4)
-        yield [f"two threads over one, d = 2,000, gamma = {gamma}, {points:,} points", f"{one / two:.2f}"]
+        yield [
+            f"two threads over one, d = 2,000, gamma = {gamma}, {points:,} points",
+            f"{one / two:.2f}",
+        ]
 
     model = torchcnl.SPN(50, 50)
     data, optimizer = model.sample(), torch.optim.Adam(model.parameters(), 1e-9)
@@ -116,12 +93,11 @@ def other_rows(library: ctypes.CDLL) -> Iterator[list[str]]:
 
 def run(seed: int) -> None:
     torch.manual_seed(seed)
-    library = build_baselines()
     with threads(1):
         table(
             "Loss and gradient, one thread, 4,000 points: times as fast as",
             ["d", "gamma", "sweeps", "microseconds a point", "torch back end", "nested iteration",
              "nested, vectorised"],
-            speed_rows(library),
+            speed_rows(),
         )  # fmt: skip
-        table("Kernel", ["measure", "value"], other_rows(library))
+        table("Kernel", ["measure", "value"], other_rows())

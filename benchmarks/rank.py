@@ -32,7 +32,9 @@ def percent(values: Array) -> str:
 
 def grid_rows(rng: np.random.Generator, law: str, names: list[str]) -> Iterator[list[str]]:
     cells = [cell for cell in paper_grid() for _ in range(10)]
-    matrices = (signal_plus_noise(rng, p, 50, rng.uniform(low, 1, r), law)[1] for p, r, low in cells)
+    matrices = (
+        signal_plus_noise(rng, p, 50, rng.uniform(low, 1, r), law)[1] for p, r, low in cells
+    )
     found = np.array([answers(Y, names) for Y in matrices])
     pure = (SIGMA / 50**0.5 * noise(rng, (p, 50), law) for p in (50, 100) * 150)
     null = np.array([answers(Y, names) for Y in pure])[..., 0]
@@ -40,7 +42,13 @@ def grid_rows(rng: np.random.Generator, law: str, names: list[str]) -> Iterator[
     error = np.abs(found[..., 0] - ranks[:, None])
     for i, name in enumerate([f"torchcnl, {law} noise", *names]):
         exact = percent(error[smallest >= 0.2, i] == 0)
-        yield [name, f"{error[:, i].mean():.2f}", exact, percent(null[:, i] == 0), percent(found[:, i, 1])]
+        yield [
+            name,
+            f"{error[:, i].mean():.2f}",
+            exact,
+            percent(null[:, i] == 0),
+            percent(found[:, i, 1]),
+        ]
 
 
 def size_rows(rng: np.random.Generator, names: list[str]) -> Iterator[list[str]]:
@@ -52,29 +60,55 @@ def size_rows(rng: np.random.Generator, names: list[str]) -> Iterator[list[str]]
         found = np.array([answers(Y, names) for Y in matrices])
         error = np.abs(found[..., 0] - ranks[:, None])
         errors = [f"{value:.2f}" for value in error.mean(0)]
-        yield [f"{p} x {d}", len(ranks), percent(error[:, 0] == 0), percent(found[:, 0, 1]), *errors]
+        yield [
+            f"{p} x {d}",
+            len(ranks),
+            percent(error[:, 0] == 0),
+            percent(found[:, 0, 1]),
+            *errors,
+        ]
 
 
 def wrong_noise_rows(rng: np.random.Generator) -> Iterator[list[str]]:
     p, d, rank = 200, 60, 5
     lags = np.abs(np.arange(d) - np.arange(d)[:, None])
-    mixers = {f"neighbours correlated {r}": np.linalg.cholesky(r**lags).T for r in (0.1, 0.3, 0.5, 0.8)}
-    mixers |= {f"column levels 1 to {top}": np.diag(np.geomspace(1, top, d)) for top in (1.2, 1.5, 2, 5)}
+    mixers = {
+        f"neighbours correlated {r}": np.linalg.cholesky(r**lags).T for r in (0.1, 0.3, 0.5, 0.8)
+    }
+    mixers |= {
+        f"column levels 1 to {top}": np.diag(np.geomspace(1, top, d)) for top in (1.2, 1.5, 2, 5)
+    }
     for name, mixer in mixers.items():
         mixer = mixer / np.sqrt((mixer**2).sum() / d)
         pairs = [signal_plus_noise(rng, p, d, rng.uniform(0.5, 1, rank)) for _ in range(40)]
         found = torchcnl.estimate_signal(np.stack([A + (Y - A) @ mixer for A, Y in pairs]))
         level = np.median(found.noise_std) * d**0.5 / SIGMA
         silent = found.reliable & (np.abs(found.rank - rank) > 2)
-        yield [name, f"{np.median(found.rank):.0f}", f"{level:.2f}", percent(~found.reliable), percent(silent)]
+        yield [
+            name,
+            f"{np.median(found.rank):.0f}",
+            f"{level:.2f}",
+            percent(~found.reliable),
+            percent(silent),
+        ]
 
 
 def run(seed: int) -> None:
     rng, names = np.random.default_rng(seed), list(rivals.RANK_RULES)
     table(
         "The paper's rank grid",
-        ["method", "mean rank error", "exact, signal >= 0.2", "rank 0 on noise", "noise level error"],
-        [*grid_rows(rng, "normal", names), *grid_rows(rng, "uniform", []), *grid_rows(rng, "t(8)", [])],
+        [
+            "method",
+            "mean rank error",
+            "exact, signal >= 0.2",
+            "rank 0 on noise",
+            "noise level error",
+        ],
+        [
+            *grid_rows(rng, "normal", names),
+            *grid_rows(rng, "uniform", []),
+            *grid_rows(rng, "t(8)", []),
+        ],
     )
     table(
         "Other sizes, ranks 0 to 0.8 d: mean rank error",

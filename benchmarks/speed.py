@@ -44,7 +44,12 @@ def rows(rng: np.random.Generator) -> Iterator[list[str]]:
             lambda X: torch.linalg.eigh(X.T @ X),
             X,
         ),
-        ("`estimate_signal`, 1,000 patches of 125 x 64, rank 8, over `svdvals`", signal, svdvals, sharp),
+        (
+            "`estimate_signal`, 1,000 patches of 125 x 64, rank 8, over `svdvals`",
+            signal,
+            svdvals,
+            sharp,
+        ),
         ("`denoise`, the same patches, over `svd`", torchcnl.denoise, svd, sharp),
         ("`estimate_signal`, patches whose signal fades into the noise", signal, svdvals, fading),
         ("`denoise`, those patches", torchcnl.denoise, svd, fading),
@@ -56,7 +61,11 @@ def rows(rng: np.random.Generator) -> Iterator[list[str]]:
     (mine,), start = race(partial(signal, small)), time.perf_counter()
     torchcnl.fit(torchcnl.SPN(50, 50), np.linalg.eigvalsh(small.T @ small), preset="paper")
     preset = time.perf_counter() - start
-    yield ["the paper's preset over `estimate_signal`, 50 x 50", f"{preset:.1f} s", f"{preset / mine:.0f}"]
+    yield [
+        "the paper's preset over `estimate_signal`, 50 x 50",
+        f"{preset:.1f} s",
+        f"{preset / mine:.0f}",
+    ]
 
 
 def growth_rows() -> Iterator[list[str]]:

@@ -78,13 +78,15 @@ class EagerSolve(torch.autograd.Function):
     """`Solve` without the dispatcher and `setup_context`, which cost more than a small solve."""
 
     @staticmethod
-    def forward(ctx: Any, z: Tensor, theta: Tensor, sigma: Tensor | None, settings: Settings) -> Any:
+    def forward(
+        ctx: Any, z: Tensor, theta: Tensor, sigma: Tensor | None, settings: Settings
+    ) -> Any:
         problem = settings.problem(z, theta, sigma)
         G, status = _backends.solve(problem, settings.backend, settings.check)
         _remember(ctx, settings, z, theta, sigma, G)
         return G, status
 
-    backward = staticmethod(Solve.backward)  # type: ignore[assignment]
+    backward = staticmethod(Solve.backward)
     jvp = staticmethod(Solve.jvp)
 
 

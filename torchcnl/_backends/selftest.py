@@ -40,5 +40,21 @@ def mismatch(device: torch.device, backend: ModuleType = native) -> str | None:
                 return f"the kernel failed to run ({error})"
             for ours, theirs in zip(found, expected, strict=True):
                 if not (ours - theirs).abs().max() <= _TOLERANCE[dtype] * theirs.abs().max():
-                    return f"the kernel disagrees with the torch back end ({problem.model}, {dtype})"
+                    return (
+                        f"the kernel disagrees with the torch back end ({problem.model}, {dtype})"
+                    )
     return None
+
+
+def closed_form_mismatch(device: torch.device, backend: ModuleType) -> str | None:
+    """The same against the Marchenko-Pastur law, whose G solves z G^2 - z G + 1 = 0."""
+    dtype = widest_dtype(device)
+    z = torch.linspace(-1, 5, 13, dtype=dtype, device="cpu") + 0.1j
+    expected = (1 - (z - 4).sqrt() / z.sqrt()) / 2
+    try:
+        ones = torch.ones(5, dtype=dtype, device=device)
+        found = backend.solve(Problem("cw", 5, 5, z.to(device), ones))[0].cpu()
+    except (RuntimeError, TypeError, ValueError) as error:
+        return f"failed to run ({error})"
+    right = (found - expected).abs().max() <= _TOLERANCE[dtype]
+    return None if right else "failed: the Marchenko-Pastur law came out wrong"

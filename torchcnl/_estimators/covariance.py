@@ -11,8 +11,8 @@ import torch.distributed as dist
 from torch import Tensor
 
 from .. import _checks
-from .._models.compound_wishart import CompoundWishart
 from .._checks import Array
+from .._models.compound_wishart import CompoundWishart
 from . import inputs
 from .decompose import GRAM_LIMIT, numerical_rank, rounding_level
 from .population import estimate_population, shrink
@@ -136,7 +136,9 @@ def _require_variance(scatter: Tensor, name: str) -> None:
             "overflow; check the data and its units"
         )
     if top < 1e-290:
-        raise ValueError(f"{name} does not vary (or its squares underflow), so it has no covariance")
+        raise ValueError(
+            f"{name} does not vary (or its squares underflow), so it has no covariance"
+        )
 
 
 def _decompose(
@@ -144,7 +146,9 @@ def _decompose(
 ) -> _Spectrum:
     """Constant features (those not `live`) come last, each as its own eigenvector."""
     whole, size = bool(live.all()), int(live.sum())
-    squares, V = (v.flip(-1) for v in torch.linalg.eigh(scatter if whole else scatter[live][:, live]))
+    squares, V = (
+        v.flip(-1) for v in torch.linalg.eigh(scatter if whole else scatter[live][:, live])
+    )
     rank = min(size, freedom)
     limit = max(GRAM_LIMIT, 100 * rounding**2) * squares[0]
     if squares[rank - 1] < limit:
@@ -196,7 +200,9 @@ def _definite(V: Tensor, values: Tensor, dtype: torch.dtype) -> tuple[Tensor, Te
             return values, matrix
         # Columns in very different units are no trouble, however small the least value is.
         stored = matrix.to(real.to_complex() if matrix.is_complex() else real)
-        if not (torch.linalg.cholesky_ex(stored).info or torch.linalg.cholesky_ex(stored.to(V)).info):
+        if not (
+            torch.linalg.cholesky_ex(stored).info or torch.linalg.cholesky_ex(stored.to(V)).info
+        ):
             return values, matrix
         values, floor = values.clamp_min(floor), 4 * floor
 
@@ -206,7 +212,7 @@ def _stack(matrices: list[Tensor]) -> Tensor:
 
 
 def _compose(V: Tensor, values: Tensor) -> Tensor:
-    """V diag(values) V*, exactly Hermitian. Only the blocks on and under the diagonal are computed."""
+    """V diag(values) V*, exactly Hermitian. The block over the diagonal is only copied."""
     half = len(V) // 2
     scaled, matrix = V * values, torch.empty_like(V, memory_format=torch.contiguous_format)
     for part in (slice(None, half), slice(half, None)):

@@ -13,8 +13,8 @@ import torch
 from torch import Tensor
 
 from .. import _checks
-from .._errors import ReliabilityWarning
 from .._checks import Array
+from .._errors import ReliabilityWarning
 
 _LISTED_WARNINGS = 3
 

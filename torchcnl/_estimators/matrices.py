@@ -14,10 +14,10 @@ import torch
 from torch import Tensor
 
 from .._checks import Array
+from .._noise.law import edge
 from . import spectrum, structure
 from .decompose import decompose, numerical_rank, rounding_level
 from .diagnose import doubt_the_noise
-from .._noise.law import edge
 from .signal_fit import unbias
 from .spectrum import Outcome
 
@@ -117,7 +117,9 @@ def _regular(
 
     outcomes = from_spectra(spectra, ranks, lengths, noise_std, request)
     doubt_the_noise(Y, s, outcomes, request.beta)
-    analyses = [Analysis(o, values, o.a[: o.rank]) for o, values in zip(outcomes, observed, strict=True)]
+    analyses = [
+        Analysis(o, values, o.a[: o.rank]) for o, values in zip(outcomes, observed, strict=True)
+    ]
     if V is None:
         return analyses, None
     kept = np.zeros_like(observed)
@@ -159,7 +161,9 @@ def _irregular(
         block = (denoised[0].mT if wide else denoised[0])[rows.source][:, columns.source]
         clean[rows.varying[:, None], columns.varying] = block
     # Constant rows and constant columns are signal, of rank at most one each.
-    distinct = Y[torch.cat([rows.kept, rows.constant])][:, torch.cat([columns.kept, columns.constant])]
+    distinct = Y[torch.cat([rows.kept, rows.constant])][
+        :, torch.cat([columns.kept, columns.constant])
+    ]
     k, size = outcome.rank, len(outcome.s)
     most = int(Y[:, columns.constant].any()) + int(Y[rows.constant][:, columns.kept].any())
     if most:

@@ -174,7 +174,9 @@ def _fit_smooth(sample: _Sample) -> tuple[_Candidate, Target]:
         target = sample.calibrated(family, fit, whiten)
         start = fit.x
         if round_:
-            factor, start = _rescale(*linearize(target, family, fit.x, fit.G)[:2], family, fit.x, group)
+            factor, start = _rescale(
+                *linearize(target, family, fit.x, fit.G)[:2], family, fit.x, group
+            )
             amplitude = amplitude * factor
             family = replace(family, design=(design * amplitude)[None])
         fit = score(target, family, start)

@@ -8,8 +8,8 @@ from __future__ import annotations
 import numpy as np
 
 from .._checks import Array
-from .._training.scoring import Target, transform
 from .._noise.law import typical_values
+from .._training.scoring import Target, transform
 
 Model = tuple[Array, Array | None, Array]  # as `Family.at` gives it
 

@@ -8,13 +8,13 @@ import numpy as np
 import torch
 
 from .. import _checks
-from .._models.signal_plus_noise import SignalPlusNoise
 from .._checks import Array
+from .._models.signal_plus_noise import SignalPlusNoise
+from .._noise.law import edge
 from . import inputs, matrices
 from .decompose import numerical_rank, unit_of
 from .inputs import Data
 from .matrices import Analysis, Request
-from .._noise.law import edge
 from .results import SignalEstimate
 
 
@@ -111,7 +111,9 @@ def separate(Y: Any, noise_std: Any, center: bool, clean: bool) -> tuple[SignalE
     if denoised is None:
         return estimate, None
     denoised = denoised.mT if m < n else denoised
-    denoised = data.like(((denoised if mean is None else denoised + mean[:, None]) * unit).contiguous())
+    denoised = data.like(
+        ((denoised if mean is None else denoised + mean[:, None]) * unit).contiguous()
+    )
     if data.frame is not None:
         denoised = type(data.frame)(denoised, index=data.frame.index, columns=data.frame.columns)
     return estimate, denoised

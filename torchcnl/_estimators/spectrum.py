@@ -1,4 +1,4 @@
-"""From positive singular values to rank, noise level and fitted model, with the reasons to doubt."""
+"""From positive singular values to rank, noise level and fitted model, with reasons to doubt."""
 
 from __future__ import annotations
 
@@ -7,9 +7,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._checks import Array
-from . import signal_fit
 from .._noise.evidence import posterior
 from .._noise.law import count_above_edge
+from . import signal_fit
 from .signal_fit import Grid, Signal
 
 _CHUNK_VALUES = 1 << 13  # singular values fitted at once: keeps the tables in cache
@@ -125,7 +125,7 @@ def _crowded(grid: Grid, rank: Array) -> Array:
 
 
 def _try_fading(grid: Grid, rows: Array, fit: Signal, rank: Array, beta: int, known: bool) -> Array:
-    """Where a fading signal explains `rows` better, write it into `fit` and `rank`; return those."""
+    """Where a fading signal explains `rows` better, write it into `fit` and `rank`; return them."""
     tail = signal_fit.fit_fading(grid, fit.variance[rows] if known else None)
     visible = count_above_edge(grid.s, tail.variance, grid.p, beta)
     visible = np.minimum(visible, grid.s.shape[-1] - 1)

@@ -138,7 +138,9 @@ def prepare_eigenvalues(values: Any, model: nn.Module, check: bool) -> Tensor:
         if like.dim() > 1:
             _checks.broadcast(eigenvalues=eigenvalues.shape[:-1], model=like.shape[:-1])
     else:
-        like = next(model.parameters(), eigenvalues) if isinstance(model, nn.Module) else eigenvalues
+        like = (
+            next(model.parameters(), eigenvalues) if isinstance(model, nn.Module) else eigenvalues
+        )
     if eigenvalues.device != like.device:
         if isinstance(values, Tensor):
             raise ValueError(

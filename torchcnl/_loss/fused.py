@@ -45,7 +45,10 @@ def sampled_loss(
         and select(model.backend, x.device) is native
     ):
         return None
-    problem, needed = Problem(model._kind, model.p, model.d, x, theta, sigma), torch.is_grad_enabled()
+    problem, needed = (
+        Problem(model._kind, model.p, model.d, x, theta, sigma),
+        torch.is_grad_enabled(),
+    )
     found = native.sampled_loss(problem, noise, gamma, l1, needed)
     if found is None:
         return None

@@ -119,7 +119,9 @@ class SpectralModel(nn.Module):
         super()._load_from_state_dict(state, prefix, metadata, *rest)
 
 
-def make_parameter(name: str, value: Any, device: Device, dtype: torch.dtype | None) -> nn.Parameter:
+def make_parameter(
+    name: str, value: Any, device: Device, dtype: torch.dtype | None
+) -> nn.Parameter:
     """A checked copy of `value`. Arrays keep their precision; lists take the default dtype."""
     tensor = _checks.as_tensor(name, value)
     if tensor.is_complex():

@@ -68,7 +68,7 @@ class SignalPlusNoise(SpectralModel):
     def from_eigenvalues(
         cls, eigenvalues: Any, p: int, *, sigma: Any = None, **options: Any
     ) -> SignalPlusNoise:
-        """A model that starts at ``a = sqrt(eigenvalues)``, with `sigma` where their smallest point to.
+        """Starts at ``a = sqrt(eigenvalues)``, and at the noise level that they show.
 
         `eigenvalues` are those of ``Y* Y``, shape ``(..., d)``. `options` go to the constructor.
         """

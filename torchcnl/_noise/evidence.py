@@ -46,7 +46,9 @@ def posterior(s: Array, p: float, beta: int) -> Posterior:
     d = s.shape[-1]
     size = max(1, _TABLE_SIZE // d**2)
     parts = [
-        _summarize(*_score(chunk, p, beta, 0, d), 0) if d <= _EXHAUSTIVE else _search(chunk, p, beta)
+        _summarize(*_score(chunk, p, beta, 0, d), 0)
+        if d <= _EXHAUSTIVE
+        else _search(chunk, p, beta)
         for chunk in np.split(s, range(size, len(s), size))
     ]
     return Posterior(*(np.concatenate(column) for column in zip(*parts, strict=True)))

@@ -118,14 +118,18 @@ def fit(
         core._adapt_(eigenvalues, paper=preset is not None)
     if gamma is not None:
         _checks.positive("gamma", gamma)
-    defaults = recipes.paper(core, eigenvalues) if preset else recipes.scaled(core, eigenvalues, gamma)
+    defaults = (
+        recipes.paper(core, eigenvalues) if preset else recipes.scaled(core, eigenvalues, gamma)
+    )
     recipe = _override(defaults, steps, batch_size, lr, gamma, l1)
     criterion = CauchyNoiseLoss(
         recipe.gamma, recipe.l1, "sample", recipe.batch_size, generator=generator, reduction="none"
     )
     optimizer, history = ProjectedAdam(core, recipe, lr), History(core, recipe)
     every, step, interrupted = math.ceil(recipe.steps / _HISTORY_ROWS), 0, False
-    seen, data = (Dilation(model), eigenvalues.clamp_min(0).sqrt()) if recipe.roots else (model, eigenvalues)
+    seen, data = (
+        (Dilation(model), eigenvalues.clamp_min(0).sqrt()) if recipe.roots else (model, eigenvalues)
+    )
     if isinstance(core, SpectralModel):  # each model of a batch draws its own noise
         data = data.expand(*torch.broadcast_shapes(data.shape[:-1], core._batch_shape()), -1)
 
@@ -158,9 +162,7 @@ def fit(
     return _result(model, history, eigenvalues, recipe, step, interrupted)
 
 
-def _override(
-    recipe: Recipe, steps: Any, batch_size: Any, lr: Any, gamma: Any, l1: Any
-) -> Recipe:
+def _override(recipe: Recipe, steps: Any, batch_size: Any, lr: Any, gamma: Any, l1: Any) -> Recipe:
     if lr is not None:
         _checks.positive("lr", lr)
     return replace(

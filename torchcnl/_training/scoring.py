@@ -61,7 +61,7 @@ class Target(Rows):
     """The data at nodes `z`, where a transform G has mass ``-Im(G * weight)``.
 
     The misfit is ``strength * sum(q log(q / m) - q + m)``, the cross-entropy less its minimum.
-    With `whiten` (the inverse square root of the masses' covariance) it is ``|whiten (q - m)|^2/2``.
+    With `whiten` (the inverse root of the masses' covariance) it is ``|whiten (q - m)|^2/2``.
     """
 
     model: str

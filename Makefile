@@ -1,0 +1,51 @@
+PYTHON ?= python3
+BIN := .venv/bin
+export PYTHONPATH := $(CURDIR)
+KERNEL_SOURCES := setup.py $(shell find csrc -type f)
+
+.PHONY: test lint wheel demo bench paper clean
+
+test: lint .venv/built
+	$(BIN)/python -m pytest
+
+lint: .venv/installed
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+# Builds a wheel from the sdist and runs it outside the checkout.
+wheel: .venv/installed
+	bash .ci/check-wheel
+
+demo: .venv/built
+ifdef FILE
+	@mkdir -p out
+	$(BIN)/python -m torchcnl denoise "$(FILE)" -o out/denoised.csv --plot out/estimate.png --force $(FLAGS)
+else
+	$(BIN)/python examples/demo.py out
+endif
+
+bench: .venv/built .venv/rivals
+	$(BIN)/python -m benchmarks $(PARTS)
+
+paper: .venv/built
+	$(BIN)/python -m benchmarks.paper --out out/paper
+
+clean:
+	rm -rf .venv build dist *.egg-info torchcnl/*.so
+
+.venv/installed: requirements-dev.txt
+	$(PYTHON) -m venv .venv
+	$(BIN)/pip install -q -r requirements-dev.txt
+	touch $@
+
+.venv/rivals: .venv/installed benchmarks/requirements.txt
+	$(BIN)/pip install -q -r requirements-dev.txt -r benchmarks/requirements.txt
+	touch $@
+
+# The build tolerates a failed kernel, so the import checks that there is one.
+.venv/built: .venv/installed pyproject.toml $(KERNEL_SOURCES)
+	rm -f torchcnl/*.so
+	$(BIN)/pip install -q --no-build-isolation --no-deps -e .
+	$(BIN)/python -c "import torchcnl._cpu"
+	touch $@

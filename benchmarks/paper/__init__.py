@@ -1,0 +1,1 @@
+"""Reruns the experiments of the paper. Run `python -m benchmarks.paper --help`."""

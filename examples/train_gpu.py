@@ -1,0 +1,212 @@
+"""Trains one model or a batch on any device, with TensorBoard and checkpoints.
+
+    python examples/train_gpu.py --batch 8 --out runs/first
+    torchrun --nproc-per-node 2 examples/train_gpu.py --file matrix.npy --out runs/second
+
+Run a command again to resume it. The noise of each step is seeded by the step's number, so a
+resumed run ends on the same parameters as an unbroken one, and so does any number of processes
+that shares the same --draws.
+"""
+
+from __future__ import annotations
+
+import argparse
+import contextlib
+import hashlib
+import math
+import os
+import sys
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+import torch.distributed as dist
+from torch import Tensor, nn
+from torch.utils.tensorboard import SummaryWriter
+
+import torchcnl
+
+FORMAT_VERSION = 1
+# A run may be resumed with other values of these.
+FREE = ("device", "out", "checkpoint_every", "log_every", "file")
+
+
+def parse() -> argparse.Namespace:
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawTextHelpFormatter
+    )
+    add = parser.add_argument
+    add("--file", type=Path, help="a matrix or a batch as .npy, or a CSV of numbers alone")
+    add("--model", choices=("spn", "cw"), default="spn", help="for cw, rows are samples of mean 0")
+    add("--shape", type=int, nargs=2, default=[100, 50], help="of a simulated matrix")
+    add("--rank", type=int, default=20, help="of a simulated matrix")
+    add("--batch", type=int, default=1, help="how many matrices to simulate")
+    add("--steps", type=int, default=1000)
+    add("--points", type=int, default=256, help="noisy eigenvalues in one draw")
+    add("--draws", type=int, help="in one step, over all processes (default: one each)")
+    add("--lr", type=float, default=0.005, help="this and the next two: on the rescaled data")
+    add("--gamma", type=float)
+    add("--l1", type=float)
+    add("--seed", type=int, default=0)
+    add("--device", default="auto")
+    add("--out", type=Path, default=Path("runs/train"))
+    add("--checkpoint-every", type=int, default=200)
+    add("--log-every", type=int, default=20)
+    options = parser.parse_args()
+    for name in ("batch", "steps", "points", "draws", "checkpoint_every", "log_every"):
+        if (value := getattr(options, name)) is not None and value < 1:
+            parser.error(f"--{name.replace('_', '-')} must be at least 1")
+    return options
+
+
+def matrices(options: argparse.Namespace) -> Tensor:
+    """(batch, rows, columns), in double precision on the CPU."""
+    if options.file:
+        is_array = options.file.suffix == ".npy"
+        Y = torch.tensor(
+            np.load(options.file) if is_array else np.loadtxt(options.file, delimiter=",")
+        )
+        if Y.dim() < 2 or Y.is_complex() or not torch.isfinite(Y).all():
+            raise ValueError(f"{options.file} must hold a matrix of finite real numbers")
+        return Y.double().reshape(-1, *Y.shape[-2:])
+    source = torch.Generator().manual_seed(options.seed)
+    Y = torch.randn(options.batch, *options.shape, generator=source, dtype=torch.float64)
+    Y *= 0.1 / min(options.shape) ** 0.5
+    signal = Y.diagonal(dim1=1, dim2=2)[:, : options.rank]
+    signal += 0.3 + 0.7 * torch.rand(signal.shape, generator=source)
+    return Y
+
+
+def problem(Y: Tensor, options: argparse.Namespace) -> tuple[nn.Module, Tensor, Tensor, nn.Module]:
+    """The model, the eigenvalues at the paper's scale, their unit, and the loss."""
+    squares = torch.linalg.svdvals(Y) ** 2
+    if options.model == "spn":
+        p, d, kind = max(Y.shape[1:]), min(Y.shape[1:]), torchcnl.SignalPlusNoise
+        unit = (kind.from_eigenvalues(squares, p).sigma.detach() / 0.1) ** 2
+        gamma, l1 = 0.04 * (p / d) ** 0.5, 0.05 / d  # gamma is the width of the noise bulk
+    else:
+        (d, p), kind = Y.shape[1:], torchcnl.CompoundWishart
+        squares = nn.functional.pad(squares / d, (0, max(d - p, 0)))
+        unit, gamma, l1 = squares.sum(-1) / p, 0.1, 0.0
+    eigenvalues = squares / unit[:, None]
+    gamma, l1 = (
+        given if given is not None else usual
+        for given, usual in ((options.gamma, gamma), (options.l1, l1))
+    )
+    criterion = torchcnl.CauchyNoiseLoss(gamma, l1, num_samples=options.points, reduction="sum")
+    # With check=False a step never waits for the GPU; a failure shows as NaN and in model.status.
+    return kind.from_eigenvalues(eigenvalues, p, check=False), eigenvalues, unit, criterion
+
+
+def save(path: Path, state: dict[str, Any]) -> None:
+    """Whenever the process is killed, `path` holds a whole checkpoint."""
+    draft = path.with_suffix(".draft")
+    with draft.open("wb") as file:
+        torch.save({"format_version": FORMAT_VERSION, **state}, file)
+        file.flush()
+        os.fsync(file.fileno())
+    os.replace(draft, path)
+
+
+def resume(path: Path, settings: dict[str, Any], model: nn.Module, optimizer: Any) -> int:
+    """Restore the checkpoint if there is one, and return how many steps it had taken."""
+    if not path.exists():
+        return 0
+    state = torch.load(path, map_location="cpu", weights_only=True)
+    if state.get("format_version") != FORMAT_VERSION:
+        raise ValueError(f"{path} has format {state.get('format_version')}, not {FORMAT_VERSION}")
+    if changed := [name for name, value in state["settings"].items() if settings[name] != value]:
+        raise ValueError(f"{path} was made with another {', '.join(changed)}; choose a new --out")
+    model.load_state_dict(state["model"])
+    optimizer.load_state_dict(state["optimizer"])
+    return state["step"]
+
+
+def choose_device(name: str) -> torch.device:
+    if name == "auto":
+        name = "cuda" if torch.cuda.is_available() else "cpu"
+    if name.startswith("cuda") and not torch.cuda.is_available():
+        raise ValueError(f"--device {name}: torch sees no GPU")
+    device = torch.device(f"cuda:{os.environ.get('LOCAL_RANK', 0)}" if name == "cuda" else name)
+    if device.type == "cuda":
+        torch.cuda.set_device(device)
+    return device
+
+
+def train(options: argparse.Namespace, device: torch.device, rank: int, ranks: int) -> None:
+    options.draws = options.draws or ranks
+    if options.draws % ranks:
+        raise ValueError(f"--draws must be a multiple of the {ranks} processes")
+    Y = matrices(options)
+    model, eigenvalues, unit, criterion = problem(Y, options)
+    model, eigenvalues = model.to(device, torch.float32), eigenvalues.to(device, torch.float32)
+    optimizer = torch.optim.Adam(model.parameters())
+    settings = {name: value for name, value in vars(options).items() if name not in FREE}
+    settings["data"] = hashlib.sha256(Y.contiguous().numpy()).hexdigest() if options.file else None
+    checkpoint = options.out / "checkpoint.pt"
+    done = resume(checkpoint, settings, model, optimizer)
+    wrapped = nn.parallel.DistributedDataParallel(model) if ranks > 1 else model
+    writer = SummaryWriter(options.out, purge_step=done + 1) if rank == 0 else None
+    source, mine = torch.Generator(device), range(rank, options.draws, ranks)
+
+    for step in range(done + 1, options.steps + 1):
+        optimizer.param_groups[0]["lr"] = (
+            options.lr * math.cos(math.pi / 2 * (step - 1) / options.steps) ** 2
+        )
+        optimizer.zero_grad()
+        for draw in mine:
+            source.manual_seed(
+                int(np.random.SeedSequence([options.seed, step, draw]).generate_state(1)[0])
+            )
+            with wrapped.no_sync() if ranks > 1 and draw != mine[-1] else contextlib.nullcontext():
+                loss = criterion(wrapped, eigenvalues, generator=source)
+                (loss / len(mine)).backward()
+        optimizer.step()
+
+        saving = step % options.checkpoint_every == 0 or step == options.steps
+        if saving or step % options.log_every == 0:  # the only steps that wait for the device
+            if not all(torch.isfinite(parameter).all() for parameter in model.parameters()):
+                raise ValueError(f"the parameters are not finite at step {step}: {model.status}")
+            if writer:
+                log(writer, step, model, loss / len(Y), unit)
+            if writer and saving:
+                writer.flush()
+                state = {"model": model.state_dict(), "optimizer": optimizer.state_dict()}
+                save(checkpoint, {"step": step, "settings": settings, "unit": unit, **state})
+    if writer:
+        writer.close()
+        print(
+            f"Trained steps {done + 1} to {options.steps} on {ranks} x {device}; see {options.out}"
+        )
+        if options.model == "spn":
+            print("noise levels:", *(f"{level:.4g}" for level in noise_levels(model, unit)[:8]))
+
+
+def noise_levels(model: Any, unit: Tensor) -> Tensor:
+    return model.sigma.detach().cpu().abs() * (unit / model.d).sqrt()
+
+
+def log(writer: SummaryWriter, step: int, model: Any, loss: Tensor, unit: Tensor) -> None:
+    writer.add_scalar("loss", loss.item(), step)
+    writer.add_scalar("iterations", model.status.mean_iterations, step)
+    writer.add_histogram("spectrum", next(model.parameters()), step)
+    if hasattr(model, "sigma"):
+        writer.add_scalar("noise_std", noise_levels(model, unit).mean(), step)
+
+
+def main() -> None:
+    options = parse()
+    try:
+        device = choose_device(options.device)
+        if int(os.environ.get("WORLD_SIZE", 1)) == 1:
+            return train(options, device, 0, 1)
+        dist.init_process_group("nccl" if device.type == "cuda" else "gloo")
+        train(options, device, dist.get_rank(), dist.get_world_size())
+        dist.destroy_process_group()
+    except (ValueError, OSError) as error:
+        sys.exit(f"train_gpu.py: {error}")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,1 @@
+"""The `torchcnl` command."""

@@ -1,0 +1,141 @@
+"""The commands that read a file."""
+
+from __future__ import annotations
+
+import json
+import sys
+from argparse import Namespace
+from dataclasses import fields, replace
+from typing import Any
+
+import torch
+
+from .._estimators import inputs
+from .._estimators.covariance import estimate_covariance
+from .._estimators.signal import separate
+from .._io import reading, writing
+from .._io.source import Matrix, Options
+from .._models.compound_wishart import CompoundWishart
+from .._models.signal_plus_noise import SignalPlusNoise
+from .._optional import require
+from .._report import summary
+from .._training.adam import fit
+from . import check
+
+_PICTURES = (".png", ".pdf", ".svg", ".jpg", ".jpeg")
+
+
+def run(arguments: Namespace) -> int:
+    if arguments.command == "check":
+        record = check.inspect()
+        _print(arguments, record, check.describe(record))
+        return 0 if record["ok"] else 1
+
+    output, picture = getattr(arguments, "output", None), arguments.plot
+    _check_targets(arguments, output, picture)
+    options = Options(**{field.name: getattr(arguments, field.name) for field in fields(Options)})
+    source = reading.read(arguments.file, options)
+    command = {"covariance": _covariance, "fit": _fit}.get(arguments.command, _signal)
+    try:
+        result, table = command(arguments, source, options)
+    except ValueError as error:
+        raise ValueError(f"{arguments.file}: {_in_file_terms(error)}") from error
+
+    if table is not None and output:
+        name = "denoised" if arguments.command == "denoise" else "covariance"
+        writing.write(output, table, name, arguments.force)
+    elif output:
+        with writing.atomic(output, arguments.force) as draft, draft.open("wb") as file:
+            torch.save(result.model.state_dict(), file)
+    if picture:
+        with writing.atomic(picture, arguments.force) as draft:
+            result.plot(draft)
+    lines = [*summary.of_input(source), *summary.of_result(result)]
+    lines += [f"Wrote {path}." for path in (output, picture) if path]
+    _print(arguments, summary.record(result, source) if arguments.json else {}, lines)
+    return 130 if getattr(result, "interrupted", False) else 0
+
+
+def _print(arguments: Namespace, record: dict[str, Any], lines: list[str]) -> None:
+    if arguments.json:
+        text = json.dumps({"format_version": summary.FORMAT_VERSION, **record}, allow_nan=False)
+    else:
+        text = "\n".join("".join(c if c.isprintable() else " " for c in line) for line in lines)
+    encoding = sys.stdout.encoding or "utf-8"
+    print(text.encode(encoding, "replace").decode(encoding), flush=True)
+
+
+def _in_file_terms(error: ValueError) -> str:
+    """The library's messages name its arguments."""
+    name, _, rest = str(error).partition(" ")
+    if name in ("X", "Y"):
+        return f"the matrix {rest.replace('); fill', ', counting from 0); fill')}"
+    flags = ("noise_std", "steps", "lr", "gamma", "l1", "p")
+    return f"--{name.replace('_', '-')} {rest}" if name in flags else str(error)
+
+
+def _check_targets(arguments: Namespace, output: Any, picture: Any) -> None:
+    """Before any work is done."""
+    if output and picture and output.resolve() == picture.resolve():
+        raise ValueError(f"-o and --plot both name {output}")
+    if output:
+        writing.check_target(output, arguments.force)
+        if arguments.command != "fit":
+            writing.format_of(output)
+        elif output.suffix not in (".pt", ".pth"):
+            raise ValueError(f"{output}: a state dict must end in .pt")
+    if picture:
+        writing.check_target(picture, arguments.force)
+        require("matplotlib", "--plot")
+        if picture.suffix.lower() not in _PICTURES:
+            raise ValueError(f"{picture}: a picture must end in one of {', '.join(_PICTURES)}")
+
+
+def _signal(arguments: Namespace, source: Matrix, _: Options) -> tuple[Any, Matrix | None]:
+    if min(source.values.shape) < 2:
+        rows, columns = source.values.shape
+        raise ValueError(
+            f"{rows} x {columns} numbers were read, and a rank needs at least two rows and two "
+            "columns; check --delimiter and --keep"
+        )
+    wanted = arguments.command == "denoise"
+    estimate, clean = separate(source.values, arguments.noise_std, arguments.center, wanted)
+    return estimate, replace(source, values=clean) if wanted else None
+
+
+def _covariance(arguments: Namespace, source: Matrix, options: Options) -> tuple[Any, Matrix]:
+    features = source.values.shape[1]
+    options.admit(8 * features**2, f"the covariance of {features:,} columns")
+    estimate, names = estimate_covariance(source.values, arguments.center), source.column_names()
+    if names is None:
+        return estimate, Matrix(estimate.covariance)
+    return estimate, Matrix(estimate.covariance, [["", *names]], {0: names})
+
+
+def _fit(arguments: Namespace, source: Matrix, options: Options) -> tuple[Any, None]:
+    values, p = inputs.read("Y", source.values, dims=2).values, arguments.p
+    if min(values.shape[1:]) == 1:
+        if p is None:
+            raise ValueError(
+                "a list of eigenvalues needs --p: the matrix's longer side for --model spn, or the "
+                "number of features for --model cw"
+            )
+        if values.is_complex():
+            raise ValueError("eigenvalues must be real")
+        options.admit(8 * p * (arguments.model == "cw"), f"a model with --p {p}")
+        eigenvalues = values.flatten()
+    elif p is not None:
+        raise ValueError("--p is for a list of eigenvalues; a matrix gives its own size")
+    elif arguments.model == "spn":
+        eigenvalues, p = torch.linalg.svdvals(values[0]) ** 2, max(values.shape)
+    else:  # the sample covariance, with a zero for each degree of freedom beyond the features
+        d, p = values.shape[1] - 1, values.shape[2]
+        nonzero = torch.linalg.svdvals(inputs.subtract_mean(values)[1][0])[:d] ** 2 / d
+        eigenvalues = torch.nn.functional.pad(nonzero, (0, d - len(nonzero)))
+    kind = SignalPlusNoise if arguments.model == "spn" else CompoundWishart
+    settings = {
+        name: getattr(arguments, name) for name in ("steps", "lr", "gamma", "l1", "log_dir")
+    }
+    generator = torch.Generator().manual_seed(arguments.seed)
+    model = kind.from_eigenvalues(eigenvalues, p)
+    return fit(model, eigenvalues, preset=arguments.preset, generator=generator, **settings), None

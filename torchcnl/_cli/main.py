@@ -1,0 +1,162 @@
+"""The arguments, and one line for each mistake. Nothing here imports torch."""
+
+from __future__ import annotations
+
+import argparse
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, NoReturn
+
+from .. import __version__
+from .._errors import ConvergenceError
+from .._io.source import DEFAULT_MAX_MB
+
+_DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": " "}
+
+
+class _Parser(argparse.ArgumentParser):
+    def __init__(self, **options: Any) -> None:
+        # An abbreviation that works today would break when a flag is added.
+        super().__init__(allow_abbrev=False, **options)
+
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"torchcnl: error: {message} (see {self.prog} --help)\n")
+
+
+def _delimiter(text: str) -> str:
+    text = _DELIMITER_NAMES.get(text, text)
+    if len(text) != 1:
+        raise argparse.ArgumentTypeError("must be one character, tab or space")
+    return text
+
+
+def _count(text: str) -> int:
+    if not text.isdecimal():
+        raise argparse.ArgumentTypeError(f"must be a whole number, got {text!r}")
+    return int(text)
+
+
+def _megabytes(text: str) -> float:
+    try:
+        if float(text) > 0:
+            return float(text)
+    except ValueError:
+        pass
+    raise argparse.ArgumentTypeError(f"must be a positive number, got {text!r}")
+
+
+def _add_file(command: argparse.ArgumentParser) -> None:
+    command.add_argument(
+        "file", type=Path, metavar="FILE",
+        help="CSV, TSV or text (also .gz), xlsx, .npy, .npz, .mat, .pt or safetensors",
+    )  # fmt: skip
+    command.add_argument("--plot", type=Path, metavar="OUT.png", help="save a picture of the fit")
+    command.add_argument("--force", action="store_true", help="overwrite existing files")
+    add = command.add_argument_group("reading, where the file leaves doubt").add_argument
+    add("--key", help="the array or the sheet")
+    add("--delimiter", type=_delimiter, help="a character, tab or space")
+    add("--decimal", choices=(".", ","), metavar="MARK", help="a point or a comma")
+    add("--encoding", help="such as cp1251")
+    add("--header", action=argparse.BooleanOptionalAction, help="whether the first row is names")
+    add("--skip-rows", type=_count, default=0, metavar="N", help="ignore the first N rows")
+    for flag, text in (("--keep", "treat as data"), ("--drop", "set aside")):
+        add(
+            flag,
+            action="append",
+            default=[],
+            metavar="COLUMN",
+            help=f"{text}: a name, or a number from 1",
+        )
+    add(
+        "--max-mb",
+        type=_megabytes,
+        default=DEFAULT_MAX_MB,
+        help="the size limit (default: %(default)d)",
+    )
+
+
+def build_parser() -> argparse.ArgumentParser:
+    parser = _Parser(
+        prog="torchcnl",
+        description="Rank, noise level, denoising and covariance from one noisy matrix.",
+    )
+    parser.add_argument("--version", action="version", version=f"torchcnl {__version__}")
+    group = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    commands = {
+        name: group.add_parser(name, help=text, description=f"{text.capitalize()}.")
+        for name, text in {
+            "rank": "find the rank and the noise level",
+            "denoise": "write a copy with the noise taken out",
+            "covariance": "write the covariance of the columns; rows are samples",
+            "fit": "train a model on a matrix or a list of eigenvalues",
+            "check": "show the versions and back ends, and test each device",
+        }.items()
+    }
+    for name, command in commands.items():
+        command.add_argument("--json", action="store_true", help="print one JSON object")
+        if name != "check":
+            _add_file(command)
+    for name in ("rank", "denoise"):
+        add = commands[name].add_argument
+        add("--noise-std", type=float, help="the noise level of one entry, if it is known")
+        add("--center", action="store_true", help="do not count the column means as signal")
+    for name in ("denoise", "covariance"):
+        add = commands[name].add_argument
+        add(
+            "-o",
+            "--output",
+            type=Path,
+            required=True,
+            metavar="OUT",
+            help="its extension sets the format",
+        )
+    commands["covariance"].add_argument(
+        "--no-center", dest="center", action="store_false", help="the true mean is known to be zero"
+    )
+    add = commands["fit"].add_argument
+    add(
+        "--model",
+        choices=("spn", "cw"),
+        default="spn",
+        help="signal plus noise, or compound Wishart",
+    )
+    add("--p", type=_count, help="for eigenvalues: the longer side (spn) or the features (cw)")
+    add("--steps", type=_count, help="Adam steps (default: 1000)")
+    add("--lr", type=float, help="Adam's rate")
+    add("--gamma", type=float, help="the smoothing scale, in the eigenvalues' units")
+    add("--l1", type=float, help="the weight of the L1 penalty")
+    add("--preset", choices=("paper",), help="the paper's settings, for data of its scale")
+    add("--seed", type=_count, default=0, help="of the Cauchy noise (default: 0)")
+    add("--log-dir", type=Path, help="a folder for TensorBoard")
+    add("-o", "--output", type=Path, metavar="OUT.pt", help="save the model's state dict")
+    return parser
+
+
+def _say(kind: str, message: object) -> None:
+    # Cells and names come from the file, and must not steer the terminal.
+    line = "".join(c if c.isprintable() else " " for c in " ".join(str(message).split()))
+    print(f"torchcnl: {kind}: {line}", file=sys.stderr)
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    options = build_parser().parse_args(arguments)
+    with warnings.catch_warnings():
+        warnings.showwarning = lambda message, *_, **__: _say("warning", message)
+        try:
+            from . import commands
+
+            return commands.run(options)
+        except BrokenPipeError:  # the reader has left, as `head` does
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+            return 141
+        except (ValueError, OSError, ImportError, ConvergenceError, FloatingPointError) as error:
+            _say("error", error)
+        except MemoryError:
+            _say("error", "there is not enough memory for this matrix")
+        except KeyboardInterrupt:
+            _say("error", "interrupted")
+            return 130
+    return 1

@@ -1,0 +1,34 @@
+"""Reads any supported file."""
+
+from __future__ import annotations
+
+from pathlib import Path
+
+from . import arrays, sheets, text
+from .source import Matrix, Options
+
+_UNSUPPORTED = (".xls", ".ods", ".parquet", ".feather", ".pkl", ".pickle", ".h5", ".zip", ".json")
+
+
+def read(path: Path, options: Options) -> Matrix:
+    """Raises a ValueError that names the file and the cause."""
+    suffix = path.suffix.lower()
+    reader = (
+        arrays if suffix in arrays.FORMATS else sheets if suffix in (".xlsx", ".xlsm") else text
+    )
+    try:
+        if not path.is_file():
+            raise ValueError("it is not a regular file" if path.exists() else "no such file")
+        if suffix in _UNSUPPORTED:
+            raise ValueError(f"{suffix} files are not read; save it as CSV, xlsx or .npy")
+        if reader is arrays and (options.keep or options.drop or options.skip_rows):
+            raise ValueError("--keep, --drop and --skip-rows are for tables, not for arrays")
+        matrix: Matrix = reader.read(path, options)
+    except (ImportError, MemoryError):
+        raise
+    except (ValueError, PermissionError) as error:
+        raise ValueError(f"{path}: {getattr(error, 'strerror', error)}") from error
+    except Exception as error:  # each library has errors of its own for a damaged file
+        cause = f"{type(error).__name__}: {error}"
+        raise ValueError(f"{path}: damaged, or not a {suffix or 'text'} file ({cause})") from error
+    return matrix

@@ -1,0 +1,76 @@
+"""What a reader is asked for, and what it returns."""
+
+from __future__ import annotations
+
+import zipfile
+from collections.abc import Collection
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+DEFAULT_MAX_MB = 1024.0
+_LISTED = 8
+
+
+@dataclass(frozen=True)
+class Options:
+    """The command line's reading flags. None leaves a choice to the file."""
+
+    key: str | None = None
+    delimiter: str | None = None
+    decimal: str | None = None
+    encoding: str | None = None
+    header: bool | None = None
+    skip_rows: int = 0
+    keep: Collection[str] = ()
+    drop: Collection[str] = ()
+    max_mb: float = DEFAULT_MAX_MB
+
+    def admit(self, size: float, what: str) -> None:
+        """Refuse `size` bytes if they are past the limit."""
+        if size > self.max_mb * 2**20:
+            raise ValueError(
+                f"{what} takes at least {size / 2**20:,.1f} MB, past the limit of "
+                f"{self.max_mb:,g} MB; raise it with --max-mb"
+            )
+
+    def admit_archive(self, path: Path) -> None:
+        with zipfile.ZipFile(path) as archive:
+            self.admit(sum(item.file_size for item in archive.infolist()), "the unpacked file")
+
+    def choose(self, names: list[str], likely: list[str], noun: str) -> str:
+        """The array or sheet that --key names, or the only likely one."""
+        if self.key in names:
+            return self.key
+        if self.key is None and len(likely) == 1:
+            return likely[0]
+        if not names:
+            raise ValueError(f"the file has no {noun} of numbers")
+        problem = f"has no {noun} {self.key!r}" if self.key else f"has several {noun}s"
+        raise ValueError(f"the file {problem}; choose one of {listing(names)} with --key")
+
+
+@dataclass
+class Matrix:
+    """Numbers, and what stood around them.
+
+    `header` has the header's rows over all columns. `labels` has the cells of each column that
+    was set aside, by its position among all columns.
+    """
+
+    values: Any
+    header: list[list[str]] = field(default_factory=list)
+    labels: dict[int, list[str]] = field(default_factory=dict)
+    set_aside: list[str] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+
+    def column_names(self) -> list[str] | None:
+        """Those of the numeric columns."""
+        if not self.header:
+            return None
+        return [name for j, name in enumerate(self.header[0]) if j not in self.labels]
+
+
+def listing(names: list[str]) -> str:
+    more = f" and {len(names) - _LISTED:,} more" if len(names) > _LISTED else ""
+    return ", ".join(map(repr, names[:_LISTED])) + more

@@ -1,0 +1,139 @@
+"""Writes a matrix whole or not at all."""
+
+from __future__ import annotations
+
+import contextlib
+import csv
+import gzip
+import os
+import secrets
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+
+from .._optional import require
+from . import cells
+from .source import Matrix
+
+_DELIMITERS = {".csv": ",", ".tsv": "\t", ".txt": " "}
+_PACKAGES = {".xlsx": "openpyxl", ".safetensors": "safetensors"}
+SUFFIXES = (*_DELIMITERS, *_PACKAGES, ".npy", ".npz", ".mat", ".pt")
+_SHEET_ROWS, _SHEET_COLUMNS = 1 << 20, 1 << 14
+
+
+def check_target(path: Path, force: bool) -> None:
+    if not path.parent.is_dir():
+        raise ValueError(f"{path}: the folder {path.parent} does not exist")
+    if path.exists() and not path.is_file():
+        raise ValueError(f"{path} is not a regular file; name a file to write")
+    if os.path.lexists(path) and not force:
+        raise ValueError(f"{path} exists; pass --force to overwrite it")
+
+
+def format_of(path: Path) -> str:
+    name = path.name.lower()
+    suffix = Path(name.removesuffix(".gz")).suffix
+    if suffix not in (_DELIMITERS if name.endswith(".gz") else SUFFIXES):
+        raise ValueError(f"{path}: the output must end in one of {', '.join(SUFFIXES)}")
+    if suffix in _PACKAGES:
+        require(_PACKAGES[suffix], f"writing {suffix}")
+    return suffix
+
+
+@contextlib.contextmanager
+def atomic(path: Path, force: bool) -> Iterator[Path]:
+    """A path to write to, which then takes the place of `path` in one step."""
+    draft = path.with_name(f".{secrets.token_hex(6)}{path.suffix.lower()}")
+    try:
+        yield draft
+        with draft.open("rb+") as file:
+            os.fsync(file.fileno())
+        if not force:
+            try:
+                os.link(draft, path)  # fails if the file has appeared meanwhile
+                return
+            except OSError:  # or if the file system has no links
+                check_target(path, force)
+        elif path.exists():
+            draft.chmod(path.stat().st_mode)
+        os.replace(draft, path)
+    except OSError as error:
+        raise ValueError(f"{path} could not be written: {error.strerror or error}") from error
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def write(path: Path, matrix: Matrix, name: str, force: bool) -> None:
+    """`name` is that of the array or the sheet, in formats that have one."""
+    suffix, values = format_of(path), np.ascontiguousarray(matrix.values)
+    if np.iscomplexobj(values) and suffix in (*_DELIMITERS, ".xlsx"):
+        raise ValueError(f"{path}: a table cannot hold complex numbers; write .npy instead")
+    with atomic(path, force) as draft:
+        if suffix in _DELIMITERS:
+            _write_text(draft, matrix, _DELIMITERS[suffix])
+        elif suffix == ".xlsx":
+            _write_sheet(draft, matrix, name)
+        elif suffix == ".npy":
+            np.save(draft, values)
+        elif suffix == ".npz":
+            np.savez(draft, **{name: values})  # type: ignore[arg-type]
+        elif suffix == ".mat":
+            require("scipy.io", "writing .mat").savemat(draft, {name: values})
+        elif suffix == ".pt":
+            torch.save(torch.from_numpy(values), draft)
+        else:
+            require("safetensors.numpy", "writing safetensors").save_file({name: values}, draft)
+
+
+def _rows(matrix: Matrix) -> Iterator[list[Any]]:
+    yield from matrix.header
+    labels = sorted(matrix.labels.items())
+    for i, values in enumerate(matrix.values):
+        row = values.tolist()
+        for position, column in labels:
+            row.insert(position, column[i])
+        yield row
+
+
+def _as_text(cell: Any) -> Any:
+    """A leading apostrophe stops a spreadsheet from running a label as a formula."""
+    risky = isinstance(cell, str) and cell.startswith(("=", "+", "-", "@", "\t", "\r"))
+    return f"'{cell}" if risky and cells.number(cell, ".") is None else cell
+
+
+def _write_text(path: Path, matrix: Matrix, delimiter: str) -> None:
+    opener: Any = gzip.open if path.suffix == ".gz" else open
+    with opener(path, "wt", encoding="utf-8", newline="") as file:
+        rows = (map(_as_text, row) for row in _rows(matrix))
+        if delimiter == " ":  # an empty cell needs quotes to be seen
+            writer = csv.writer(
+                file, delimiter=" ", lineterminator="\n", quoting=csv.QUOTE_NONNUMERIC
+            )
+        else:
+            writer = csv.writer(file, delimiter=delimiter, lineterminator="\n")
+        writer.writerows(rows)
+
+
+def _write_sheet(path: Path, matrix: Matrix, name: str) -> None:
+    rows, columns = matrix.values.shape
+    if rows + len(matrix.header) > _SHEET_ROWS or columns + len(matrix.labels) > _SHEET_COLUMNS:
+        raise ValueError(f"{rows:,} x {columns:,} is more than a sheet holds; write CSV or .npy")
+    openpyxl = require("openpyxl", "writing xlsx")
+    book = openpyxl.Workbook(write_only=True)
+    sheet = book.create_sheet(name)
+
+    def label(text: str) -> Any:
+        if text.isdecimal() and len(text) < 16 and str(int(text)) == text:
+            return int(text)
+        cell = openpyxl.cell.WriteOnlyCell(
+            sheet, openpyxl.cell.cell.ILLEGAL_CHARACTERS_RE.sub(" ", text)
+        )
+        cell.data_type = "s"  # never a formula
+        return cell
+
+    for row in _rows(matrix):
+        sheet.append([label(cell) if isinstance(cell, str) else cell for cell in row])
+    book.save(path)

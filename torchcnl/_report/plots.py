@@ -1,0 +1,135 @@
+"""The two-panel picture of a result: how the model fits, and what it recovered."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+import torch
+
+from .._checks import Array
+from .._estimators.results import CovarianceEstimate, SignalEstimate
+from .._models.base import SpectralModel, unwrap
+from .._results import to_numpy
+from .._training.adam import FitResult
+from .._training.density import draw_density, new_figure
+from .._training.scoring import transform
+
+_WIDE_RANGE = 15  # a ratio of values that a linear axis would flatten
+
+
+def plot(result: Any, path: Any, index: int | tuple[int, ...] | None) -> Any:
+    figure, (left, right) = new_figure(2)
+    if isinstance(result, FitResult):
+        title = _fit(left, right, result, _position(result.history["loss"].shape[1:], index))
+    else:
+        position = _position(np.shape(result.reliable), index)
+        draw = _signal if isinstance(result, SignalEstimate) else _covariance
+        title = draw(left, right, result, position)
+        if not to_numpy(result.reliable).flat[position]:
+            title += " (not reliable)"
+    figure.suptitle(title)
+    if path is not None:
+        figure.savefig(path)
+    return figure
+
+
+def _position(batch: tuple[int, ...], index: int | tuple[int, ...] | None) -> int:
+    try:
+        return np.arange(math.prod(batch)).reshape(batch)[() if index is None else index].item()
+    except (IndexError, ValueError):
+        raise ValueError(
+            f"index must pick one matrix of a batch of shape {tuple(batch)}, got {index}"
+        ) from None
+
+
+def _row(values: Any, position: int) -> Array:
+    rows = to_numpy(values).astype(float).reshape(-1, values.shape[-1])
+    return rows[position if len(rows) > 1 else 0]
+
+
+def _compare(axes: Any, observed: Array, recovered: Array, quantity: str, floor: float = 0) -> None:
+    """Both in descending order. Above `floor` the axis turns logarithmic if their range is wide."""
+    size = 4 if len(observed) <= 100 else 2
+    for values, marker, label in ((observed, "o", "observed"), (recovered, "x", "recovered")):
+        axes.plot(np.arange(1, len(values) + 1), -np.sort(-values), marker, ms=size, label=label)
+    sizes = np.abs(observed[np.abs(observed) > 1e-12 * np.abs(observed).max()])
+    if len(sizes) and sizes.max() > _WIDE_RANGE * (floor or np.median(sizes)):
+        if floor or min(observed.min(), recovered.min()) <= 0:
+            threshold = 10 ** math.ceil(math.log10(floor or np.median(sizes)))
+            axes.set_yscale("symlog", linthresh=threshold, linscale=2)
+            axes.set_ylim(
+                min(observed.min(), recovered.min(), 0) * 2 - threshold / 20, sizes.max() * 2
+            )
+        else:
+            axes.set_yscale("log")
+    axes.xaxis.get_major_locator().set_params(integer=True)
+    axes.set(xlabel="component", ylabel=quantity)
+
+
+def _signal(left: Any, right: Any, result: SignalEstimate, position: int) -> str:
+    rank, level, edge = (
+        to_numpy(v).flat[position] for v in (result.rank, result.noise_std, result.noise_edge)
+    )
+    observed, model = _row(result.observed_singular_values, position), result.model
+    _compare(right, observed, _row(result.singular_values, position), "singular value", edge)
+    if level > 0:
+        # About the spacing of the noise values, or a fiftieth of their range.
+        gamma = level * math.sqrt(model.d) * max(0.04, min(4 / max(model.d - rank, 1), 0.3))
+        values = torch.from_numpy(_row(result._fitted_values, position)).to(model.a)
+        draw_density(left, model, values**2, gamma, True, position, edge)
+        right.axhline(edge, color="0.3", ls="--", lw=1, label="noise edge")
+    else:
+        left.text(0.5, 0.5, "no noise, so no density to fit", ha="center", transform=left.transAxes)
+        left.set_axis_off()
+    right.legend()
+    return f"{result.shape[0]} x {result.shape[1]}: rank {rank}, noise level {level:.3g}"
+
+
+def _covariance(left: Any, right: Any, result: CovarianceEstimate, position: int) -> str:
+    observed, b = (_row(v, position) for v in (result.sample_eigenvalues, result.eigenvalues))
+    values, n = observed[observed > 0], result.model.d
+    # On a logarithmic axis the smoothing is an angle, and the zeros drop out.
+    angle = min(0.5, max(0.04, 2 * np.ptp(np.log(np.quantile(values, [0.1, 0.9]))) / len(values)))
+    x = np.unique(np.r_[np.geomspace(values[-1] / 2, values[0] * 2, 1500), values])
+    z = x[None] * np.exp(1j * angle)
+    data, fitted = (
+        -(z * transform(kind, len(atoms), n, z, atoms[None]))[0].imag * n / (np.pi * len(values))
+        for kind, atoms in (("empirical", values), ("cw", b))
+    )
+    left.fill_between(x, data, alpha=0.35, lw=0, label="data")
+    left.plot(x, fitted, color="C1", label="fitted model")
+    left.plot(values, 0 * values, "|", color="C0", ms=10)
+    left.set(xscale="log", xlabel="eigenvalue of the sample covariance", ylabel="smoothed density")
+    left.xaxis.set_minor_formatter("")
+    left.legend()
+    _compare(right, values, b, "eigenvalue")
+    right.legend(["observed", "recovered for the population"])
+    return f"covariance of {result.shape[1]} features from {result.shape[0]} samples"
+
+
+def _fit(left: Any, right: Any, result: FitResult, position: int) -> str:
+    model, roots, edge = unwrap(result.model), result.axis == "singular values", None
+    observed, title = _row(result.eigenvalues, position), f"after {result.steps:,} Adam steps"
+    if not isinstance(model, SpectralModel):
+        loss = result.history["loss"]
+        right.plot(result.history["step"], loss.reshape(len(loss), -1)[:, position])
+        right.set(xlabel="step", ylabel="loss")
+    elif result.sigma is None:
+        largest = observed[np.argsort(-np.abs(observed))[: model.p]]
+        _compare(right, largest, _row(model._spectrum(), position), "eigenvalue")
+        right.legend()
+    else:
+        rank, level = (
+            to_numpy(v).reshape(-1)[position % np.size(to_numpy(v))]
+            for v in (result.rank, result.noise_std)
+        )
+        top = level * (math.sqrt(model.p - rank) + math.sqrt(model.d - rank))
+        a = np.abs(_row(model._spectrum(), position))
+        _compare(right, np.sqrt(observed.clip(0)), a, "singular value", top)
+        right.axhline(top, color="0.3", ls="--", lw=1, label="noise edge")
+        right.legend()
+        edge, title = top if roots else top**2, f"{title}: rank {rank}, noise level {level:.3g}"
+    draw_density(left, model, result.eigenvalues, result.gamma, roots, position, edge)
+    return title
