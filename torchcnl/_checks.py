@@ -86,8 +86,10 @@ def finite(name: str, tensor: Tensor) -> None:
 def broadcast(**shapes: Sequence[int]) -> torch.Size:
     """The common shape of named batch shapes."""
     try:
-        return torch.broadcast_shapes(*shapes.values())
-    except RuntimeError:
+        if torch.compiler.is_compiling() or not all(type(n) is int for s in shapes.values() for n in s):
+            return torch.broadcast_shapes(*shapes.values())
+        return torch.Size(np.broadcast_shapes(*shapes.values()))  # ten times as fast
+    except (RuntimeError, ValueError):
         found = ", ".join(f"{name} has {tuple(shape)}" for name, shape in shapes.items())
         raise ValueError(f"batch shapes do not broadcast: {found}") from None
 

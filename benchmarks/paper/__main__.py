@@ -6,6 +6,8 @@ Each finished experiment is kept in the output folder, so an interrupted run res
 from __future__ import annotations
 
 import argparse
+import itertools
+import multiprocessing
 import os
 import sys
 import time
@@ -18,9 +20,8 @@ import torch
 import torchcnl
 
 from . import report
-from .experiments import FULL, QUICK, plan
+from .experiments import FORMAT_VERSION, FULL, QUICK, plan, run
 
-FORMAT_VERSION = 1
 
 
 def main() -> None:
@@ -30,16 +31,16 @@ def main() -> None:
     options = parser.parse_args()
     folder = options.out / "quick" if options.quick else options.out
     folder.mkdir(parents=True, exist_ok=True)
-    warnings.simplefilter("ignore", torchcnl.ReliabilityWarning)
+    effort = QUICK if options.quick else FULL
+    paths = {name: folder / f"{name}.npz" for name in plan(effort)}
+    missing = [(effort, name, path) for name, path in paths.items() if not path.exists()]
+    if options.quick:
+        list(itertools.starmap(run, missing))
+    else:  # a step is too small for threads, so each core takes an experiment
+        with multiprocessing.get_context("spawn").Pool(torch.get_num_threads()) as pool:
+            pool.starmap(run, missing, chunksize=1)
     results = {}
-    for seed, (name, experiment) in enumerate(plan(QUICK if options.quick else FULL).items()):
-        path, start = folder / f"{name}.npz", time.perf_counter()
-        if not path.exists():
-            torch.manual_seed(seed)
-            draft = folder / "draft.npz"
-            np.savez(draft, format_version=FORMAT_VERSION, **experiment())
-            os.replace(draft, path)
-            print(f"{name}: {time.perf_counter() - start:.0f} s", file=sys.stderr)
+    for name, path in paths.items():
         with np.load(path) as stored:
             if stored["format_version"] != FORMAT_VERSION:
                 sys.exit(f"{path} has format {stored['format_version']}; choose a new --out")

@@ -4,9 +4,15 @@ from __future__ import annotations
 
 import itertools
 import math
+import os
+import sys
+import time
+import warnings
+import zlib
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -17,10 +23,12 @@ import torchcnl
 
 from .. import baselines
 from ..evbmf import evbmf
+from ..measure import threads
 from ..problems import SIGMA, SMALLEST
 
 GAMMAS, RANKS, WEIGHTS = (0.01, 0.1, 1.0), (10, 20, 30, 40), (5e-4, 1e-3, 2e-3)
 SNAPSHOTS = 40
+FORMAT_VERSION = 1  # of the stored results
 Result = dict[str, Any]
 
 
@@ -38,11 +46,22 @@ QUICK = Effort(2, 0.4, 1, (25, 50, 100))
 
 def plan(effort: Effort) -> dict[str, Callable[[], Result]]:
     jobs = {
-        f"{kind}-{d}": partial(scales, effort, kind, d) for d in (50, 200) for kind in ("cw", "spn")
+        f"{kind}-{d}": partial(scales, effort, kind, d) for d in (200, 50) for kind in ("cw", "spn")
     }
     jobs["rank-50"] = partial(rank_recovery, effort, 50, WEIGHTS)
     jobs["rank-100"] = partial(rank_recovery, effort, 100, (1e-3,))
     return jobs | {f"gap-{kind}": partial(gap, effort, kind) for kind in ("cw", "spn")}
+
+
+def run(effort: Effort, name: str, path: Path) -> None:
+    """Runs one experiment, and stores its result whole or not at all."""
+    torch.manual_seed(zlib.crc32(name.encode()))
+    start, draft = time.perf_counter(), path.with_suffix(".draft.npz")
+    with threads(1), warnings.catch_warnings():
+        warnings.simplefilter("ignore", torchcnl.ReliabilityWarning)
+        np.savez(draft, format_version=FORMAT_VERSION, **plan(effort)[name]())
+    os.replace(draft, path)
+    print(f"{name}: {time.perf_counter() - start:.0f} s", file=sys.stderr)
 
 
 def uniform(*shape: int) -> Tensor:

@@ -26,25 +26,26 @@ struct Cpu {
   }
 };
 
-template <class T>
-bool run_loss(const Inputs& in, const Array& noise, double gamma, double l1, const Array& loss,
-              const Array& sweeps, const Array& gradient, int threads, bool avx2) {
-  const Problem<T> problem = in.problem<T>(Cpu::kType, false);
-  const int64_t size = problem.batch * problem.points;
-  const cpu::SampledLoss<T> io{
-      in.data<T>(in.z, size, "x"), in.data<T>(noise, size, "noise"), gamma, l1,
-      in.data<T>(loss, problem.batch, "loss"), in.data<int32_t>(sweeps, size, "sweeps"),
-      in.data<T>(gradient, size + problem.batch * (problem.atoms + 1), "gradient", true)};
-  return cpu::sampled_loss(problem, io, threads, avx2 && cpu::has_avx2());
-}
-
 bool sampled_loss(int model, double p, double d, Array x, Array theta, Array counts, Array sigma,
-                  Array noise, Array loss, Array sweeps, Array gradient, int threads, bool avx2,
-                  double gamma, double l1) {
+                  Array noise, Array gammas, Array l1s, Array loss, Array sweeps, Array gradient,
+                  int threads, bool avx2, double gamma, double l1) {
   const Inputs in{model, p, d, x, theta, counts, sigma};
+  const auto run = [&](auto zero) {
+    using T = decltype(zero);
+    const Problem<T> problem = in.problem<T>(Cpu::kType, false);
+    const int64_t batch = problem.batch, size = batch * problem.points;
+    const cpu::SampledLoss<T> io{
+        in.data<T>(x, size, "x"),
+        in.data<T>(noise, size, "noise"),
+        {gamma, in.data<T>(gammas, batch, "gamma", true)},
+        {l1, in.data<T>(l1s, batch, "l1", true)},
+        in.data<T>(loss, batch, "loss"),
+        in.data<int32_t>(sweeps, size, "sweeps"),
+        in.data<T>(gradient, size + batch * (problem.atoms + 1), "gradient", true)};
+    return cpu::sampled_loss(problem, io, threads, avx2 && cpu::has_avx2());
+  };
   const nb::gil_scoped_release unlocked;
-  const auto run = in.single() ? run_loss<float> : run_loss<double>;
-  return run(in, noise, gamma, l1, loss, sweeps, gradient, threads, avx2);
+  return in.single() ? run(0.0f) : run(0.0);
 }
 
 }  // namespace cnl
@@ -55,7 +56,7 @@ NB_MODULE(_cpu, module) {
   const auto array = nanobind::arg().noconvert();
   const auto optional = nanobind::arg().noconvert().none();
   module.def("sampled_loss", &cnl::sampled_loss, plain, plain, plain, array, array, optional,
-             optional, array, array, array, optional, plain, plain, plain, plain);
+             optional, array, optional, optional, array, array, optional, plain, plain, plain, plain);
   module.def("has_avx2", &cnl::cpu::has_avx2);
   module.def("has_threads", &cnl::cpu::has_threads);
 }

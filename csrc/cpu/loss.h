@@ -8,11 +8,20 @@
 
 namespace cnl::cpu {
 
+// One number for all models, unless each has its own.
+template <class T>
+struct PerModel {
+  double shared;
+  const T* each;
+
+  double operator[](int64_t row) const { return each ? each[row] : shared; }
+};
+
 // `problem.z` is not read: the points are x + gamma * (noise + i).
 template <class T>
 struct SampledLoss {
   const T *x, *noise;
-  double gamma, l1;
+  PerModel<T> gamma, l1;
   T* loss;          // one for each model
   int32_t* sweeps;
   T* gradient;      // a row for each model: by theta, by sigma, by x; or null
@@ -24,7 +33,9 @@ bool sampled_loss(Problem<T> problem, const SampledLoss<T>& io, int threads, boo
   const int64_t points = problem.points, atoms = problem.atoms, size = problem.batch * points;
   const std::unique_ptr<Cx<T>[]> scratch(new Cx<T>[3 * size]);
   Cx<T>*z = scratch.get(), *G = z + size, *grad = G + size;
-  for (int64_t j = 0; j < size; ++j) z[j] = {T(io.x[j] + io.gamma * io.noise[j]), T(io.gamma)};
+  for (int64_t row = 0; row < problem.batch; ++row)
+    for (int64_t j = row * points; j < (row + 1) * points; ++j)
+      z[j] = {T(io.x[j] + io.gamma[row] * io.noise[j]), T(io.gamma[row])};
   problem.z = z;
   solve(problem, Solution<T>{nullptr, G, io.sweeps}, threads, avx2);
 
@@ -39,7 +50,7 @@ bool sampled_loss(Problem<T> problem, const SampledLoss<T>& io, int threads, boo
       if (product < 1e-200 || product > 1e200) total += std::log(product), product = 1;
     }
     for (int64_t k = 0; k < atoms; ++k) norm += magnitude(problem.theta[row * atoms + k]);
-    io.loss[row] = T(std::log(M_PI) - (total + std::log(product)) / points + io.l1 * norm);
+    io.loss[row] = T(std::log(M_PI) - (total + std::log(product)) / points + io.l1[row] * norm);
     if (!is_finite(io.loss[row])) return false;
   }
   if (!io.gradient) return true;
@@ -51,7 +62,7 @@ bool sampled_loss(Problem<T> problem, const SampledLoss<T>& io, int threads, boo
   T* out = io.gradient;
   for (int64_t row = 0; row < problem.batch; ++row) {
     for (int64_t at = row * atoms; at < (row + 1) * atoms; ++at)
-      *out++ = by[at] + T(io.l1 * ((problem.theta[at] > 0) - (problem.theta[at] < 0)));
+      *out++ = by[at] + T(io.l1[row] * ((problem.theta[at] > 0) - (problem.theta[at] < 0)));
     *out++ = by_sigma[row];
     for (int64_t j = row * points; j < (row + 1) * points; ++j) *out++ = grad[j].re;
   }

@@ -83,7 +83,7 @@ def backward(problem: Problem, G: Tensor, grad: Tensor) -> tuple[Tensor, Tensor,
 
 
 def sampled_loss(
-    problem: Problem, noise: Tensor, gamma: float, l1: float, gradient: bool
+    problem: Problem, noise: Tensor, gamma: float | Tensor, l1: float | Tensor, gradient: bool
 ) -> tuple[Tensor, Tensor, Tensor | None] | None:
     """On the CPU, with real eigenvalues for z: the loss, the status and the gradient, or None.
 
@@ -92,5 +92,7 @@ def sampled_loss(
     *batch, points = problem.z.shape
     loss, status = noise.new_empty(batch), _blank(noise, torch.int32)
     by = noise.new_empty((*batch, problem.theta.shape[-1] + 1 + points)) if gradient else None
-    solved = _call("sampled_loss", problem, noise, loss, status, by, rest=(gamma, l1))
+    each = [v.to(noise).expand(batch) if isinstance(v, Tensor) else None for v in (gamma, l1)]
+    shared = [0.0 if isinstance(v, Tensor) else v for v in (gamma, l1)]
+    solved = _call("sampled_loss", problem, noise, *each, loss, status, by, rest=shared)
     return (loss, status, by) if solved else None

@@ -1,4 +1,4 @@
-"""Tells a fading signal from noise that is unequal or correlated.
+"""Tells a signal that runs into the noise from noise that is unequal or correlated.
 
 Their singular values look alike. But such noise stops looking like signal once every line is
 scaled to one level: as it stands if the noise is unequal, and in the frequency basis if it is
@@ -19,46 +19,60 @@ _CORRELATED = "be correlated between neighbouring entries", "whiten it first"
 
 
 def doubt_the_noise(Y: Tensor, s: Tensor, outcomes: list[Outcome], beta: int) -> None:
-    """Give a reason to each outcome whose fading signal is better explained by such noise."""
-    for axis, (cause, advice) in ((None, _UNEQUAL), (-1, _CORRELATED), (-2, _CORRELATED)):
-        rows = np.array([i for i, o in enumerate(outcomes) if o.fading and not o.reason], int)
-        if not len(rows):
-            return
-        scaled, unequal = _equalized(Y[rows] if axis is None else _waves(Y[rows], axis), s[rows])
-        if not unequal.any():
-            continue
-        suspects = [outcomes[i] for i in rows[unequal.cpu().numpy()]]
-        size = min(len(outcome.s) for outcome in suspects)
-        values = decompose(scaled[unequal], False)[0][:, :size].cpu().numpy()
-        ranks, crowded = quick_rank(values, Y.shape[-2], beta)
-        for outcome, rank, still_fading in zip(suspects, ranks, crowded, strict=True):
-            if rank <= min(outcome.rank // (5 if still_fading else 2), outcome.rank - 3):
-                outcome.reason = (
-                    f"the noise seems to {cause}: allowing for that, the rank is {rank}, not "
-                    f"{outcome.rank}; {advice}"
-                )
+    """Give a reason to each outcome whose signal is better explained by such noise.
+
+    A line's level is what a ridge regression on the others leaves of it, so that strong signal
+    does not count. With (Y* Y + ridge)^-1 = M M*, that follows from the rows of M and of Y M.
+    """
+    index = [i for i, outcome in enumerate(outcomes) if outcome.crowded and not outcome.reason]
+    if not index:
+        return
+    (p, d), outcomes = Y.shape[-2:], [outcomes[i] for i in index]
+    Y, ridge = Y[index], s[index, d // 2, None] ** 2
+    eye = torch.eye(d, dtype=Y.dtype, device=Y.device)
+    upper = torch.linalg.cholesky_ex(Y.mH @ Y + ridge[..., None] * eye, upper=True).L
+    M = torch.linalg.solve_triangular(upper, eye, upper=True)
+    W = Y @ M
+
+    def of_columns(M: Tensor) -> Tensor:
+        return 1 / torch.linalg.vector_norm(M, dim=-1) ** 2 - ridge
+
+    def of_rows(W: Tensor) -> Tensor:
+        return 1 / (1 / torch.linalg.vector_norm(W, dim=-1) ** 2 - 1)
+
+    columns, rows = of_columns(M), of_rows(W)
+    for axis, by_column, by_row in (
+        (None, columns, rows),
+        (-1, of_columns(_waves(M.conj(), -2)), rows),
+        (-2, columns, of_rows(_waves(W, -2))),
+    ):
+        # The logarithm of a variance from n entries has variance 2 / n; ask for thrice that.
+        spreads = by_column.log().var(-1), by_row.log().var(-1)
+        unequal = ((spreads[0] > 6 / p) | (spreads[1] > 6 / d)) & (spreads[0] + spreads[1]).isfinite()
+        chosen = [i for i in np.flatnonzero(unequal.cpu()).tolist() if not outcomes[i].reason]
+        if chosen:
+            scaled = Y[chosen] if axis is None else _waves(Y[chosen], axis)
+            scaled = scaled * by_row[chosen, :, None].rsqrt() * by_column[chosen, None].rsqrt()
+            _judge(scaled, [outcomes[i] for i in chosen], beta, _CORRELATED if axis else _UNEQUAL)
+
+
+def _judge(scaled: Tensor, outcomes: list[Outcome], beta: int, words: tuple[str, str]) -> None:
+    size = min(len(outcome.s) for outcome in outcomes)
+    values = decompose(scaled, False)[0][:, :size].cpu().numpy()
+    ranks, crowded = quick_rank(values, scaled.shape[-2], beta)
+    for outcome, rank, still_crowded in zip(outcomes, ranks, crowded, strict=True):
+        if rank <= min(outcome.rank // (5 if still_crowded else 2), outcome.rank - 3):
+            outcome.reason = (
+                f"the noise seems to {words[0]}: allowing for that, the rank is {rank}, not "
+                f"{outcome.rank}; {words[1]}"
+            )
 
 
 def _waves(Y: Tensor, axis: int) -> Tensor:
     """A unitary change to frequencies along one axis: Hartley's for real data, to keep it real."""
-    F = torch.fft.fft(Y, dim=axis, norm="ortho")
-    return F if Y.is_complex() else F.real + F.imag
-
-
-def _equalized(Y: Tensor, s: Tensor) -> tuple[Tensor, Tensor]:
-    """Each matrix with its rows and columns at one noise level, and whether they differed.
-
-    A line's level is what a ridge regression on the others leaves of it, so that strong signal
-    does not count.
-    """
-    p, d = Y.shape[-2:]
-    ridge = s[:, d // 2, None] ** 2
-    eye = torch.eye(d, dtype=Y.dtype, device=Y.device)
-    inverse = torch.linalg.inv_ex(Y.mH @ Y + ridge[..., None] * eye).inverse
-    by_column = 1 / inverse.diagonal(dim1=-2, dim2=-1).real - ridge
-    leverage = ((Y @ inverse) * Y.conj()).sum(-1).real
-    by_row = leverage / (1 - leverage)
-    # The logarithm of a variance from n entries has variance 2 / n; ask for thrice that.
-    unequal = (by_column.log().var(-1) > 6 / p) | (by_row.log().var(-1) > 6 / d)
-    scaled = Y / (by_row[:, :, None] * by_column[:, None, :]).sqrt()
-    return scaled, unequal & torch.isfinite(scaled.sum((1, 2)))
+    if Y.is_complex():
+        return torch.fft.fft(Y, dim=axis, norm="ortho")
+    # The frequencies' order is immaterial, as long as it is always the same.
+    F, size = torch.fft.rfft(Y, dim=axis, norm="ortho"), Y.shape[axis]
+    mirrored = F.narrow(axis, 1, (size - 1) // 2)
+    return torch.cat([F.real + F.imag, mirrored.real - mirrored.imag], axis)

@@ -28,8 +28,9 @@ _LARGEST_DOUBT = 0.2
 class Outcome:
     """The estimate for one spectrum `s` of a matrix whose longer side is `p`, in its units.
 
-    `a` is the model's clean spectrum, which goes on past `rank` if the signal is `fading`. `kept`
-    is the share of each value that denoising keeps, if that was asked for.
+    `a` is the model's clean spectrum, which goes on past `rank` if the signal fades into the noise.
+    `kept` is the share of each value that denoising keeps, if that was asked for. `crowded` says
+    that no gap parts signal from noise.
     """
 
     s: Array
@@ -38,7 +39,7 @@ class Outcome:
     noise_std: float
     a: Array
     kept: Array | None = None
-    fading: bool = False
+    crowded: bool = False
     reason: str | None = None
 
     @classmethod
@@ -100,7 +101,7 @@ def _estimate(
             float(level[i]),
             a[i] * unit[i],
             None if kept is None else kept[i],
-            bool(fading[i]),
+            bool(crowded[i]),
             reasons[i],
         )
         for i in range(batch)

@@ -91,7 +91,7 @@ class CauchyNoiseLoss(nn.Module):
         if self.method == "sample":
             x, noise = _draw(eigenvalues, self.num_samples, generator or self.generator)
             plain = functools.partial(_sampled_at, ours, noise, gamma, self.l1)
-            loss = fused.sampled_loss(model, x, noise, gamma, self.l1, plain)
+            loss = fused.sampled_loss(model, x, noise, self.gamma, self.l1, plain)
             if loss is not None:
                 return self._reduce(loss)
             loss = _surprise(model, _points(x, noise, gamma)).mean(-1)

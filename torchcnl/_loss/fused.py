@@ -33,7 +33,8 @@ def sampled_loss(
     theta, sigma = model._spectrum(), model.sigma if isinstance(model, SignalPlusNoise) else None
     like = theta.shape[:-1], theta.dtype
     if not (
-        type(gamma) is type(l1) is float
+        _is_constant(gamma, like[0])
+        and _is_constant(l1, like[0])
         and (x.shape[:-1], x.dtype) == like
         and (sigma is None or (sigma.shape, sigma.dtype) == like)
         and x.is_cpu
@@ -54,6 +55,15 @@ def sampled_loss(
         return None
     loss, model._last.codes, gradient = found
     return _Precomputed.apply(x, theta, sigma, (loss, gradient, plain)) if needed else loss
+
+
+def _is_constant(value: float | Tensor, batch: torch.Size) -> bool:
+    """Whether `value` needs no gradient, and adds no dimension to the batch."""
+    if not isinstance(value, Tensor):
+        return True
+    sides = zip(value.shape[::-1], batch[::-1], strict=False)
+    fits = value.dim() <= len(batch) and all(ours in (1, theirs) for ours, theirs in sides)
+    return fits and not value.requires_grad and is_plain_eager(value)
 
 
 class _Precomputed(torch.autograd.Function):

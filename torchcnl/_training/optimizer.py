@@ -24,18 +24,23 @@ class ProjectedAdam:
         self.parameters = list(named.values())
         if not self.parameters:
             raise ValueError("model has no parameter that requires a gradient")
-        self.bound = getattr(model, "bound", None) or recipe.bound
-        self.units = [self._unit(name, p.detach(), lr is not None) for name, p in named.items()]
+        self.bound = (model.bound or recipe.bound) if isinstance(model, SpectralModel) else None
+        self.units = [self._unit(name, p.detach()) for name, p in named.items()]
+        self.rate = recipe.lr
+        if lr is not None:  # the caller's rate is absolute, so all must share one unit
+            least = min(float(unit.min()) for unit in self.units)
+            self.units, self.rate = [unit.new_tensor(least) for unit in self.units], lr / least
         self.copies = [p.detach() / u for p, u in zip(self.parameters, self.units, strict=True)]
-        self.rates = [recipe.lr if lr is None else lr / float(u) for u in self.units]
-        self.adam = torch.optim.Adam([{"params": [copy]} for copy in self.copies])
+        self.limits = [(-self.bound / u, self.bound / u) for u in self.units] if self.bound else []
+        fused = all(c.device.type in ("cpu", "cuda") and not c.is_complex() for c in self.copies)
+        self.adam = torch.optim.Adam(self.copies, fused=fused)
 
-    def _unit(self, name: str, parameter: Tensor, shared: bool) -> Tensor:
+    def _unit(self, name: str, parameter: Tensor) -> Tensor:
         unit = self.recipe.units.get(name)
         size = parameter.abs().to(_checks.working_dtype(parameter.dtype))
         if unit is None:
             return torch.where(size.max() > 0, size.max(), 1.0)
-        if shared or torch.broadcast_shapes(unit.shape, size.shape) != size.shape:
+        if torch.broadcast_shapes(unit.shape, size.shape) != size.shape:
             unit = unit.median()
         return unit.to(size)
 
@@ -44,9 +49,9 @@ class ProjectedAdam:
             parameter.grad = None
         loss.backward()
         decay = (1 + math.cos(math.pi * step / self.recipe.steps)) / 2 if self.recipe.decay else 1
-        for i, (parameter, copy) in enumerate(zip(self.parameters, self.copies, strict=True)):
-            copy.grad = None if parameter.grad is None else parameter.grad * self.units[i]
-            self.adam.param_groups[i]["lr"] = self.rates[i] * decay
+        self.adam.param_groups[0]["lr"] = self.rate * decay
+        for parameter, copy, unit in zip(self.parameters, self.copies, self.units, strict=True):
+            copy.grad = None if parameter.grad is None else parameter.grad * unit
         self.adam.step()
         self.publish()
 
@@ -54,14 +59,14 @@ class ProjectedAdam:
     def publish(self) -> None:
         """Write the copies into the model, and project both."""
         pairs = list(zip(self.parameters, self.copies, self.units, strict=True))
+        for copy, limits in zip(self.copies, self.limits, strict=False):
+            copy.clamp_(*limits)
         for parameter, copy, unit in pairs:
-            parameter.copy_(copy * unit)
-        if isinstance(self.model, SpectralModel):
-            if self.bound is not None:
-                for parameter, copy, unit in pairs:
-                    parameter.clamp_(-self.bound, self.bound)
-                    copy.clamp_(-self.bound / unit, self.bound / unit)
-        elif callable(project := getattr(self.model, "project_", None)):
+            torch.mul(copy, unit, out=parameter)
+            if self.bound:  # the product may round past it
+                parameter.clamp_(-self.bound, self.bound)
+        project = getattr(self.model, "project_", None)
+        if callable(project) and not isinstance(self.model, SpectralModel):
             project()
             for parameter, copy, unit in pairs:
                 copy.copy_(parameter / unit)

@@ -1,0 +1,114 @@
+import dataclasses
+import json
+import sys
+
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+from helpers import python
+
+import torchcnl
+from torchcnl._cli.main import main
+
+
+@pytest.fixture
+def frame(tmp_path, monkeypatch, rng):
+    monkeypatch.chdir(tmp_path)
+    values = rng.normal(size=(80, 3)) @ rng.normal(size=(3, 20)) + 0.5 * rng.normal(size=(80, 20))
+    frame = pd.DataFrame(values, pd.Index([f"s{i}" for i in range(80)], name="name")).add_prefix("x")
+    frame.to_csv("data.csv")
+    return frame
+
+
+@pytest.fixture
+def run(capsys):
+    def run(command, status=0):
+        try:
+            assert main(command.split()) == status
+        except SystemExit as stop:
+            assert stop.code == status
+        return capsys.readouterr()
+
+    return run
+
+
+def test_rank(frame, run):
+    out = run("rank data.csv").out
+    assert "80 rows x 20 columns" in out and '"name" (text)' in out and "Rank: 3." in out
+    record = json.loads(run("rank data.csv --json").out)
+    fields = {field.name for field in dataclasses.fields(torchcnl.SignalEstimate)} - {"_fitted_values"}
+    assert set(record) == fields | {"format_version", "input"}
+    assert (record["format_version"], record["rank"], record["reliable"]) == (1, 3, True)
+    assert record["noise_std"] == pytest.approx(torchcnl.estimate_signal(frame).noise_std)
+
+
+def test_denoise(frame, run, tmp_path):
+    run("denoise data.csv -o clean.csv --plot fit.png")
+    pd.testing.assert_frame_equal(pd.read_csv("clean.csv", index_col=0), torchcnl.denoise(frame))
+    assert (tmp_path / "fit.png").read_bytes().startswith(b"\x89PNG")
+    assert "--force" in run("denoise data.csv -o clean.csv", 1).err
+    run("denoise data.csv -o clean.csv --force --noise-std 0")
+    pd.testing.assert_frame_equal(pd.read_csv("clean.csv", index_col=0), frame)
+
+
+def test_covariance(frame, run):
+    record = json.loads(run("covariance data.csv -o c.xlsx --json").out)
+    written = pd.read_excel("c.xlsx", index_col=0)
+    assert list(written.index) == list(written.columns) == list(frame.columns)
+    for found in (written, record["covariance"]):
+        np.testing.assert_allclose(found, torchcnl.estimate_covariance(frame).covariance, atol=1e-9)
+
+
+def test_fit(frame, run):
+    record = json.loads(run("fit data.csv --steps 150 --json -o model.pt").out)
+    assert record["rank"] == 3 and record["noise_std"] == pytest.approx(0.5, rel=0.1)
+    assert torch.load("model.pt", weights_only=True)["a"].tolist() == record["model"]["a"]
+    np.savetxt("list.txt", np.linalg.svd(frame)[1] ** 2)
+    assert "Rank: 3." in run("fit list.txt --p 80 --steps 150").out
+    assert "needs --p" in run("fit list.txt", 1).err
+    b = json.loads(run("fit data.csv --model cw --steps 50 --json").out)["model"]["b"]
+    assert sum(b) == pytest.approx(frame.var().sum(), rel=0.15)
+
+
+def test_check(run):
+    record = json.loads(run("check --json").out)
+    assert record["ok"] and "native" in record["devices"][0]["backends"]
+    assert "self-test: passed" in run("check").out
+
+
+def test_warnings_go_to_standard_error(frame, run):
+    done = run("rank data.csv --json --noise-std 5")
+    assert not json.loads(done.out)["reliable"] and done.err.startswith("torchcnl: warning:")
+
+
+@pytest.mark.parametrize(
+    ("command", "status", "message"),
+    [
+        ("rank nowhere.csv", 1, "no such file"),
+        ("rank .", 1, "not a regular file"),
+        ("rank data.csv --noise-std -1", 1, "--noise-std must be"),
+        ("rank data.csv --encoding klingon", 1, "--encoding"),
+        ("rank data.csv --plot x.doc", 1, "must end in"),
+        ("rank data.csv --max-mb 0.001", 1, "--max-mb"),
+        ("denoise data.csv -o no/out.csv", 1, "does not exist"),
+        ("denoise data.csv -o out.doc", 1, "must end in"),
+        ("fit data.csv --steps 0", 1, "--steps must be"),
+        ("denoise data.csv", 2, "-o"),
+        ("", 2, "COMMAND"),
+    ],
+)
+def test_a_mistake_is_one_line(frame, run, command, status, message):
+    done = run(command, status)
+    assert done.out == "" and done.err.count("\n") == 1 and message in done.err
+
+
+def test_a_missing_extra_is_named(frame, run, monkeypatch):
+    monkeypatch.setitem(sys.modules, "openpyxl", None)
+    assert "pip install openpyxl" in run("denoise data.csv -o out.xlsx", 1).err
+
+
+def test_help_does_not_import_torch():
+    done = python("-X", "importtime", "-m", "torchcnl", "fit", "--help")
+    imported = {line.rpartition("|")[2].strip() for line in done.stderr.splitlines()}
+    assert "--model" in done.stdout and "argparse" in imported and not imported & {"torch", "numpy"}

@@ -1,0 +1,86 @@
+"""Matrices that break other tools. A warning that a test does not expect fails it."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from torchcnl import ReliabilityWarning, denoise, estimate_signal
+from torchcnl._training import scoring
+
+pytestmark = pytest.mark.filterwarnings("error")
+
+
+def noisy(rng, rows=120, columns=40, rank=4):
+    signal = rng.normal(size=(rows, rank)) @ rng.normal(size=(rank, columns))
+    return signal + rng.normal(size=(rows, columns))
+
+
+def holds(Y, rank, **options):
+    found = estimate_signal(Y, **options)
+    return (found.rank, found.noise_std) == (rank, pytest.approx(1, rel=0.06))
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("rank", [0, "ones", 3, 30])
+def test_no_noise(rng, dtype, rank):
+    Y = np.ones((60, 40)) if rank == "ones" else rng.normal(size=(60, rank)) @ rng.normal(size=(rank, 40))
+    found = estimate_signal(Y.astype(dtype))
+    assert (found.rank, found.noise_std) == (1 if rank == "ones" else rank, 0)
+    np.testing.assert_allclose(denoise(Y.astype(dtype)), Y, atol=1e-5)
+
+
+def test_zero_constant_and_repeated_columns(rng):
+    Y = noisy(rng)
+    assert holds(np.c_[Y, np.zeros((120, 15))], 4)
+    assert holds(np.c_[Y, np.full((120, 15), 7.0)], 5)
+    assert holds(np.c_[Y, Y[:, :15]], 4) and holds(np.c_[Y, Y[:, :15]].T, 4)
+    assert holds(np.c_[Y, Y.sum(1)], 5)  # a total's own noise stands out
+    assert (denoise(np.c_[Y, np.full(120, 7.0)])[:, -1] == 7).all()
+
+
+@pytest.mark.parametrize("shape", [(120, 40), (40, 120), (50, 50)])
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_centred_data_and_huge_means(rng, shape, dtype):
+    Y = noisy(rng, *shape)
+    assert holds((Y - Y.mean(0)).astype(dtype), 4)
+    assert holds((Y + 1e6).astype(dtype), 5)
+    assert holds((Y + 1e6).astype(dtype), 4, center=True)
+
+
+@pytest.mark.parametrize("columns", [2, 3])
+def test_two_or_three_columns(rng, columns):
+    assert holds(rng.normal(size=(500, columns)), 0)
+    Y = rng.normal(size=(500, columns)) + 5 * rng.normal(size=(500, 1))
+    if columns == 3:
+        assert holds(Y, 1)
+    else:
+        with pytest.warns(ReliabilityWarning, match="too few noise values"):
+            assert holds(Y, 1)
+
+
+def test_bad_values_are_counted_and_placed(rng):
+    Y = noisy(rng)
+    Y[7, 2], Y[9, 0] = np.nan, np.inf
+    for given, where in (
+        (Y, "row 7, column 2"),
+        (pd.DataFrame(Y).add_prefix("x"), 'row 7, column "x2"'),
+        (np.stack([noisy(rng), Y]), "matrix 1, row 7, column 2"),
+    ):
+        with pytest.raises(ValueError, match=rf"Y has 2 NaN or infinite values \(the first at {where}\)"):
+            estimate_signal(given)
+
+
+@pytest.mark.parametrize("fault", ["unequal", "correlated"])
+def test_noise_outside_the_model_is_flagged_by_index(rng, fault):
+    E = rng.normal(size=(200, 61))
+    bad = E[:, 1:] * np.geomspace(1, 5, 60) if fault == "unequal" else E[:, 1:] + 0.5 * E[:, :-1]
+    with pytest.warns(ReliabilityWarning, match="matrix 1: .*(differ between|correlated)"):
+        assert estimate_signal(np.stack([E[:, 1:], bad])).reliable.tolist() == [True, False]
+
+
+def test_a_wrong_noise_level_and_no_convergence_are_flagged(rng, monkeypatch):
+    with pytest.warns(ReliabilityWarning, match="noise_std may be wrong"):
+        assert not estimate_signal(noisy(rng), noise_std=2).reliable
+    monkeypatch.setattr(scoring, "_MAX_STEPS", 0)
+    with pytest.warns(ReliabilityWarning, match="did not converge"):
+        assert not estimate_signal(noisy(rng)).reliable

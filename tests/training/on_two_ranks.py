@@ -1,0 +1,33 @@
+"""Run under torchrun by test_train_script.py."""
+
+import copy
+from unittest import mock
+
+import pytest
+import torch
+import torch.distributed as dist
+
+import torchcnl
+
+dist.init_process_group("gloo")
+rank = dist.get_rank()
+torch.manual_seed(0)
+X = torch.randn(90, 20, dtype=torch.float64) * torch.linspace(1, 3, 20) + 1e6
+for cut in (25, 0):
+    with mock.patch.object(dist, "all_reduce", wraps=dist.all_reduce) as reduce:
+        sharded = torchcnl.estimate_covariance(X[cut:] if rank else X[:cut], group=dist.group.WORLD)
+    assert reduce.call_count == 1 and sharded.shape == (90, 20)
+    torch.testing.assert_close(sharded.covariance, torchcnl.estimate_covariance(X).covariance)
+with pytest.raises(ValueError, match="a shard has NaN"):
+    torchcnl.estimate_covariance(X * (torch.nan if rank else 1), group=dist.group.WORLD)
+
+criterion = torchcnl.CauchyNoiseLoss(0.02, 0.1, "quadrature")
+for model in (torchcnl.SPN(8, 5).double(), torchcnl.CW(8, 5).double()):
+    data, alone = torch.stack([model.sample(), model.sample() + 5]), copy.deepcopy(model)
+    wrapped = torch.nn.parallel.DistributedDataParallel(model)
+    for _ in range(2):
+        criterion(wrapped, data[rank]).backward()
+        criterion(alone, data).backward()
+    torch.testing.assert_close(*([p.grad for p in m.parameters()] for m in (model, alone)), rtol=1e-5, atol=1e-5)
+print("agreed")
+dist.destroy_process_group()
