@@ -14,7 +14,7 @@ import torchcnl
 from . import baselines
 from .measure import footprint, race, table, threads
 
-POINTS = 4000
+POINTS, MODELS = 4000, 10
 
 
 class Setting:
@@ -47,13 +47,18 @@ class Setting:
 
 def speed_rows() -> Iterator[list[str]]:
     for d, gamma in ((50, 0.1), (50, 0.01), (200, 0.1), (2000, 0.1), (2000, 0.01)):
-        at = Setting(d, gamma)
-        others = partial(at.step, "torch"), at.nested(False), at.nested(True)
-        times = race(*[at.step] * 10, *others)
-        ours = min(times[:10])
-        at.step()
-        row = [d, gamma, f"{at.model.status.mean_iterations:.1f}", f"{1e6 * ours / POINTS:.2f}"]
-        yield [*map(str, row), *(f"{time / ours:.1f}" for time in times[10:])]
+        # The nested iteration stalls for some models and not for others, so several are averaged.
+        times, sweeps = torch.zeros(4), []
+        for _ in range(MODELS if d < 2000 else 1):
+            at = Setting(d, gamma)
+            others = partial(at.step, "torch"), at.nested(False), at.nested(True)
+            best = race(*[at.step] * 10, *others, seconds=0.5, rounds=2)
+            times += torch.tensor([min(best[:10]), *best[10:]])
+            at.step()
+            sweeps.append(at.model.status.mean_iterations)
+        each = 1e6 * times[0] / POINTS / len(sweeps)
+        row = [f"{d:,}", str(gamma), f"{sum(sweeps) / len(sweeps):.1f}", f"{each:.2f}"]
+        yield [*row, *(f"{time / times[0]:.0f}" for time in times[1:])]
 
 
 def other_rows() -> Iterator[list[str]]:

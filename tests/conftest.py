@@ -31,4 +31,8 @@ def model(request):
     import torchcnl
 
     values = torch.linspace(0.2, 1, 5, dtype=torch.float64)
-    return torchcnl.SPN(8, 5, values, 0.3) if request.param == "spn" else torchcnl.CW(5, 7, values - 0.45)
+    return (
+        torchcnl.SPN(8, 5, values, 0.3)
+        if request.param == "spn"
+        else torchcnl.CW(5, 7, values - 0.45)
+    )

@@ -24,10 +24,15 @@ def reference_cases():
     for kind, cases in stored.items():
         for case in cases:
             points = case["points"]
-            values = {key: torch.view_as_complex(double([p[key] for p in points])) for key in points[0]}
+            values = {
+                key: torch.view_as_complex(double([p[key] for p in points])) for key in points[0]
+            }
             if kind == "spn":
                 a = double(case["a"])
-                yield Problem(kind, case["p"], len(a), values["z"], a, double(case["sigma"])), values
+                yield (
+                    Problem(kind, case["p"], len(a), values["z"], a, double(case["sigma"])),
+                    values,
+                )
             else:
                 b = double(case["b"])
                 yield Problem(kind, len(b), case["d"], values["z"], b), values
@@ -49,4 +54,6 @@ def example(name):
 
 
 def events(folder):
-    return EventAccumulator(str(folder), size_guidance={"scalars": 0, "histograms": 0, "images": 0}).Reload()
+    return EventAccumulator(
+        str(folder), size_guidance={"scalars": 0, "histograms": 0, "images": 0}
+    ).Reload()

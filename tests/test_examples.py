@@ -32,7 +32,9 @@ def test_the_regulariser_moves_the_singular_values(tmp_path):
 def test_gradients_are_finite_when_singular_values_repeat(method, level):
     weight = (level * torch.eye(8, 12)).requires_grad_()
     target = torchcnl.SPN(12, 8, torch.ones(8), 0.05)
-    torchcnl.CauchyNoiseLoss(0.2, method=method)(target, torch.linalg.svdvals(weight) ** 2).backward()
+    torchcnl.CauchyNoiseLoss(0.2, method=method)(
+        target, torch.linalg.svdvals(weight) ** 2
+    ).backward()
     assert weight.grad.isfinite().all() and (weight.grad.trace() < 0) == (level > 0)
 
 
@@ -40,7 +42,10 @@ def test_the_monitor_leaves_training_alone(tmp_path):
     network = torch.nn.Sequential(torch.nn.Conv2d(8, 24, 3), torch.nn.Linear(5, 5))
     network[0].weight.data = 0.1 * torch.randn(24, 8, 3, 3) + 1
     network[1].weight.data[0, 0], state = torch.nan, torch.get_rng_state()
-    with torchcnl.SpectrumMonitor(network, tmp_path) as monitor, pytest.warns(match="1.weight has NaN"):
+    with (
+        torchcnl.SpectrumMonitor(network, tmp_path) as monitor,
+        pytest.warns(match="1.weight has NaN"),
+    ):
         assert list(monitor.step(7)) == ["0.weight"] and monitor.step(8) == {}
     log = events(tmp_path)
     assert [(e.step, e.value) for e in log.Scalars("rank/0.weight")] == [(7, 1)]

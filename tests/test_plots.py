@@ -5,13 +5,18 @@ import torchcnl
 
 
 def share_of_width(axes, low, high):
-    (left, _), (right, _) = (axes.transData + axes.transAxes.inverted()).transform([(low, 0), (high, 0)])
+    (left, _), (right, _) = (axes.transData + axes.transAxes.inverted()).transform(
+        [(low, 0), (high, 0)]
+    )
     return right - left
 
 
 def test_one_huge_value_leaves_the_noise_legible(rng, tmp_path):
     Y = rng.normal(size=(100, 50)) + 200
-    for result in (torchcnl.estimate_signal(Y), torchcnl.fit(torchcnl.SPN(100, 50), np.linalg.svd(Y)[1] ** 2, 5)):
+    for result in (
+        torchcnl.estimate_signal(Y),
+        torchcnl.fit(torchcnl.SPN(100, 50), np.linalg.svd(Y)[1] ** 2, 5),
+    ):
         density, values = result.plot(tmp_path / "fit.png").axes
         assert share_of_width(density, 3, 17) > 0.3 and density.get_xlim()[1] > 14_000
         assert {"data", "fitted model", "noise edge"} <= set(density.get_legend_handles_labels()[1])

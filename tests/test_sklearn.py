@@ -31,6 +31,10 @@ def test_it_is_pca_at_the_true_rank(data, whiten):
 
 def test_in_a_pipeline(data):
     X, y = data
-    pipeline = make_pipeline(CauchyPCA(), LinearDiscriminantAnalysis("lsqr", covariance_estimator=CauchyCovariance()))
+    pipeline = make_pipeline(
+        CauchyPCA(), LinearDiscriminantAnalysis("lsqr", covariance_estimator=CauchyCovariance())
+    )
     assert pipeline.fit(X[:200], y[:200]).score(X[200:], y[200:]) > 0.9
-    assert make_pipeline(CauchyCovariance()).fit(X[:50]).score(X[50:]) > LedoitWolf().fit(X[:50]).score(X[50:])
+    assert make_pipeline(CauchyCovariance()).fit(X[:50]).score(X[50:]) > LedoitWolf().fit(
+        X[:50]
+    ).score(X[50:])

@@ -86,7 +86,9 @@ def finite(name: str, tensor: Tensor) -> None:
 def broadcast(**shapes: Sequence[int]) -> torch.Size:
     """The common shape of named batch shapes."""
     try:
-        if torch.compiler.is_compiling() or not all(type(n) is int for s in shapes.values() for n in s):
+        if torch.compiler.is_compiling() or not all(
+            type(n) is int for s in shapes.values() for n in s
+        ):
             return torch.broadcast_shapes(*shapes.values())
         return torch.Size(np.broadcast_shapes(*shapes.values()))  # ten times as fast
     except (RuntimeError, ValueError):

@@ -8,20 +8,14 @@ from __future__ import annotations
 import argparse
 import itertools
 import multiprocessing
-import os
 import sys
-import time
-import warnings
 from pathlib import Path
 
 import numpy as np
 import torch
 
-import torchcnl
-
 from . import report
 from .experiments import FORMAT_VERSION, FULL, QUICK, plan, run
-
 
 
 def main() -> None:

@@ -14,7 +14,11 @@ Z, A = torch.tensor([0.5 + 0.3j, 1 + 1j]), torch.tensor([0.5, 1.0])
 @pytest.mark.parametrize("backend", ["native", "torch"])
 @pytest.mark.parametrize("kind", ["spn", "cw"])
 def test_first_and_second_derivatives(kind, backend, device):
-    inputs = [double([0.1, 0.9]) + 0.3j, double([[0.3, -0.8, 0.0], [1, 1, 0.2]]), double([0.3, 0.1])]
+    inputs = [
+        double([0.1, 0.9]) + 0.3j,
+        double([[0.3, -0.8, 0.0], [1, 1, 0.2]]),
+        double([0.3, 0.1]),
+    ]
     inputs = [value.to(device).requires_grad_() for value in inputs[: 3 if kind == "spn" else 2]]
 
     def G(*values):
@@ -67,7 +71,9 @@ def test_bad_input_is_named(call, message):
 
 def test_fixed_point_has_the_built_in_derivatives():
     def own(z, b):
-        return torchcnl.fixed_point(lambda G: 1 / (z - (b / (1 - b * G[:, None])).sum(-1) / 4), 1 / z)
+        return torchcnl.fixed_point(
+            lambda G: 1 / (z - (b / (1 - b * G[:, None])).sum(-1) / 4), 1 / z
+        )
 
     inputs = (double([0.1, 0.9]) + 0.05j).requires_grad_(), double([0.3, -0.8]).requires_grad_()
     torch.testing.assert_close(own(*inputs), cw_cauchy(*inputs, 4))

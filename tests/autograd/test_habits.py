@@ -23,7 +23,10 @@ def seeded_loss(model, data, method, **options):
 class Objective(torch.nn.Module):
     def __init__(self, model, method):
         super().__init__()
-        self.model, self.criterion = model, torchcnl.CauchyNoiseLoss(0.3, 0.01, method, num_nodes=512)
+        self.model, self.criterion = (
+            model,
+            torchcnl.CauchyNoiseLoss(0.3, 0.01, method, num_nodes=512),
+        )
 
     def forward(self, data):
         return self.criterion(self.model, data)
@@ -33,7 +36,9 @@ def test_opcheck(model):
     z = torch.tensor([0.2 + 0.5j, 1j], dtype=torch.complex128, requires_grad=True)
     inputs = (z, model._spectrum(), getattr(model, "sigma", None))
     settings = (model._kind, model.p, model.d, "auto")
-    assert set(torch.library.opcheck(operators.solve, (*inputs, *settings, True)).values()) == {"SUCCESS"}
+    assert set(torch.library.opcheck(operators.solve, (*inputs, *settings, True)).values()) == {
+        "SUCCESS"
+    }
     plain = [t if t is None else t.detach() for t in (*inputs, model(z), z)]
     torch.library.opcheck(operators.solve_backward, (*plain, *settings))
     torch.library.opcheck(operators.require, (torch.tensor([True]), "message"))
@@ -70,11 +75,15 @@ def test_func_transforms(model, method):
         torch.manual_seed(1)
         return func.functional_call(objective, values, data)
 
-    expected = torch.autograd.grad(loss(dict(objective.named_parameters())), list(model.parameters()))
+    expected = torch.autograd.grad(
+        loss(dict(objective.named_parameters())), list(model.parameters())
+    )
     for transform in (func.grad, func.jacrev):
         assert_close(tuple(transform(loss)(parameters).values()), expected)
     slope = func.jvp(loss, (parameters,), (parameters,))[1]
-    assert_close(slope, sum((g * v).sum() for g, v in zip(expected, parameters.values(), strict=True)))
+    assert_close(
+        slope, sum((g * v).sum() for g, v in zip(expected, parameters.values(), strict=True))
+    )
     both = {name: torch.stack([value, 2 * value]) for name, value in parameters.items()}
     batched = func.vmap(func.grad(loss), randomness="same")(both, torch.stack([data, data + 1]))
     assert_close(tuple(value[0] for value in batched.values()), expected)
@@ -104,7 +113,9 @@ def test_gradgradcheck_of_the_loss(model, method):
     inputs = theta.detach().requires_grad_(), model.sample().requires_grad_()
     assert torch.autograd.gradcheck(loss, inputs, check_forward_ad=True, fast_mode=True)
     assert torch.autograd.gradgradcheck(loss, inputs, fast_mode=True)
-    first, second = (torch.autograd.grad(loss(*inputs), inputs, create_graph=flag) for flag in (False, True))
+    first, second = (
+        torch.autograd.grad(loss(*inputs), inputs, create_graph=flag) for flag in (False, True)
+    )
     assert_close(first, second)
 
 
@@ -131,7 +142,9 @@ def test_autocast_and_half_precision(model, method, dtype):
         loss = seeded_loss(model, data, method)
     loss.backward()
     assert_close(loss, expected)
-    assert all(t.grad.dtype == dtype and t.grad.isfinite().all() for t in (data, *model.parameters()))
+    assert all(
+        t.grad.dtype == dtype and t.grad.isfinite().all() for t in (data, *model.parameters())
+    )
 
 
 @METHODS

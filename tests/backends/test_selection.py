@@ -57,15 +57,21 @@ def test_the_torch_back_end_needs_no_float64(monkeypatch):
     for module in (tensor, _backends.implicit):
         monkeypatch.setattr(module, "widest_dtype", lambda device: torch.float32)
     made, scaled = [], problem.Scaled.__init__
-    monkeypatch.setattr(problem.Scaled, "__init__", lambda s, p, dtype: (made.append(dtype), scaled(s, p, dtype))[1])
+    monkeypatch.setattr(
+        problem.Scaled, "__init__", lambda s, p, dtype: (made.append(dtype), scaled(s, p, dtype))[1]
+    )
     for probe in selftest.probes(torch.float32):
         G = native.solve(probe)[0]
         torch.testing.assert_close(tensor.solve(probe)[0], G, rtol=1e-4, atol=0)
-        torch.testing.assert_close(tensor.backward(probe, G, G), native.backward(probe, G, G), rtol=1e-3, atol=1e-3)
+        torch.testing.assert_close(
+            tensor.backward(probe, G, G), native.backward(probe, G, G), rtol=1e-3, atol=1e-3
+        )
     assert set(made) == {torch.float32}
 
 
-@pytest.mark.parametrize(("module", "budget"), [(tensor, "_SWEEP_BUDGET"), (reference, "_MAX_ITERATIONS")])
+@pytest.mark.parametrize(
+    ("module", "budget"), [(tensor, "_SWEEP_BUDGET"), (reference, "_MAX_ITERATIONS")]
+)
 def test_an_unconverged_point_raises(monkeypatch, model, module, budget):
     monkeypatch.setattr(module, budget, 1)
     model.backend = "torch" if module is tensor else "reference"

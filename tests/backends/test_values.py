@@ -33,7 +33,10 @@ def test_reference_values_and_gradients(backend, device, monkeypatch):
         bound = 1e-5 if backend == "reference" else 1e-9
         assert relative_error(G.detach().cpu()[:, 0], expected["G"][rows]) < bound
         for name, value in inputs.items():
-            re, im = (torch.autograd.grad(part.sum(), value, retain_graph=True)[0] for part in (G.real, G.imag))
+            re, im = (
+                torch.autograd.grad(part.sum(), value, retain_graph=True)[0]
+                for part in (G.real, G.imag)
+            )
             found = torch.complex(re.real, im.real).reshape(len(z), -1)[:, -1]
             assert relative_error(found.cpu(), expected[name][rows]) < bound
 
@@ -52,7 +55,9 @@ def test_marchenko_pastur(backend, p, device):
 @pytest.mark.parametrize("backend", [*BACKENDS, "reference"])
 def test_no_noise_and_no_signal_are_valid(backend):
     z, a = double([0.3, 5]) + 0.01j, double([0, 0.5, 2])
-    assert relative_error(spn_cauchy(z, a, 0.0, 4, backend), (1 / (z[:, None] - a**2)).mean(-1)) < 1e-6
+    assert (
+        relative_error(spn_cauchy(z, a, 0.0, 4, backend), (1 / (z[:, None] - a**2)).mean(-1)) < 1e-6
+    )
     assert relative_error(spn_cauchy(z, 0 * a, 0.0, 4, backend), 1 / z) < 1e-6
 
 
@@ -76,12 +81,16 @@ def test_many_points_on_compressed_atoms(kind, dtype, scale):
     t[:, :100] = 0
     z = scale * (t[:, :600] + 0.08 * (torch.tan(math.pi * torch.rand(2, 600, dtype=dtype)) + 1j))
     sigma = t.new_full((2,), 0.2 * scale**0.5) if kind == "spn" else None
-    problem = Problem(kind, 700, 700, z, (scale * t).sqrt() if kind == "spn" else scale * (t - 0.2), sigma)
+    problem = Problem(
+        kind, 700, 700, z, (scale * t).sqrt() if kind == "spn" else scale * (t - 0.2), sigma
+    )
     G, exact = native.solve(problem)[0], tensor.solve(problem)[0]
     bound = 1e-11 if dtype == torch.float64 else 2e-6
     assert relative_error(G.imag, exact.imag) < bound
     grad = 1j / exact.imag
-    for ours, theirs in zip(*(b.backward(problem, exact, grad) for b in (native, tensor)), strict=True):
+    for ours, theirs in zip(
+        *(b.backward(problem, exact, grad) for b in (native, tensor)), strict=True
+    ):
         assert (ours - theirs).abs().max() <= 10 * bound * theirs.abs().max()
 
 
@@ -99,6 +108,9 @@ def test_results_repeat_and_do_not_depend_on_threads(device):
 
 @pytest.mark.parametrize("gamma", [0.01, 0.1, 1.0])
 def test_few_sweeps_in_the_papers_setting(gamma):
-    for model in (torchcnl.SPN(50, 50, torch.rand(50), 0.1), torchcnl.CW(50, 50, 0.2 * torch.rand(50) - 0.1)):
+    for model in (
+        torchcnl.SPN(50, 50, torch.rand(50), 0.1),
+        torchcnl.CW(50, 50, 0.2 * torch.rand(50) - 0.1),
+    ):
         torchcnl.CauchyNoiseLoss(gamma, num_samples=2000)(model.double(), model.sample())
         assert 1 <= model.status.mean_iterations <= 6

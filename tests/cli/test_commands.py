@@ -16,7 +16,9 @@ from torchcnl._cli.main import main
 def frame(tmp_path, monkeypatch, rng):
     monkeypatch.chdir(tmp_path)
     values = rng.normal(size=(80, 3)) @ rng.normal(size=(3, 20)) + 0.5 * rng.normal(size=(80, 20))
-    frame = pd.DataFrame(values, pd.Index([f"s{i}" for i in range(80)], name="name")).add_prefix("x")
+    frame = pd.DataFrame(values, pd.Index([f"s{i}" for i in range(80)], name="name")).add_prefix(
+        "x"
+    )
     frame.to_csv("data.csv")
     return frame
 
@@ -37,7 +39,9 @@ def test_rank(frame, run):
     out = run("rank data.csv").out
     assert "80 rows x 20 columns" in out and '"name" (text)' in out and "Rank: 3." in out
     record = json.loads(run("rank data.csv --json").out)
-    fields = {field.name for field in dataclasses.fields(torchcnl.SignalEstimate)} - {"_fitted_values"}
+    fields = {field.name for field in dataclasses.fields(torchcnl.SignalEstimate)} - {
+        "_fitted_values"
+    }
     assert set(record) == fields | {"format_version", "input"}
     assert (record["format_version"], record["rank"], record["reliable"]) == (1, 3, True)
     assert record["noise_std"] == pytest.approx(torchcnl.estimate_signal(frame).noise_std)
@@ -61,11 +65,11 @@ def test_covariance(frame, run):
 
 
 def test_fit(frame, run):
-    record = json.loads(run("fit data.csv --steps 150 --json -o model.pt").out)
+    record = json.loads(run("fit data.csv --json -o model.pt").out)
     assert record["rank"] == 3 and record["noise_std"] == pytest.approx(0.5, rel=0.1)
     assert torch.load("model.pt", weights_only=True)["a"].tolist() == record["model"]["a"]
     np.savetxt("list.txt", np.linalg.svd(frame)[1] ** 2)
-    assert "Rank: 3." in run("fit list.txt --p 80 --steps 150").out
+    assert "Rank: 3." in run("fit list.txt --p 80").out
     assert "needs --p" in run("fit list.txt", 1).err
     b = json.loads(run("fit data.csv --model cw --steps 50 --json").out)["model"]["b"]
     assert sum(b) == pytest.approx(frame.var().sum(), rel=0.15)

@@ -59,8 +59,12 @@ def test_batches_of_odd_sizes(kernels, dtype):
         grad = torch.randn_like(problem.z)
         G, _, *gradients = kernels(problem, grad)
         exact = tensor.solve(problem)[0]
-        for found, wanted in zip([G, *gradients], [exact, *tensor.backward(problem, exact, grad)], strict=True):
-            assert (found - wanted).abs().max() <= 1000 * torch.finfo(dtype).eps * wanted.abs().max()
+        for found, wanted in zip(
+            [G, *gradients], [exact, *tensor.backward(problem, exact, grad)], strict=True
+        ):
+            assert (found - wanted).abs().max() <= 1000 * torch.finfo(
+                dtype
+            ).eps * wanted.abs().max()
 
 
 @pytest.mark.parametrize("scale", [1e-12, 1.0, 1e12])
@@ -69,7 +73,9 @@ def test_batches_of_odd_sizes(kernels, dtype):
 def test_float32_accuracy_that_the_docs_state(kernels, kind, scale, gamma, bound):
     t = torch.rand(67)
     z = scale * (t[:45] + gamma * (torch.tan(math.pi * torch.rand(45)) + 1j))
-    theta, sigma = ((scale * t).sqrt(), torch.tensor(0.1 * scale**0.5)) if kind == "spn" else (scale * t, None)
+    theta, sigma = (
+        ((scale * t).sqrt(), torch.tensor(0.1 * scale**0.5)) if kind == "spn" else (scale * t, None)
+    )
     problem = Problem(kind, 67, 67, z, theta, sigma)
     G, exact = kernels(problem, z * 0)[0], tensor.solve(problem)[0]
     assert max(relative_error(G, exact), relative_error(G.imag, exact.imag)) < bound

@@ -23,7 +23,11 @@ def holds(Y, rank, **options):
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 @pytest.mark.parametrize("rank", [0, "ones", 3, 30])
 def test_no_noise(rng, dtype, rank):
-    Y = np.ones((60, 40)) if rank == "ones" else rng.normal(size=(60, rank)) @ rng.normal(size=(rank, 40))
+    Y = (
+        np.ones((60, 40))
+        if rank == "ones"
+        else rng.normal(size=(60, rank)) @ rng.normal(size=(rank, 40))
+    )
     found = estimate_signal(Y.astype(dtype))
     assert (found.rank, found.noise_std) == (1 if rank == "ones" else rank, 0)
     np.testing.assert_allclose(denoise(Y.astype(dtype)), Y, atol=1e-5)
@@ -66,7 +70,9 @@ def test_bad_values_are_counted_and_placed(rng):
         (pd.DataFrame(Y).add_prefix("x"), 'row 7, column "x2"'),
         (np.stack([noisy(rng), Y]), "matrix 1, row 7, column 2"),
     ):
-        with pytest.raises(ValueError, match=rf"Y has 2 NaN or infinite values \(the first at {where}\)"):
+        with pytest.raises(
+            ValueError, match=rf"Y has 2 NaN or infinite values \(the first at {where}\)"
+        ):
             estimate_signal(given)
 
 

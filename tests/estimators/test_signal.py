@@ -21,7 +21,9 @@ def Y(rng):
 def test_the_papers_grid(rng, law):
     errors, exact, levels = [], [], []
     for p, rank, low in paper_grid():
-        batch = [signal_plus_noise(rng, p, 50, rng.uniform(low, 1, rank), law)[1] for _ in range(10)]
+        batch = [
+            signal_plus_noise(rng, p, 50, rng.uniform(low, 1, rank), law)[1] for _ in range(10)
+        ]
         found = estimate_signal(np.stack(batch))
         errors += list(abs(found.rank - rank))
         exact += list(found.rank == rank) * (low >= 0.2)
@@ -75,7 +77,9 @@ def test_kinds_of_input(Y, rng, device):
     tensor = torch.tensor(Y, dtype=torch.float32, device=device, requires_grad=True)
     torch.testing.assert_close(denoise(tensor.T), torch.tensor(clean.T).to(tensor))
     assert estimate_signal((Y * 1e4).astype(np.int16)).rank == 30
-    waves = np.exp(1j * np.outer(np.arange(80), np.arange(40)) / 9)[:, :3] @ rng.normal(size=(3, 40))
+    waves = np.exp(1j * np.outer(np.arange(80), np.arange(40)) / 9)[:, :3] @ rng.normal(
+        size=(3, 40)
+    )
     found = estimate_signal(waves + rng.normal(size=(80, 40)) + 1j * rng.normal(size=(80, 40)))
     assert found.rank == 3 and found.noise_std == pytest.approx(2**0.5, rel=0.04)
 
@@ -86,7 +90,9 @@ def test_a_batch_equals_its_matrices(Y, rng):
     np.testing.assert_allclose(denoise(batch)[1, 1], 5 * denoise(Y), atol=1e-6)
 
 
-@pytest.mark.parametrize(("case", "bound"), [(5, 1.05), (80, 1.05), ("digits", 1.05), ("photograph", 1.1)])
+@pytest.mark.parametrize(
+    ("case", "bound"), [(5, 1.05), (80, 1.05), ("digits", 1.05), ("photograph", 1.1)]
+)
 def test_denoising_is_near_the_oracle(rng, case, bound):
     if isinstance(case, int):
         A, Y = signal_plus_noise(rng, 200, 100, rng.uniform(0.1, 1, case))

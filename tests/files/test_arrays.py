@@ -69,10 +69,14 @@ def test_nothing_is_unpickled(tmp_path, suffix):
     assert not (tmp_path / "ran").exists()
 
 
-@pytest.mark.parametrize("name", ["a.npy", "a.npz", "a.pt", "a.mat", "long.csv.gz", "dense.csv.gz", "a.xlsx"])
+@pytest.mark.parametrize(
+    "name", ["a.npy", "a.npz", "a.pt", "a.mat", "long.csv.gz", "dense.csv.gz", "a.xlsx"]
+)
 def test_a_small_file_that_means_a_huge_array_is_refused_unread(tmp_path, name):
     path, header = tmp_path / name, io.BytesIO()
-    np.lib.format.write_array_header_1_0(header, {"descr": "<f8", "fortran_order": False, "shape": (10**5,) * 2})
+    np.lib.format.write_array_header_1_0(
+        header, {"descr": "<f8", "fortran_order": False, "shape": (10**5,) * 2}
+    )
     if path.suffix in (".npz", ".xlsx"):
         with zipfile.ZipFile(path, "w", zipfile.ZIP_DEFLATED) as archive:
             archive.writestr("x.npy", header.getvalue() + bytes(2**25))
@@ -81,7 +85,9 @@ def test_a_small_file_that_means_a_huge_array_is_refused_unread(tmp_path, name):
     elif path.suffix == ".mat":
         scipy.io.savemat(path, {"x": scipy.sparse.csc_array((10**6, 10**3))})
     elif path.suffix == ".gz":
-        path.write_bytes(gzip.compress(b"0,0,0,0\n" * (2**22 if name.startswith("long") else 2**20), 1))
+        path.write_bytes(
+            gzip.compress(b"0,0,0,0\n" * (2**22 if name.startswith("long") else 2**20), 1)
+        )
     else:
         path.write_bytes(header.getvalue())
     tracemalloc.start()

@@ -19,7 +19,10 @@ NAMES = ["größe", "b", "c", "d"]
 def text(delimiter=",", form="{}".format, header=NAMES, label=None, corner="name"):
     rows = [[form(value) for value in row] for row in VALUES]
     if label:
-        rows, header = [[label(i), *row] for i, row in enumerate(rows)], header and [corner, *header]
+        rows, header = (
+            [[label(i), *row] for i, row in enumerate(rows)],
+            header and [corner, *header],
+        )
     return "".join(delimiter.join(row) + "\n" for row in ([header] if header else []) + rows)
 
 
@@ -42,7 +45,10 @@ SAME = {
     "tabs": text("\t"),
     "aligned": text(" ", "{:12.2f}".format),
     "gzip": gzip.compress(text().encode()),
-    **{name: text().encode(name) for name in ("utf-8-sig", "utf-16", "utf-16-be", "utf-32", "cp1252")},
+    **{
+        name: text().encode(name)
+        for name in ("utf-8-sig", "utf-16", "utf-16-be", "utf-32", "cp1252")
+    },
     "decimal commas": text(";", german),
     "quoted thousands": text(form='"{:,.2f}"'.format),
     "currency": text(form="${}".format),
@@ -131,8 +137,16 @@ def test_a_fault_far_below_the_top_is_found(load):
         load("a,b\n" + "0.5,2\n" * 1500 + "1,\n")
 
 
-@given(st.integers(0, 999), st.integers(2, 30), st.integers(3, 14), st.sampled_from(",;\t "), st.booleans())
-def test_plain_numbers_lose_no_row_or_column(tmp_path_factory, seed, rows, columns, delimiter, whole):
+@given(
+    st.integers(0, 999),
+    st.integers(2, 30),
+    st.integers(3, 14),
+    st.sampled_from(",;\t "),
+    st.booleans(),
+)
+def test_plain_numbers_lose_no_row_or_column(
+    tmp_path_factory, seed, rows, columns, delimiter, whole
+):
     values = np.random.default_rng(seed).normal(size=(rows, columns)) * 10.0 ** (seed % 5 + 2)
     values, path = values.round() if whole else values, tmp_path_factory.getbasetemp() / "plain.txt"
     np.savetxt(path, values, "%d" if whole else "%.17g", delimiter)
@@ -159,6 +173,8 @@ def test_sheets(tmp_path):
         for row in (["A title"], [], NAMES, *(factor * VALUES).tolist()):
             sheet.append(row)
         book.save(path)
-        assert np.array_equal(read(path, Options(key=None if factor == 1 else name)).values, factor * VALUES)
+        assert np.array_equal(
+            read(path, Options(key=None if factor == 1 else name)).values, factor * VALUES
+        )
     with pytest.raises(ValueError, match=r"several sheets.*--key"):
         read(path, Options())

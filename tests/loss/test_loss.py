@@ -21,8 +21,13 @@ def test_quadrature_against_adaptive_integration(model, gamma, shift):
         return -float(observed * model.density(double(x), gamma).log()) * (1 + x * x)
 
     cuts = [-math.pi / 2, *data.atan().tolist(), math.pi / 2]
-    expected = sum(quad(integrand, *ends, epsabs=1e-9, epsrel=1e-9, limit=200)[0] for ends in itertools.pairwise(cuts))
-    assert CauchyNoiseLoss(gamma, method="quadrature")(model, data).item() == pytest.approx(expected, abs=1e-7)
+    expected = sum(
+        quad(integrand, *ends, epsabs=1e-9, epsrel=1e-9, limit=200)[0]
+        for ends in itertools.pairwise(cuts)
+    )
+    assert CauchyNoiseLoss(gamma, method="quadrature")(model, data).item() == pytest.approx(
+        expected, abs=1e-7
+    )
 
 
 def test_quadrature_of_a_point_mass_is_the_cauchy_entropy():
@@ -33,7 +38,10 @@ def test_quadrature_of_a_point_mass_is_the_cauchy_entropy():
 
 def test_quadrature_is_the_mean_of_the_sampled_form(model):
     data, found = model.sample().requires_grad_(), []
-    for criterion in (CauchyNoiseLoss(0.2, method="quadrature"), CauchyNoiseLoss(0.2, num_samples=400_000)):
+    for criterion in (
+        CauchyNoiseLoss(0.2, method="quadrature"),
+        CauchyNoiseLoss(0.2, num_samples=400_000),
+    ):
         loss = criterion(model, data)
         found.append((loss, torch.autograd.grad(loss, [data, *model.parameters()])))
     torch.testing.assert_close(*found, atol=0.012, rtol=0)
@@ -43,9 +51,23 @@ def test_quadrature_is_the_mean_of_the_sampled_form(model):
 @pytest.mark.parametrize("scale", [1e-60, 1, 1e60])
 def test_the_one_call_form_equals_the_plain_one(model, shape, scale):
     factor = scale**0.5 if model._kind == "spn" else scale
-    model = type(model)(model.p, model.d, *(factor * v.detach().expand((*shape, *v.shape)) for v in model.parameters()))
-    data, weights, found, calls = model.sample().requires_grad_(), torch.rand(shape).double(), [], []
-    criterion = CauchyNoiseLoss(scale * weights if shape else 0.1 * scale, weights / factor if shape else 0.2 / factor, num_samples=70, reduction="none")
+    model = type(model)(
+        model.p,
+        model.d,
+        *(factor * v.detach().expand((*shape, *v.shape)) for v in model.parameters()),
+    )
+    data, weights, found, calls = (
+        model.sample().requires_grad_(),
+        torch.rand(shape).double(),
+        [],
+        [],
+    )
+    criterion = CauchyNoiseLoss(
+        scale * weights if shape else 0.1 * scale,
+        weights / factor if shape else 0.2 / factor,
+        num_samples=70,
+        reduction="none",
+    )
     for _ in range(2):
         loss = criterion(model, data, generator=torch.Generator().manual_seed(0))
         found.append((loss, torch.autograd.grad(loss, [data, *model.parameters()], weights)))
@@ -90,7 +112,9 @@ def test_bad_input_is_named(model, method):
     assert criterion(model, data).isnan() and "NaN or infinite parameter" in repr(model.status)
 
 
-@pytest.mark.parametrize("options", [{"gamma": 0}, {"gamma": math.nan}, {"l1": -1}, {"method": "x"}, {"num_samples": 0}])
+@pytest.mark.parametrize(
+    "options", [{"gamma": 0}, {"gamma": math.nan}, {"l1": -1}, {"method": "x"}, {"num_samples": 0}]
+)
 def test_bad_settings_are_named(options):
     with pytest.raises(ValueError, match=next(iter(options))):
         CauchyNoiseLoss(**options)

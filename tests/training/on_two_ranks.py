@@ -28,6 +28,8 @@ for model in (torchcnl.SPN(8, 5).double(), torchcnl.CW(8, 5).double()):
     for _ in range(2):
         criterion(wrapped, data[rank]).backward()
         criterion(alone, data).backward()
-    torch.testing.assert_close(*([p.grad for p in m.parameters()] for m in (model, alone)), rtol=1e-5, atol=1e-5)
+    torch.testing.assert_close(
+        *([p.grad for p in m.parameters()] for m in (model, alone)), rtol=1e-5, atol=1e-5
+    )
 print("agreed")
 dist.destroy_process_group()

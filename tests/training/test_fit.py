@@ -31,7 +31,9 @@ def test_compound_wishart_finds_the_population():
 def test_the_preset_is_the_papers_algorithm(data):
     model = torchcnl.SPN(100, 50, data.sqrt(), 0.2, bound=1.2)
     optimizer = torch.optim.Adam(model.parameters(), lr=1e-4)
-    criterion = torchcnl.CauchyNoiseLoss(0.1, 1e-3, num_samples=1, generator=torch.Generator().manual_seed(2))
+    criterion = torchcnl.CauchyNoiseLoss(
+        0.1, 1e-3, num_samples=1, generator=torch.Generator().manual_seed(2)
+    )
     for _ in range(30):
         optimizer.zero_grad()
         criterion(model, data).backward()
@@ -79,7 +81,9 @@ def test_degenerate_spectra_stay_finite(kind, values):
     assert result.history["loss"].isfinite().all()
 
 
-@pytest.mark.parametrize("options", [{"steps": 0}, {"lr": -1}, {"gamma": 0}, {"batch_size": 0}, {"preset": "x"}])
+@pytest.mark.parametrize(
+    "options", [{"steps": 0}, {"lr": -1}, {"gamma": 0}, {"batch_size": 0}, {"preset": "x"}]
+)
 def test_bad_settings_are_named(data, options):
     with pytest.raises(ValueError, match=next(iter(options))):
         torchcnl.fit(torchcnl.SPN(100, 50), data, **options)

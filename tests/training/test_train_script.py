@@ -11,7 +11,18 @@ import torch
 from helpers import ENVIRONMENT, ROOT, events, example, python
 
 SCRIPT = ROOT / "examples/train_gpu.py"
-FLAGS = ["--batch", "2", "--steps", "120", "--draws", "2", "--checkpoint-every", "10", "--device", "cpu"]
+FLAGS = [
+    "--batch",
+    "2",
+    "--steps",
+    "120",
+    "--draws",
+    "2",
+    "--checkpoint-every",
+    "10",
+    "--device",
+    "cpu",
+]
 TORCHRUN = ["-m", "torch.distributed.run", "--nproc-per-node=2", "--rdzv-backend=c10d"]
 TORCHRUN += ["--rdzv-endpoint=127.0.0.1:0", "--local-addr=127.0.0.1"]
 
@@ -47,7 +58,9 @@ def test_a_killed_run_resumes_to_the_same_parameters(unbroken, tmp_path):
         process.send_signal(signal.SIGKILL)
     assert checkpoint(tmp_path)["step"] < 120
     train(*FLAGS, "--out", tmp_path)
-    torch.testing.assert_close(checkpoint(tmp_path)["model"], checkpoint(unbroken)["model"], rtol=0, atol=0)
+    torch.testing.assert_close(
+        checkpoint(tmp_path)["model"], checkpoint(unbroken)["model"], rtol=0, atol=0
+    )
 
 
 def test_other_settings_do_not_overwrite_a_run(unbroken):

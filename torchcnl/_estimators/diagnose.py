@@ -48,7 +48,9 @@ def doubt_the_noise(Y: Tensor, s: Tensor, outcomes: list[Outcome], beta: int) ->
     ):
         # The logarithm of a variance from n entries has variance 2 / n; ask for thrice that.
         spreads = by_column.log().var(-1), by_row.log().var(-1)
-        unequal = ((spreads[0] > 6 / p) | (spreads[1] > 6 / d)) & (spreads[0] + spreads[1]).isfinite()
+        unequal = ((spreads[0] > 6 / p) | (spreads[1] > 6 / d)) & (
+            spreads[0] + spreads[1]
+        ).isfinite()
         chosen = [i for i in np.flatnonzero(unequal.cpu()).tolist() if not outcomes[i].reason]
         if chosen:
             scaled = Y[chosen] if axis is None else _waves(Y[chosen], axis)

@@ -92,7 +92,7 @@ def fit(
         steps: By default 1,000.
         lr: Adam's first rate, in the parameters' units. It decays to zero along a cosine.
         gamma: In the eigenvalues' units; by default a tenth of the width of their bulk. For signal
-            plus noise, the default instead smooths the singular values, by a quarter of sigma.
+            plus noise, the default instead smooths the singular values, by about sigma / 4.
         l1: By default a small weight for signal plus noise, and none for other models.
         log_dir: A folder for TensorBoard.
         batch_size: Noisy eigenvalues a step; by default 256.

@@ -18,8 +18,8 @@ from .._models.signal_plus_noise import SignalPlusNoise
 _STEPS, _RATE = 1000, 0.02
 _BATCH_SIZE = 256
 # On eigenvalues, the paper's ratio of gamma to the spectrum's width. On singular values, gamma
-# over sigma: above one value's fluctuation, 2 / sqrt(d), and well under the bulk's width, 2.
-_GAMMA, _ROOT_GAMMA = 0.1, 0.25
+# over sigma: well under the bulk's width, 2, but not under one value's wandering, 1.5 / sqrt(d).
+_GAMMA, _ROOT_GAMMA, _WANDERING = 0.1, 0.25, 1.5
 # sigma = 0 with a = sqrt(eigenvalues) fits any spectrum exactly, so it is the L1 term that holds
 # the noise. A value at the detection threshold costs this over d, as the loss is a mean over d.
 _L1 = 0.02
@@ -88,7 +88,8 @@ def _signal_plus_noise(
     if gamma is not None:
         # Smoothing wider than the noise bulk flattens the loss, and the penalty must follow.
         l1 = l1 / 2 / (gamma / (4 * threshold**2)).clamp_min(1) ** 2
-    return Recipe(_STEPS, _BATCH_SIZE, _RATE, units, _ROOT_GAMMA * sigma, l1, roots=gamma is None)
+    smoothing = sigma * max(_ROOT_GAMMA, _WANDERING / math.sqrt(model.d))
+    return Recipe(_STEPS, _BATCH_SIZE, _RATE, units, smoothing, l1, roots=gamma is None)
 
 
 def _reach(values: Tensor, wanted: Tensor, least: Tensor) -> Tensor:
