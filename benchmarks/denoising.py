@@ -18,7 +18,7 @@ RULES = ["EVBMF", "MP-PCA", "optht", "ScreeNOT"]
 
 def cases(rng: np.random.Generator) -> Iterator[tuple[str, list[tuple[Array, Array]]]]:
     for p, d, rank in ((200, 100, 5), (100, 100, 50), (200, 100, 80), (400, 400, 320)):
-        pairs = [signal_plus_noise(rng, p, d, rng.uniform(0.1, 1, rank)) for _ in range(5)]
+        pairs = [signal_plus_noise(rng, p, d, rng.uniform(0.1, 1, rank)) for _ in range(4000 // d)]
         yield f"{p} x {d}, rank {rank}", pairs
     real = {"digits": (load_digits().data, (1, 4))}
     for name in ("china", "flower"):

@@ -4,12 +4,16 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 
+import numpy as np
 import torch
 from torch import Tensor
 
 import torchcnl
+from torchcnl._backends import native
+from torchcnl._backends.problem import Problem
 
 from . import baselines
 from .measure import footprint, race, table, threads
@@ -32,33 +36,49 @@ class Setting:
         loss.backward()
         return loss.detach()
 
-    def nested(self, vectorised: bool) -> Callable[[], object]:
-        """The baseline on the same points, after a check that it gives the same answer."""
-        source, model = torch.Generator().manual_seed(0), self.model
-        x = self.data[torch.randint(model.d, (self.points,), generator=source)]
-        uniform = torch.rand(self.points, dtype=x.dtype, generator=source)
-        z = x + self.gamma * (torch.tan(math.pi * uniform) + 1j)
-        job = partial(baselines.nested, z, model.a.detach(), 0.1, vectorised)
-        out = job()
-        ours = torch.cat([self.step()[None], model.sigma.grad[None], model.a.grad])
-        torch.testing.assert_close(torch.cat([out[:1], out[2:]]), ours, rtol=1e-3, atol=1e-3)
-        return job
+    def compiled(self) -> list[Callable[[], object]]:
+        """The kernel and both baselines on given points, after a check that they agree."""
+        a, d = self.model.a.detach(), self.model.d
+        x = self.data[torch.randint(d, (self.points,))]
+        noise = torch.tan(math.pi * torch.rand_like(x))
+        problem = Problem("spn", d, d, x, a, self.model.sigma.detach())
+        jobs = [partial(native.sampled_loss, problem, noise, self.gamma, 0.0, True)]
+        loss, _, gradient = jobs[0]()
+        ours = torch.cat([loss[None], gradient[d : d + 1], gradient[:d]])
+        for vectorised in (False, True):
+            jobs.append(
+                partial(baselines.nested, x + self.gamma * (noise + 1j), a, 0.1, vectorised)
+            )
+            out = jobs[-1]()
+            torch.testing.assert_close(torch.cat([out[:1], out[2:]]), ours, rtol=1e-3, atol=1e-3)
+        return jobs
 
 
 def speed_rows() -> Iterator[list[str]]:
     for d, gamma in ((50, 0.1), (50, 0.01), (200, 0.1), (2000, 0.1), (2000, 0.01)):
         # The nested iteration stalls for some models and not for others, so several are averaged.
-        times, sweeps = torch.zeros(4), []
+        times, sweeps = [], []
         for _ in range(MODELS if d < 2000 else 1):
             at = Setting(d, gamma)
-            others = partial(at.step, "torch"), at.nested(False), at.nested(True)
-            best = race(*[at.step] * 10, *others, seconds=0.5, rounds=2)
-            times += torch.tensor([min(best[:10]), *best[10:]])
-            at.step()
+            kernel, *nested = at.compiled()
+            slow = partial(at.step, "torch"), *nested
+            best = race(*slow, *[at.step, kernel] * 10, seconds=0.5, rounds=2)
+            times.append([min(best[3::2]), min(best[4::2]), *best[:3]])
             sweeps.append(at.model.status.mean_iterations)
-        each = 1e6 * times[0] / POINTS / len(sweeps)
-        row = [f"{d:,}", str(gamma), f"{sum(sweeps) / len(sweeps):.1f}", f"{each:.2f}"]
-        yield [*row, *(f"{time / times[0]:.0f}" for time in times[1:])]
+        module, kernel, tensors, written, vectorised = 1e6 * np.mean(times, 0) / POINTS
+        ratios = (f"{r:.0f}" for r in (tensors / module, written / kernel, vectorised / kernel))
+        yield [
+            f"{d:,}",
+            str(gamma),
+            f"{np.mean(sweeps):.1f}",
+            f"{module:.2f}",
+            f"{kernel:.2f}",
+            *ratios,
+        ]
+
+
+def bare_loop_on(pool: ThreadPoolExecutor, count: int, a: Tensor) -> None:
+    list(pool.map(partial(baselines.bare_sweeps, 20_000 // count), [a] * count))
 
 
 def other_rows() -> Iterator[list[str]]:
@@ -74,11 +94,11 @@ def other_rows() -> Iterator[list[str]]:
         ]
     for gamma, points in ((0.003, POINTS), (0.1, POINTS), (0.1, 100_000)):
         at = Setting(2000, gamma, points)
-        one, two = race(*(threads(count)(at.step) for count in (1, 2)), seconds=4)
-        yield [
-            f"two threads over one, d = 2,000, gamma = {gamma}, {points:,} points",
-            f"{one / two:.2f}",
-        ]
+        with ThreadPoolExecutor(2) as pool:
+            ideal = [partial(bare_loop_on, pool, count, at.model.a) for count in (1, 2)]
+            one, two, *bare = race(*(threads(n)(at.step) for n in (1, 2)), *ideal, seconds=15)
+        name = f"two threads over one, d = 2,000, gamma = {gamma}, {points:,} points"
+        yield [name, f"{one / two:.2f} (a bare loop: {bare[0] / bare[1]:.2f})"]
 
     model = torchcnl.SPN(50, 50)
     data, optimizer = model.sample(), torch.optim.Adam(model.parameters(), 1e-9)
@@ -100,9 +120,9 @@ def run(seed: int) -> None:
     torch.manual_seed(seed)
     with threads(1):
         table(
-            "Loss and gradient, one thread, 4,000 points: times as fast as",
-            ["d", "gamma", "sweeps", "microseconds a point", "torch back end", "nested iteration",
-             "nested, vectorised"],
+            "Loss and gradient, one thread, 4,000 points",
+            ["d", "gamma", "sweeps", "module, us a point", "kernel, us a point",
+             "torch back end / module", "nested / kernel", "vectorised nested / kernel"],
             speed_rows(),
         )  # fmt: skip
         table("Kernel", ["measure", "value"], other_rows())

@@ -9,6 +9,7 @@ import argparse
 import itertools
 import multiprocessing
 import sys
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 import numpy as np
@@ -31,8 +32,10 @@ def main() -> None:
     if options.quick:
         list(itertools.starmap(run, missing))
     else:  # a step is too small for threads, so each core takes an experiment
-        with multiprocessing.get_context("spawn").Pool(torch.get_num_threads()) as pool:
-            pool.starmap(run, missing, chunksize=1)
+        context = multiprocessing.get_context("spawn")
+        with ProcessPoolExecutor(torch.get_num_threads(), context) as pool:
+            for job in [pool.submit(run, *arguments) for arguments in missing]:
+                job.result()
     results = {}
     for name, path in paths.items():
         with np.load(path) as stored:

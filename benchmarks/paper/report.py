@@ -104,18 +104,15 @@ def tables(results: dict[str, Result]) -> None:
             for name, paper in PAPER_ITERATIONS.items()
         ),
     )
-    header, shapes = (
-        ["mean rank error", "exact, signal >= 0.2"],
-        (results["rank-50"], results["rank-100"]),
-    )
+    shapes = results["rank-50"], results["rank-100"]
     table(
-        "Rank recovery, both shapes",
-        ["method", *header],
-        ([m, *_accuracy(np.stack([errors(r, m) for r in shapes]))] for m in METHODS),
+        "Rank recovery",
+        ["method", "50 x 50: mean error", "exact", "100 x 50: mean error", "exact"],
+        ([m, *_accuracy(errors(shapes[0], m)), *_accuracy(errors(shapes[1], m))] for m in METHODS),
     )
     table(
         "The L1 weight, 50 x 50",
-        ["weight", *header],
+        ["weight", "mean error", "exact"],
         ([w, *_accuracy(e)] for w, e in zip(WEIGHTS, shapes[0][METHODS[2]], strict=True)),
     )
     gaps = {kind: results[f"gap-{kind}"] for kind in ("cw", "spn")}

@@ -116,13 +116,14 @@ def quick_rank(s: Array, p: int, beta: int) -> tuple[Array, Array]:
 
 
 def _crowded(grid: Grid, rank: Array) -> Array:
-    """Whether the gap under the last signal value is like the gaps above it."""
+    """Whether the last signal values lie close together, and the gap under them is like theirs."""
     d = grid.s.shape[-1]
     span = np.clip(rank - 1, 1, 8)
-    index = np.clip(np.stack([rank - 1 - span, rank - 1, rank], -1), 0, d - 1)
-    higher, last, below = np.take_along_axis(grid.s, index, -1).T
-    gap = last - below
-    return (rank >= 3) & (rank < d) & (gap < 4 * (higher - last) / span) & (gap < grid.scale)
+    index = np.clip(np.stack([rank - 1 - span, rank - 3, rank - 1, rank], -1), 0, d - 1)
+    higher, third, last, below = np.take_along_axis(grid.s, index, -1).T
+    # One weak value under a few strong ones is no sign of more under the edge.
+    dense = np.maximum((third - last) / 2, last - below) < grid.scale
+    return (rank >= 3) & (rank < d) & dense & (last - below < 4 * (higher - last) / span)
 
 
 def _try_fading(grid: Grid, rows: Array, fit: Signal, rank: Array, beta: int, known: bool) -> Array:
