@@ -29,13 +29,14 @@ def test_the_papers_grid(rng, law):
         exact += list(found.rank == rank) * (low >= 0.2)
         levels += list(abs(found.noise_std * 50**0.5 / SIGMA - 1))
     assert np.mean(errors) <= 0.6 and np.mean(exact) >= 0.95 and np.mean(levels) <= 0.04
-    assert np.mean(estimate_signal(noise(rng, (300, 50, 50), law)).rank == 0) >= 0.97
+    assert np.mean(estimate_signal(noise(rng, (2000, 50, 50), law)).rank == 0) >= 0.97
 
 
 @quietly
 @pytest.mark.parametrize(("p", "d", "rank"), [(2000, 20, 16), (300, 300, 240), (900, 450, 3)])
 def test_other_sizes(rng, p, d, rank):
-    batch = [signal_plus_noise(rng, p, d, rng.uniform(0.4, 1, rank))[1] for _ in range(4000 // d)]
+    signals = rng.uniform(0.2, 1, (4000 // d, rank)) * (p / d) ** 0.25  # twice the threshold and up
+    batch = [signal_plus_noise(rng, p, d, a)[1] for a in signals]
     found = estimate_signal(np.stack(batch))
     assert np.mean(found.rank == rank) >= 0.9 and np.mean(found.reliable) >= 0.9
     assert np.mean(abs(found.noise_std * d**0.5 / SIGMA - 1)) <= 0.04
@@ -102,3 +103,11 @@ def test_denoising_is_near_the_oracle(rng, case, bound):
     U, _, Vh = np.linalg.svd(Y, full_matrices=False)
     oracle = (U * ((U.T @ A) * Vh).sum(-1)) @ Vh
     assert ((denoise(Y) - A) ** 2).sum() <= bound * ((oracle - A) ** 2).sum()
+
+
+def test_one_weak_component_lets_no_noise_through(rng):
+    pairs = [
+        signal_plus_noise(rng, 200, 100, np.array([1, 0.7, 0.6, 0.4, 0.13])) for _ in range(200)
+    ]
+    clean = denoise(np.stack([Y for _, Y in pairs]))
+    assert np.linalg.matrix_rank(clean, tol=1e-9).max() < 12
