@@ -20,7 +20,7 @@ def test_one_huge_value_leaves_the_noise_legible(rng, tmp_path):
         density, values = result.plot(tmp_path / "fit.png").axes
         assert share_of_width(density, 3, 17) > 0.3 and density.get_xlim()[1] > 14_000
         assert {"data", "fitted model", "noise edge"} <= set(density.get_legend_handles_labels()[1])
-        assert values.get_yscale() == "symlog"
+        assert values.get_yscale() == "asinh"
 
 
 def test_batches_need_an_index(rng):

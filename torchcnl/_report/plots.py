@@ -57,11 +57,15 @@ def _compare(axes: Any, observed: Array, recovered: Array, quantity: str, floor:
     sizes = np.abs(observed[np.abs(observed) > 1e-12 * np.abs(observed).max()])
     if len(sizes) and sizes.max() > _WIDE_RANGE * (floor or np.median(sizes)):
         if floor or min(observed.min(), recovered.min()) <= 0:
-            threshold = 10 ** math.ceil(math.log10(floor or np.median(sizes)))
-            axes.set_yscale("symlog", linthresh=threshold, linscale=2)
+            width = floor or np.median(sizes)
+            axes.set_yscale("asinh", linear_width=width)
             axes.set_ylim(
-                min(observed.min(), recovered.min(), 0) * 2 - threshold / 20, sizes.max() * 2
+                1.5 * min(observed.min(), recovered.min(), -width / 10), 1.5 * sizes.max()
             )
+            low, high = axes.get_ylim()
+            ticks = [t for t in axes.get_yticks() if t == 0 or abs(t) > width / 3]
+            axes.set_yticks([t for t in ticks if low <= t <= high])
+            axes.set_yticks([], minor=True)
         else:
             axes.set_yscale("log")
     axes.xaxis.get_major_locator().set_params(integer=True)

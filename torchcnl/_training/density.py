@@ -86,10 +86,10 @@ def _points(axes: Any, values: Tensor, gamma: float, edge: float | None, roots: 
         powers = range(
             math.floor(math.log10(top)),
             math.floor(math.log10(limit) + decades / 3),
-            -math.ceil(decades / 3),
+            -math.ceil(decades / 2),
         )
         far = [t for power in powers for t in (10.0**power, -(10.0**power)) if low < t < high]
-        axes.set_xticks(near + far, [f"{t:.3g}" for t in near + far])
+        axes.set_xticks(near + far, [f"{t:.4g}" for t in near + far])
         axes.set_xticks([], minor=True)
         axes.set_xlim(low, high * 10 ** (decades / 10) if high > limit else high)
         axes.axvspan(limit, 10 * top, color="0.95", zorder=0, label="logarithmic from here")
