@@ -16,7 +16,7 @@ from torchcnl._backends import native
 from torchcnl._backends.problem import Problem
 
 from . import baselines
-from .measure import footprint, race, table, threads
+from .measure import footprint, race, ratios, table, threads
 
 POINTS, MODELS = 4000, 10
 
@@ -66,14 +66,14 @@ def speed_rows() -> Iterator[list[str]]:
             times.append([min(best[3::2]), min(best[4::2]), *best[:3]])
             sweeps.append(at.model.status.mean_iterations)
         module, kernel, tensors, written, vectorised = 1e6 * np.mean(times, 0) / POINTS
-        ratios = (f"{r:.0f}" for r in (tensors / module, written / kernel, vectorised / kernel))
+        gains = (f"{r:.0f}" for r in (tensors / module, written / kernel, vectorised / kernel))
         yield [
             f"{d:,}",
             str(gamma),
             f"{np.mean(sweeps):.1f}",
             f"{module:.2f}",
             f"{kernel:.2f}",
-            *ratios,
+            *gains,
         ]
 
 
@@ -85,29 +85,29 @@ def other_rows() -> Iterator[list[str]]:
     for gamma, note in ((0.1, "atoms compressed"), (0.003, "every atom swept")):
         at = Setting(2000, gamma)
         at.step()
-        # The backward pass is one more sweep, and one pass that spreads the gradient.
+        # The backward pass counts as one more sweep.
         count = int(at.model.status.iterations.sum()) + POINTS
-        ours, bare = race(at.step, partial(baselines.bare_sweeps, count, at.model.a))
+        (rate,) = ratios(partial(baselines.bare_sweeps, count, at.model.a), at.step)
         yield [
             f"rate over a bare loop of sweeps, d = 2,000, gamma = {gamma} ({note})",
-            f"{bare / ours:.0%}",
+            f"{rate:.0%}",
         ]
     for gamma, points in ((0.003, POINTS), (0.1, POINTS), (0.1, 100_000)):
         at = Setting(2000, gamma, points)
         with ThreadPoolExecutor(2) as pool:
             ideal = [partial(bare_loop_on, pool, count, at.model.a) for count in (1, 2)]
-            one, two, *bare = race(*(threads(n)(at.step) for n in (1, 2)), *ideal, seconds=15)
+            ours, bare = ratios(*(threads(n)(at.step) for n in (1, 2)), *ideal)
         name = f"two threads over one, d = 2,000, gamma = {gamma}, {points:,} points"
-        yield [name, f"{one / two:.2f} (a bare loop: {bare[0] / bare[1]:.2f})"]
+        yield [name, f"{ours:.2f} (a bare loop: {bare:.2f})"]
 
     model = torchcnl.SPN(50, 50)
     data, optimizer = model.sample(), torch.optim.Adam(model.parameters(), 1e-9)
     criterion = torchcnl.CauchyNoiseLoss(0.1, 1e-3, num_samples=1)
-    loss, adam = race(
+    (steps,) = ratios(
         lambda: [criterion(model, data).backward() for _ in range(20)],
         lambda: [optimizer.step() for _ in range(20)],
     )
-    yield ["a one-point loss with its backward, in Adam steps", f"{loss / adam:.2f}"]
+    yield ["a one-point loss with its backward, in Adam steps", f"{steps:.2f}"]
     _, megabytes = footprint(
         "torchcnl.SPN, torchcnl.CauchyNoiseLoss",
         "model = torchcnl.SPN(100_000, 100_000, torch.rand(100_000).double(), 0.1)\n"

@@ -8,6 +8,7 @@ import sys
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
 
+import numpy as np
 import torch
 
 
@@ -18,16 +19,30 @@ def table(title: str, header: Sequence[str], rows: Iterable[Sequence[object]]) -
     print()
 
 
-def race(*jobs: Callable[[], object], seconds: float = 2.0, rounds: int = 3) -> list[float]:
-    """Each job's best time. They take turns, so that a busy spell slows all alike."""
-    best, start, done = [float("inf")] * len(jobs), time.perf_counter(), 0
-    while done < rounds or time.perf_counter() - start < seconds:
-        for i, job in enumerate(jobs):
-            before = time.perf_counter()
+def _laps(jobs: Sequence[Callable[[], object]], seconds: float, rounds: int) -> np.ndarray:
+    """Times, as (round, job). The jobs take turns, so that a busy spell slows all alike."""
+    laps, start = [], time.perf_counter()
+    while len(laps) < rounds or time.perf_counter() - start < seconds:
+        marks = [time.perf_counter()]
+        for job in jobs:
             job()
-            best[i] = min(best[i], time.perf_counter() - before)
-        done += 1
-    return best
+            marks.append(time.perf_counter())
+        laps.append(np.diff(marks))
+    return np.array(laps)
+
+
+def race(*jobs: Callable[[], object], seconds: float = 2.0, rounds: int = 3) -> list[float]:
+    """Each job's best time."""
+    return _laps(jobs, seconds, rounds).min(0).tolist()
+
+
+def ratios(*jobs: Callable[[], object]) -> list[float]:
+    """For each pair of jobs, the median over 15 seconds of the first's time over the second's.
+
+    For short jobs this is steadier than a ratio of best times, which one lucky lap decides.
+    """
+    laps = _laps(jobs, 15, 3)
+    return np.median(laps[:, ::2] / laps[:, 1::2], 0).tolist()
 
 
 @contextlib.contextmanager
