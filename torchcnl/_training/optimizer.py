@@ -30,8 +30,11 @@ class ProjectedAdam:
         if lr is not None:  # the caller's rate is absolute, so all must share one unit
             least = min(float(unit.min()) for unit in self.units)
             self.units, self.rate = [unit.new_tensor(least) for unit in self.units], lr / least
-        self.copies = [p.detach() / u for p, u in zip(self.parameters, self.units, strict=True)]
+        self.copies = [
+            (p.detach() / u).contiguous() for p, u in zip(self.parameters, self.units, strict=True)
+        ]
         self.limits = [(-self.bound / u, self.bound / u) for u in self.units] if self.bound else []
+        # The fused step reads memory in order, hence the contiguous copies and gradients.
         fused = all(c.device.type in ("cpu", "cuda") and not c.is_complex() for c in self.copies)
         self.adam = torch.optim.Adam(self.copies, fused=fused)
 
@@ -51,7 +54,7 @@ class ProjectedAdam:
         decay = (1 + math.cos(math.pi * step / self.recipe.steps)) / 2 if self.recipe.decay else 1
         self.adam.param_groups[0]["lr"] = self.rate * decay
         for parameter, copy, unit in zip(self.parameters, self.copies, self.units, strict=True):
-            copy.grad = None if parameter.grad is None else parameter.grad * unit
+            copy.grad = None if parameter.grad is None else (parameter.grad * unit).contiguous()
         self.adam.step()
         self.publish()
 
