@@ -29,12 +29,11 @@ class Setting:
         self.data, self.gamma, self.points = self.model.sample(), gamma, points
         self.criterion = torchcnl.CauchyNoiseLoss(gamma, num_samples=points)
 
-    def step(self, backend: str = "native") -> Tensor:
+    def step(self, backend: str = "native") -> None:
         self.model.backend = backend
         self.model.zero_grad()
         loss = self.criterion(self.model, self.data, generator=torch.Generator().manual_seed(0))
         loss.backward()
-        return loss.detach()
 
     def compiled(self) -> list[Callable[[], object]]:
         """The kernel and both baselines on given points, after a check that they agree."""

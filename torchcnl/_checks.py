@@ -90,7 +90,9 @@ def broadcast(**shapes: Sequence[int]) -> torch.Size:
             type(n) is int for s in shapes.values() for n in s
         ):
             return torch.broadcast_shapes(*shapes.values())
-        return torch.Size(np.broadcast_shapes(*shapes.values()))  # ten times as fast
+        return torch.Size(
+            np.broadcast_shapes(*shapes.values())
+        )  # torch's version is written in Python
     except (RuntimeError, ValueError):
         found = ", ".join(f"{name} has {tuple(shape)}" for name, shape in shapes.items())
         raise ValueError(f"batch shapes do not broadcast: {found}") from None

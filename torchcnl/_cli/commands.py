@@ -21,6 +21,7 @@ from .._optional import require
 from .._report import summary
 from .._training.adam import fit
 from . import check
+from .terminal import printable
 
 _PICTURES = (".png", ".pdf", ".svg", ".jpg", ".jpeg")
 
@@ -60,7 +61,7 @@ def _print(arguments: Namespace, record: dict[str, Any], lines: list[str]) -> No
     if arguments.json:
         text = json.dumps({"format_version": summary.FORMAT_VERSION, **record}, allow_nan=False)
     else:
-        text = "\n".join("".join(c if c.isprintable() else " " for c in line) for line in lines)
+        text = "\n".join(map(printable, lines))
     encoding = sys.stdout.encoding or "utf-8"
     print(text.encode(encoding, "replace").decode(encoding), flush=True)
 

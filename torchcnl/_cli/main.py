@@ -13,6 +13,7 @@ from typing import Any, NoReturn
 from .. import __version__
 from .._errors import ConvergenceError
 from .._io.source import DEFAULT_MAX_MB
+from .terminal import printable
 
 _DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": " "}
 
@@ -136,8 +137,7 @@ def build_parser() -> argparse.ArgumentParser:
 
 
 def _say(kind: str, message: object) -> None:
-    # Cells and names come from the file, and must not steer the terminal.
-    line = "".join(c if c.isprintable() else " " for c in " ".join(str(message).split()))
+    line = printable(" ".join(str(message).split()))
     print(f"torchcnl: {kind}: {line}", file=sys.stderr)
 
 

@@ -54,6 +54,11 @@ def number(cell: Cell, decimal: str) -> float | None:
     return value if math.isfinite(value) else None
 
 
+def could_be_number(cell: Cell, marks: str = ".,") -> bool:
+    """Whether the cell is a number under any of these decimal marks."""
+    return any(number(cell, mark) is not None for mark in marks)
+
+
 def numbers(cells: list[Cell], decimal: str) -> list[float | None]:
     """`number` for a whole row, by a short cut if its cells are plain."""
     try:

@@ -95,7 +95,9 @@ def _top(
             continue
         if not fits or options.header is False or (options.header and header and count):
             break
-        named = 2 * sum(cells.is_word(row[j], decimal) and not _is_damaged(row[j]) for j in columns)
+        named = 2 * sum(
+            cells.is_word(row[j], decimal) and not cells.could_be_number(row[j]) for j in columns
+        )
         if not (options.header or named > len(columns) or (named and not count)):
             later = [v for v in values[first + 1 :] if len(v) == width]
             if header or not _is_numeric_header(number, row, values[first], later, columns):
@@ -111,10 +113,6 @@ def _top(
     if titles:
         notes.append(f"Skipped {titles} line{'s' * (titles > 1)} of text above the table.")
     return header, first
-
-
-def _is_damaged(cell: Cell) -> bool:
-    return any(cells.number(cell, mark) is not None for mark in ".,")
 
 
 def _is_numeric_header(

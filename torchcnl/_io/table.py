@@ -100,7 +100,7 @@ def _bad_cell(number: int, found: Layout, column: int, cell: Cell, first: bool) 
             f"{where} is missing{shown}; fill it, or leave the column out with --drop"
         )
     advice = "mend it, or leave the column out with --drop"
-    if any(cells.number(cell, mark) is not None for mark in ".,"):
+    if cells.could_be_number(cell):
         advice = "its decimal mark is not the table's, which --decimal sets"
     elif first and not found.header:
         advice += ", or pass --header if the row is names"

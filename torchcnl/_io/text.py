@@ -112,10 +112,7 @@ def _delimiter(lines: list[str], decimal: str | None) -> str:
     def score(delimiter: str) -> tuple[int, int]:
         rows = [row for _, row in _split(lines, delimiter)]
         marks = decimal or ".,"
-        found = [
-            str(cell) for row in rows for cell in row
-            if any(cells.number(cell, mark) is not None for mark in marks)
-        ]  # fmt: skip
+        found = [str(cell) for row in rows for cell in row if cells.could_be_number(cell, marks)]
         digits = sum(len(re.findall(r"\d", cell)) for cell in found)
         # Spaces also cut labels and dates into pieces, so they must win clearly.
         words = sum(map(len, rows)) - len(found) if delimiter == " " else 0
