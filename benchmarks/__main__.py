@@ -12,7 +12,7 @@ import torch
 
 import torchcnl
 
-PARTS = ("rank", "denoising", "covariance", "kernel", "speed", "files", "cuda")
+PARTS = ("training", "rank", "denoising", "covariance", "kernel", "speed", "files", "cuda")
 
 
 def processor() -> str:

@@ -19,6 +19,10 @@ def table(title: str, header: Sequence[str], rows: Iterable[Sequence[object]]) -
     print()
 
 
+def percent(values: np.ndarray) -> str:
+    return "-" if np.isnan(values).any() else f"{100 * values.mean():.1f}%"
+
+
 def _laps(jobs: Sequence[Callable[[], object]], seconds: float, rounds: int) -> np.ndarray:
     """Times, as (round, job). The jobs take turns, so that a busy spell slows all alike."""
     laps, start = [], time.perf_counter()

@@ -9,7 +9,7 @@ import numpy as np
 import torchcnl
 
 from . import rivals
-from .measure import table
+from .measure import percent, table
 from .problems import SIGMA, Array, noise, paper_grid, signal_plus_noise
 
 SIZES = [  # p, d, matrices for each rank
@@ -24,10 +24,6 @@ def answers(Y: Array, names: list[str]) -> list[tuple[int, float]]:
     found = [(ours.rank, ours.noise_std)]
     found += [rivals.RANK_RULES[name](ours.observed_singular_values, p) for name in names]
     return [(rank, abs(level * d**0.5 / SIGMA - 1)) for rank, level in found]
-
-
-def percent(values: Array) -> str:
-    return "-" if np.isnan(values).any() else f"{100 * values.mean():.1f}%"
 
 
 def grid_rows(rng: np.random.Generator, law: str, names: list[str]) -> Iterator[list[str]]:

@@ -1,4 +1,4 @@
-"""Adds noise of a known level to scikit-learn's digits, and finds that level again.
+"""Adds noise of a known level to scikit-learn's digits, and trains a model to find that level.
 
 python examples/demo.py [FOLDER]
 """
@@ -12,6 +12,7 @@ from pathlib import Path
 import numpy as np
 import torch
 from sklearn.datasets import load_digits
+from torch.utils.tensorboard import SummaryWriter
 
 import torchcnl
 
@@ -20,25 +21,36 @@ NOISE = 2.0
 
 def main(folder: Path) -> None:
     folder.mkdir(parents=True, exist_ok=True)
-    torch.manual_seed(0)
     clean = load_digits().data
     noisy = clean + np.random.default_rng(0).normal(0, NOISE, clean.shape)
-    p, d = noisy.shape
-    print(f"digits: {p} x {d}, with added noise of level {NOISE}")
+    print(f"digits: {len(noisy)} x {noisy.shape[1]}, with added noise of level {NOISE}")
 
-    eigenvalues = np.linalg.eigvalsh(noisy.T @ noisy)
-    model = torchcnl.SignalPlusNoise.from_eigenvalues(eigenvalues, p, backend="native")
-    log_dir = folder / "tensorboard" / time.strftime("%Y%m%d-%H%M%S")
-    result = torchcnl.fit(model, eigenvalues, log_dir=log_dir)
-    result.plot(folder / "fit.png")
-    print(f"Adam on the native kernel: noise level {result.noise_std:.3f} (true {NOISE})")
+    Y, log_dir = torch.from_numpy(noisy), folder / "tensorboard" / time.strftime("%Y%m%d-%H%M%S")
+    model = torchcnl.SignalPlusNoise.from_matrix(Y, noise_std=3 * NOISE, backend="native")
+    criterion = torchcnl.SpectrumLoss(model)
+    optimizer = torch.optim.Adam(model.parameters(), lr=0.01)
+    print(f"training from a noise level of {model.noise_std:.3f}")
+    with SummaryWriter(log_dir) as writer:
+        for step in range(1000):
+            optimizer.zero_grad()
+            loss = criterion(Y)
+            loss.backward()
+            optimizer.step()
+            if step % 10 == 0:
+                for name, value in (
+                    ("loss", loss),
+                    ("rank", model.rank),
+                    ("noise_std", model.noise_std),
+                ):
+                    writer.add_scalar(name, value, step)
+    print(f"Adam on the native kernel: noise level {model.noise_std:.3f} (true {NOISE})")
 
     estimate = torchcnl.estimate_signal(noisy)
     estimate.plot(folder / "estimate.png")
     print(f"estimate_signal: rank {estimate.rank}, noise level {estimate.noise_std:.3f}")
     before, after = (np.std(Y - clean) for Y in (noisy, torchcnl.denoise(noisy)))
     print(f"denoise: error of one pixel {before:.3f} before, {after:.3f} after")
-    print(f"Pictures are in {folder}. To see the log: tensorboard --logdir {log_dir.parent}")
+    print(f"The picture is in {folder}. To see the log: tensorboard --logdir {log_dir.parent}")
 
 
 if __name__ == "__main__":

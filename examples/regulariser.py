@@ -1,12 +1,14 @@
-"""Trains a small network on digits, while the loss pulls a layer's singular values toward 1.
+"""Makes a deep plain network trainable, by drawing each layer's singular values toward 1.
 
     python examples/regulariser.py [LOG_DIR]
 
-As a function of the eigenvalues, the loss draws each one to where the target's density is high.
+Under PyTorch's default initialisation each tanh layer shrinks its input, so 24 of them pass on
+almost nothing. The loss is compared with no penalty and with the usual orthogonality penalty.
 """
 
 from __future__ import annotations
 
+import contextlib
 import sys
 
 import torch
@@ -15,36 +17,51 @@ from torch import Tensor, nn
 
 import torchcnl
 
+WIDTH, TRAINING_ROWS = 32, 1400
 
-def train(weight: float, log_dir: str, steps: int = 300) -> tuple[float, Tensor]:
-    """The test accuracy, and the first layer's singular values."""
-    torch.manual_seed(0)
+
+def train(
+    penalty: str, seed: int, log_dir: str | None = None, depth: int = 24, steps: int = 400
+) -> tuple[float, Tensor]:
+    """The test accuracy, and the hidden layers' singular values."""
+    torch.manual_seed(seed)
     images, labels = (torch.tensor(part) for part in load_digits(return_X_y=True))
-    images = images.float() / 16
-    network = nn.Sequential(nn.Linear(64, 32), nn.ReLU(), nn.Linear(32, 10))
-    optimizer = torch.optim.Adam(network.parameters(), lr=0.01)
+    images = images.float() / 16 - 0.3
+    hidden = [nn.Linear(WIDTH, WIDTH) for _ in range(depth)]
+    layers = [part for layer in hidden for part in (layer, nn.Tanh())]
+    network = nn.Sequential(nn.Linear(64, WIDTH), *layers, nn.Linear(WIDTH, 10))
+    optimizer = torch.optim.Adam(network.parameters(), lr=0.003)
 
-    target = torchcnl.SignalPlusNoise(64, 32, a=torch.ones(32), sigma=0.05).requires_grad_(False)
-    criterion = torchcnl.CauchyNoiseLoss(gamma=0.2, method="quadrature")
-    monitor = torchcnl.SpectrumMonitor(network, log_dir, every=20)
-    for _ in range(steps):
-        rows = torch.randint(1400, (128,))
-        # Unlike svd's, the gradient of svdvals stays finite when values repeat.
-        eigenvalues = torch.linalg.svdvals(network[0].weight) ** 2
-        loss = nn.functional.cross_entropy(network(images[rows]), labels[rows])
-        optimizer.zero_grad()
-        (loss + weight * criterion(target, eigenvalues)).backward()
-        monitor.step()
-        optimizer.step()
-    monitor.close()
-    accuracy = (network(images[1400:]).argmax(1) == labels[1400:]).float().mean().item()
-    return accuracy, torch.linalg.svdvals(network[0].weight.detach())
+    target = torchcnl.SignalPlusNoise(WIDTH, WIDTH, torch.ones(WIDTH), 0.15).requires_grad_(False)
+    penalties = {
+        "none": lambda W: 0.0,
+        "orthogonality": lambda W: (W.mT @ W - torch.eye(WIDTH)).square().sum() / WIDTH,
+        "spectrum": torchcnl.SpectrumLoss(target, reduction="sum"),
+    }
+    with contextlib.ExitStack() as stack:
+        if log_dir:
+            watched = torchcnl.SpectrumMonitor(network, log_dir, every=40, include=["1.*", "23.*"])
+            stack.enter_context(watched)
+        for _ in range(steps):
+            rows = torch.randint(TRAINING_ROWS, (128,))
+            weights = torch.stack([layer.weight for layer in hidden])
+            loss = nn.functional.cross_entropy(network(images[rows]), labels[rows])
+            optimizer.zero_grad()
+            (loss + penalties[penalty](weights)).backward()
+            if log_dir:
+                watched.step()
+            optimizer.step()
+    right = network(images[TRAINING_ROWS:]).argmax(1) == labels[TRAINING_ROWS:]
+    return right.float().mean().item(), torch.linalg.svdvals(weights.detach())
 
 
 if __name__ == "__main__":
     folder = sys.argv[1] if len(sys.argv) > 1 else "runs/regulariser"
-    for name, weight in (("plain", 0.0), ("regularised", 1.0)):
-        accuracy, values = train(weight, f"{folder}/{name}")
+    for name in ("none", "orthogonality", "spectrum"):
+        runs = [train(name, seed, None if seed else f"{folder}/{name}") for seed in range(5)]
+        accuracy = torch.tensor([run[0] for run in runs])
         print(
-            f"{name}: accuracy {accuracy:.1%}, singular values {values[-1]:.2f} to {values[0]:.2f}"
+            f"{name}: accuracy {accuracy.mean():.1%} "
+            f"({accuracy.min():.1%} to {accuracy.max():.1%}), "
+            f"singular values {runs[0][1].min():.2f} to {runs[0][1].max():.2f}"
         )

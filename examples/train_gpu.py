@@ -3,9 +3,9 @@
     python examples/train_gpu.py --batch 8 --out runs/first
     torchrun --nproc-per-node 2 examples/train_gpu.py --file matrix.npy --out runs/second
 
-Run a command again to resume it. The noise of each step is seeded by the step's number, so a
-resumed run ends on the same parameters as an unbroken one, and so does any number of processes
-that shares the same --draws.
+Run a command again to resume it, with more --steps if you like. It ends on the same parameters as
+an unbroken run. The loss is SpectrumLoss. With --gamma, --l1 or --loss sampled it is the paper's,
+whose --draws are shared out among the processes, and seeded by the step's number.
 """
 
 from __future__ import annotations
@@ -16,6 +16,7 @@ import hashlib
 import math
 import os
 import sys
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -27,9 +28,12 @@ from torch.utils.tensorboard import SummaryWriter
 
 import torchcnl
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 # A run may be resumed with other values of these.
-FREE = ("device", "out", "checkpoint_every", "log_every", "file")
+FREE = ("device", "out", "checkpoint_every", "log_every", "file", "steps")
+RATES = {"spectrum": 0.01, "sampled": 0.005}
+# The model, the unit of its eigenvalues, and a function that computes one step's gradients.
+Problem = tuple[nn.Module, Tensor, Callable[[int, Any], Tensor]]
 
 
 def parse() -> argparse.Namespace:
@@ -43,10 +47,11 @@ def parse() -> argparse.Namespace:
     add("--rank", type=int, default=20, help="of a simulated matrix")
     add("--batch", type=int, default=1, help="how many matrices to simulate")
     add("--steps", type=int, default=1000)
+    add("--loss", choices=tuple(RATES), help="by default spectrum, or that of the checkpoint")
+    add("--lr", type=float, help="Adam's rate")
     add("--points", type=int, default=256, help="noisy eigenvalues in one draw")
     add("--draws", type=int, help="in one step, over all processes (default: one each)")
-    add("--lr", type=float, default=0.005, help="this and the next two: on the rescaled data")
-    add("--gamma", type=float)
+    add("--gamma", type=float, help="this and --l1: on data rescaled to sigma = 0.1")
     add("--l1", type=float)
     add("--seed", type=int, default=0)
     add("--device", default="auto")
@@ -78,8 +83,26 @@ def matrices(options: argparse.Namespace) -> Tensor:
     return Y
 
 
-def problem(Y: Tensor, options: argparse.Namespace) -> tuple[nn.Module, Tensor, Tensor, nn.Module]:
-    """The model, the eigenvalues at the paper's scale, their unit, and the loss."""
+def by_spectrum(Y: Tensor, options: argparse.Namespace, device: torch.device) -> Problem:
+    """In the data's own units."""
+    Y = Y.to(torch.float32 if device.type == "mps" else torch.float64).to(device)
+    # With check=False a step never waits for the GPU; a failure shows as NaN and in model.status.
+    if options.model == "spn":
+        model = torchcnl.SignalPlusNoise.from_matrix(Y, check=False)
+    else:
+        model = torchcnl.CompoundWishart.from_matrix(Y, center=False, check=False)
+    criterion = torchcnl.SpectrumLoss(distributed(model), reduction="sum")
+
+    def backward(step: int, optimizer: Any) -> Tensor:
+        loss = criterion(Y)
+        loss.backward()
+        return loss
+
+    return model, torch.ones(len(Y), dtype=torch.float64), backward
+
+
+def by_sampling(Y: Tensor, options: argparse.Namespace, device: torch.device) -> Problem:
+    """At the paper's scale, with a rate that decays along a cosine."""
     squares = torch.linalg.svdvals(Y) ** 2
     if options.model == "spn":
         p, d, kind = max(Y.shape[1:]), min(Y.shape[1:]), torchcnl.SignalPlusNoise
@@ -95,8 +118,32 @@ def problem(Y: Tensor, options: argparse.Namespace) -> tuple[nn.Module, Tensor, 
         for given, usual in ((options.gamma, gamma), (options.l1, l1))
     )
     criterion = torchcnl.CauchyNoiseLoss(gamma, l1, num_samples=options.points, reduction="sum")
-    # With check=False a step never waits for the GPU; a failure shows as NaN and in model.status.
-    return kind.from_eigenvalues(eigenvalues, p, check=False), eigenvalues, unit, criterion
+    model = kind.from_eigenvalues(eigenvalues, p, check=False).to(device, torch.float32)
+    eigenvalues, wrapped = eigenvalues.to(device, torch.float32), distributed(model)
+    rank, ranks = place()
+    source, mine = torch.Generator(device), range(rank, options.draws, ranks)
+
+    def backward(step: int, optimizer: Any) -> Tensor:
+        decay = math.cos(math.pi / 2 * (step - 1) / options.steps) ** 2
+        optimizer.param_groups[0]["lr"] = options.lr * decay
+        for draw in mine:
+            seeds = np.random.SeedSequence([options.seed, step, draw])
+            source.manual_seed(int(seeds.generate_state(1)[0]))
+            with wrapped.no_sync() if ranks > 1 and draw != mine[-1] else contextlib.nullcontext():
+                loss = criterion(wrapped, eigenvalues, generator=source)
+                (loss / len(mine)).backward()
+        return loss
+
+    return model, unit, backward
+
+
+def place() -> tuple[int, int]:
+    """This process's rank, and the number of processes."""
+    return (dist.get_rank(), dist.get_world_size()) if dist.is_initialized() else (0, 1)
+
+
+def distributed(model: nn.Module) -> Any:
+    return nn.parallel.DistributedDataParallel(model) if place()[1] > 1 else model
 
 
 def save(path: Path, state: dict[str, Any]) -> None:
@@ -109,15 +156,28 @@ def save(path: Path, state: dict[str, Any]) -> None:
     os.replace(draft, path)
 
 
-def resume(path: Path, settings: dict[str, Any], model: nn.Module, optimizer: Any) -> int:
-    """Restore the checkpoint if there is one, and return how many steps it had taken."""
+def load(path: Path) -> dict[str, Any] | None:
+    """The checkpoint, if there is one, in today's format."""
     if not path.exists():
-        return 0
+        return None
     state = torch.load(path, map_location="cpu", weights_only=True)
-    if state.get("format_version") != FORMAT_VERSION:
+    if state.get("format_version") not in (1, FORMAT_VERSION):
         raise ValueError(f"{path} has format {state.get('format_version')}, not {FORMAT_VERSION}")
-    if changed := [name for name, value in state["settings"].items() if settings[name] != value]:
-        raise ValueError(f"{path} was made with another {', '.join(changed)}; choose a new --out")
+    state["settings"].setdefault("loss", "sampled")  # the only loss of version 1
+    return state
+
+
+def resume(
+    state: dict[str, Any], settings: dict[str, Any], model: nn.Module, optimizer: Any
+) -> int:
+    """Restore the checkpoint, and return how many steps it had taken."""
+    before = {name: value for name, value in state["settings"].items() if name not in FREE}
+    if changed := [name for name, value in before.items() if settings[name] != value]:
+        raise ValueError(f"the run was made with another {', '.join(changed)}; choose a new --out")
+    if settings["steps"] < state["settings"]["steps"]:
+        raise ValueError(
+            f"the run has {state['settings']['steps']} steps; --steps can only be raised"
+        )
     model.load_state_dict(state["model"])
     optimizer.load_state_dict(state["optimizer"])
     return state["step"]
@@ -134,34 +194,29 @@ def choose_device(name: str) -> torch.device:
     return device
 
 
-def train(options: argparse.Namespace, device: torch.device, rank: int, ranks: int) -> None:
-    options.draws = options.draws or ranks
+def train(options: argparse.Namespace, device: torch.device) -> None:
+    (rank, ranks), checkpoint = place(), options.out / "checkpoint.pt"
+    saved, by_hand = load(checkpoint), options.gamma is not None or options.l1 is not None
+    usual = saved["settings"]["loss"] if saved else "sampled" if by_hand else "spectrum"
+    options.loss, options.draws = options.loss or usual, options.draws or ranks
+    options.lr = RATES[options.loss] if options.lr is None else options.lr
+    if by_hand and options.loss == "spectrum":
+        raise ValueError("--gamma and --l1 are for --loss sampled, in a run of its own")
     if options.draws % ranks:
         raise ValueError(f"--draws must be a multiple of the {ranks} processes")
     Y = matrices(options)
-    model, eigenvalues, unit, criterion = problem(Y, options)
-    model, eigenvalues = model.to(device, torch.float32), eigenvalues.to(device, torch.float32)
-    optimizer = torch.optim.Adam(model.parameters())
+    build = by_spectrum if options.loss == "spectrum" else by_sampling
+    model, unit, backward = build(Y, options, device)
+    optimizer = torch.optim.Adam(model.parameters(), options.lr)
     settings = {name: value for name, value in vars(options).items() if name not in FREE}
     settings["data"] = hashlib.sha256(Y.contiguous().numpy()).hexdigest() if options.file else None
-    checkpoint = options.out / "checkpoint.pt"
-    done = resume(checkpoint, settings, model, optimizer)
-    wrapped = nn.parallel.DistributedDataParallel(model) if ranks > 1 else model
+    settings["steps"] = options.steps
+    done = resume(saved, settings, model, optimizer) if saved else 0
     writer = SummaryWriter(options.out, purge_step=done + 1) if rank == 0 else None
-    source, mine = torch.Generator(device), range(rank, options.draws, ranks)
 
     for step in range(done + 1, options.steps + 1):
-        optimizer.param_groups[0]["lr"] = (
-            options.lr * math.cos(math.pi / 2 * (step - 1) / options.steps) ** 2
-        )
         optimizer.zero_grad()
-        for draw in mine:
-            source.manual_seed(
-                int(np.random.SeedSequence([options.seed, step, draw]).generate_state(1)[0])
-            )
-            with wrapped.no_sync() if ranks > 1 and draw != mine[-1] else contextlib.nullcontext():
-                loss = criterion(wrapped, eigenvalues, generator=source)
-                (loss / len(mine)).backward()
+        loss = backward(step, optimizer)
         optimizer.step()
 
         saving = step % options.checkpoint_every == 0 or step == options.steps
@@ -179,6 +234,7 @@ def train(options: argparse.Namespace, device: torch.device, rank: int, ranks: i
         print(
             f"Trained steps {done + 1} to {options.steps} on {ranks} x {device}; see {options.out}"
         )
+        print("ranks:", *model.rank[:8].tolist())
         if options.model == "spn":
             print("noise levels:", *(f"{level:.4g}" for level in noise_levels(model, unit)[:8]))
 
@@ -190,7 +246,8 @@ def noise_levels(model: Any, unit: Tensor) -> Tensor:
 def log(writer: SummaryWriter, step: int, model: Any, loss: Tensor, unit: Tensor) -> None:
     writer.add_scalar("loss", loss.item(), step)
     writer.add_scalar("iterations", model.status.mean_iterations, step)
-    writer.add_histogram("spectrum", next(model.parameters()), step)
+    writer.add_histogram("spectrum", model.a if hasattr(model, "sigma") else model.b, step)
+    writer.add_scalar("rank", model.rank.float().mean(), step)
     if hasattr(model, "sigma"):
         writer.add_scalar("noise_std", noise_levels(model, unit).mean(), step)
 
@@ -200,9 +257,9 @@ def main() -> None:
     try:
         device = choose_device(options.device)
         if int(os.environ.get("WORLD_SIZE", 1)) == 1:
-            return train(options, device, 0, 1)
+            return train(options, device)
         dist.init_process_group("nccl" if device.type == "cuda" else "gloo")
-        train(options, device, dist.get_rank(), dist.get_world_size())
+        train(options, device)
         dist.destroy_process_group()
     except (ValueError, OSError) as error:
         sys.exit(f"train_gpu.py: {error}")

@@ -10,8 +10,8 @@ def test_demo(tmp_path, capsys):
     example("demo")["main"](tmp_path)
     line = next(line for line in capsys.readouterr().out.splitlines() if line.startswith("Adam"))
     assert float(line.split()[-3]) == pytest.approx(2, rel=0.05)
-    assert (tmp_path / "fit.png").exists()
-    assert events(next((tmp_path / "tensorboard").iterdir())).Images("density")
+    assert (tmp_path / "estimate.png").exists()
+    assert events(next((tmp_path / "tensorboard").iterdir())).Scalars("noise_std")[0].value > 5.9
 
 
 def test_deformed_wigner():
@@ -19,12 +19,10 @@ def test_deformed_wigner():
     assert [*model.levels.tolist(), model.sigma.item()] == pytest.approx([-1, 1, 0.6], abs=0.05)
 
 
-def test_the_regulariser_moves_the_singular_values(tmp_path):
+def test_the_regulariser_makes_a_deep_network_train():
     train = example("regulariser")["train"]
-    plain, (accuracy, pulled) = train(0, tmp_path / "a", 100)[1], train(1, tmp_path / "b", 100)
-    assert accuracy > 0.8 and (pulled - 1).abs().max() < 0.2 < 1 < (plain - 1).abs().max()
-    ranks = events(tmp_path / "a").Scalars("rank/0.weight")
-    assert [e.step for e in ranks] == [0, 20, 40, 60, 80] and ranks[0].value == 0 < ranks[-1].value
+    (plain, _), (accuracy, pulled) = (train(name, 0, steps=150) for name in ("none", "spectrum"))
+    assert plain < 0.4 and accuracy > 0.7 and (pulled - 1).abs().max() < 0.4
 
 
 @pytest.mark.parametrize("method", ["sample", "quadrature"])

@@ -16,10 +16,12 @@ if _typing.TYPE_CHECKING:
     from ._estimators.results import CovarianceEstimate, SignalEstimate
     from ._estimators.signal import denoise, estimate_signal, estimate_signal_from_spectrum
     from ._loss.cauchy_noise import CauchyNoiseLoss
+    from ._loss.spectrum import SpectrumLoss
     from ._models.compound_wishart import CW, CompoundWishart
     from ._models.signal_plus_noise import SPN, SignalPlusNoise
     from ._monitor import SpectrumMonitor
-    from ._training.adam import FitResult, fit
+    from ._training.adam import fit
+    from ._training.result import FitResult
 
 __all__ = [
     "CW",
@@ -33,6 +35,7 @@ __all__ = [
     "SignalEstimate",
     "SignalPlusNoise",
     "SolveStatus",
+    "SpectrumLoss",
     "SpectrumMonitor",
     "denoise",
     "estimate_covariance",
@@ -52,10 +55,12 @@ _HOMES = {
     "_estimators.results": ["CovarianceEstimate", "SignalEstimate"],
     "_estimators.signal": ["denoise", "estimate_signal", "estimate_signal_from_spectrum"],
     "_loss.cauchy_noise": ["CauchyNoiseLoss"],
+    "_loss.spectrum": ["SpectrumLoss"],
     "_models.compound_wishart": ["CW", "CompoundWishart"],
     "_models.signal_plus_noise": ["SPN", "SignalPlusNoise"],
     "_monitor": ["SpectrumMonitor"],
-    "_training.adam": ["FitResult", "fit"],
+    "_training.adam": ["fit"],
+    "_training.result": ["FitResult"],
 }
 
 

@@ -54,6 +54,19 @@ def as_tensor(name: str, value: Any) -> Tensor:
         raise TypeError(f"{name} must be an array of numbers: {error}") from None
 
 
+def frame_numbers(name: str, frame: Any) -> Array:
+    """A pandas DataFrame's values, with NaN where they are missing."""
+    kinds = [getattr(dtype, "kind", "O") for dtype in frame.dtypes]
+    if other := [c for c, kind in zip(frame.columns, kinds, strict=True) if kind not in "biufc"]:
+        raise TypeError(
+            f"{name} has columns that are not numeric ({', '.join(map(repr, other[:5]))}); "
+            "drop them or move them to the index"
+        )
+    if all(isinstance(dtype, np.dtype) and dtype.kind != "b" for dtype in frame.dtypes):
+        return frame.to_numpy()
+    return frame.to_numpy(dtype=complex if "c" in kinds else float, na_value=np.nan)
+
+
 def spectrum(name: str, value: Any) -> Tensor:
     """A real floating-point tensor of shape (..., d) with d >= 1."""
     tensor = as_tensor(name, value)

@@ -1,5 +1,8 @@
 """The package's own exception and warning."""
 
+import inspect
+import warnings
+
 
 class ConvergenceError(RuntimeError):
     """A fixed point was not found. No value is returned in its place."""
@@ -7,3 +10,11 @@ class ConvergenceError(RuntimeError):
 
 class ReliabilityWarning(UserWarning):
     """An estimate was returned with ``reliable=False``. The message says why."""
+
+
+def warn(message: str, category: type[Warning] = UserWarning) -> None:
+    """A warning that points at the caller's own line, however deep in the package it arises."""
+    level, frame = 1, inspect.currentframe()
+    while frame and frame.f_globals.get("__name__", "").startswith(("torchcnl.", "torch.")):
+        level, frame = level + 1, frame.f_back
+    warnings.warn(message, category, stacklevel=level)

@@ -3,20 +3,47 @@
 from __future__ import annotations
 
 import importlib
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import torch
 
+from ._errors import ReliabilityWarning, warn
+
+_LISTED_WARNINGS = 3
+
 
 class Plots:
+    _picture: ClassVar[str]  # the kind of picture, as `_report.plots` names it
+
     def plot(self, path: Any = None, *, index: int | tuple[int, ...] | None = None) -> Any:
         """Draw the fit, save it if `path` is given, and return the matplotlib figure.
 
         `index` picks one matrix of a batch.
         """
         # By name: the pictures sit above the results, and need matplotlib.
-        return importlib.import_module("torchcnl._report.plots").plot(self, path, index)
+        return importlib.import_module("torchcnl._report.plots").plot(
+            self._picture, self, path, index
+        )
+
+
+def label(position: int, batch: tuple[int, ...]) -> str:
+    """A message's prefix for one matrix of a batch."""
+    index = [int(i) for i in np.unravel_index(position, batch)] if batch else []
+    return f"matrix {index[0] if len(index) == 1 else tuple(index)}: " if index else ""
+
+
+def report_doubts(
+    noun: str, reasons: list[str | None], batch: tuple[int, ...], quiet: bool = False
+) -> tuple[str, ...]:
+    """One warning for a whole batch. Returns every matrix's message."""
+    messages = tuple(label(i, batch) + reason for i, reason in enumerate(reasons) if reason)
+    if messages and not quiet:
+        text = "; ".join(messages[:_LISTED_WARNINGS])
+        if len(messages) > _LISTED_WARNINGS:
+            text += f"; and {len(messages) - _LISTED_WARNINGS} more matrices"
+        warn(f"the {noun} is not reliable: {text}", ReliabilityWarning)
+    return messages
 
 
 def to_numpy(value: Any) -> Any:

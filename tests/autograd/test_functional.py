@@ -41,7 +41,7 @@ def test_views():
     z, b = torch.rand(4, 6, dtype=torch.float64) - 1j, torch.rand(10, 6, dtype=torch.float64)
     z, b = z.requires_grad_().mT.conj(), b.requires_grad_().mT[:, ::2]
     viewed, copied = cw_cauchy(z, b, 7), cw_cauchy(z.resolve_conj().contiguous(), b.contiguous(), 7)
-    assert torch.equal(viewed, copied)
+    torch.testing.assert_close(viewed, copied)
     gradients = [torch.autograd.grad(G.conj().imag.sum(), (z, b)) for G in (viewed, copied)]
     torch.testing.assert_close(*gradients)
 

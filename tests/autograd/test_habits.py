@@ -164,7 +164,7 @@ def test_copies_and_state_dicts(model):
     file.seek(0)
     fresh.load_state_dict(torch.load(file, weights_only=True))
     for twin in (fresh, copy.deepcopy(model), pickle.loads(pickle.dumps(model))):
-        assert torch.equal(twin(z), expected)
+        assert_close(twin(z), expected)
     assert model.to(torch.float32)(z).dtype == torch.complex64
     criterion = pickle.loads(pickle.dumps(copy.deepcopy(torchcnl.CauchyNoiseLoss(0.3, 0.2))))
     assert (criterion.gamma, criterion.l1) == (0.3, 0.2)

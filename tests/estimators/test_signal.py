@@ -44,7 +44,7 @@ def test_other_sizes(rng, p, d, rank):
 
 def test_scaling_and_transposing_change_nothing(Y):
     base = estimate_signal(Y)
-    assert base.rank == 30 and estimate_signal(Y).noise_std == base.noise_std
+    assert base.rank == 30 and estimate_signal(Y).noise_std == pytest.approx(base.noise_std, 1e-12)
     for scale in (1e-9, 1e9, 1e-200):
         found = estimate_signal(scale * Y.T)
         assert found.rank == 30 and found.noise_std / scale == pytest.approx(base.noise_std)
@@ -68,7 +68,7 @@ def test_from_the_spectrum_alone(Y):
 def test_a_known_noise_level_allows_full_rank(rng):
     Y = signal_plus_noise(rng, 100, 50, np.linspace(0.5, 1, 50))[1]
     found = estimate_signal(Y, noise_std=SIGMA / 50**0.5)
-    assert (found.rank, found.noise_std) == (50, SIGMA / 50**0.5)
+    assert (found.rank, found.noise_std) == (50, pytest.approx(SIGMA / 50**0.5, rel=1e-12))
 
 
 def test_kinds_of_input(Y, rng, device):

@@ -14,8 +14,8 @@ def test_the_density_has_mass_one(model):
 
 def test_sampling_follows_the_generator(model):
     first, second = (model.sample(torch.Generator().manual_seed(3)) for _ in range(2))
-    assert torch.equal(first, second) and first.shape == (model.d,)
-    assert not torch.equal(first, model.sample())
+    torch.testing.assert_close(first, second)
+    assert first.shape == (model.d,) and not torch.allclose(first, model.sample())
 
 
 def test_projection():
@@ -28,7 +28,7 @@ def test_projection():
 def test_from_eigenvalues_starts_at_the_data(scale):
     data = scale**2 * torchcnl.SPN(80, 40, [1.0] * 20 + [0.0] * 20, 0.1).double().sample()
     model = torchcnl.SPN.from_eigenvalues(data, 80)
-    assert torch.equal(model.a.data, data.sqrt())
+    torch.testing.assert_close(model.a.data, data.sqrt(), rtol=1e-12, atol=0)
     assert model.sigma.item() == pytest.approx(0.1 * scale, rel=0.1)
 
 

@@ -31,5 +31,12 @@ for model in (torchcnl.SPN(8, 5).double(), torchcnl.CW(8, 5).double()):
     torch.testing.assert_close(
         *([p.grad for p in m.parameters()] for m in (model, alone)), rtol=1e-5, atol=1e-5
     )
+Y = torch.randn(2, 30, 12, dtype=torch.float64)
+model = torchcnl.SPN.from_matrix(Y[0])
+alone, wrapped = copy.deepcopy(model), torch.nn.parallel.DistributedDataParallel(model)
+for _ in range(2):
+    torchcnl.SpectrumLoss(wrapped)(Y[rank]).backward()
+    torchcnl.SpectrumLoss(alone)(Y).backward()
+torch.testing.assert_close(*([p.grad for p in m.parameters()] for m in (model, alone)))
 print("agreed")
 dist.destroy_process_group()

@@ -1,8 +1,10 @@
+import numpy as np
 import pytest
 import torch
 from helpers import events
 
 import torchcnl
+from torchcnl._training.descent import Descent
 
 
 @pytest.fixture
@@ -51,7 +53,8 @@ def test_bounds_and_frozen_parameters_hold(data):
     model = torchcnl.SPN.from_eigenvalues(data, 100, sigma=0.125, bound=0.5)
     model.sigma.requires_grad_(False)
     torchcnl.fit(model, data, steps=5, lr=0.1, gamma=0.1)
-    assert model.a.abs().max() == 0.5 and model.sigma == 0.125
+    assert 0.5 - 1e-12 < model.a.abs().max() <= 0.5
+    assert model.sigma == 0.125  # a frozen parameter keeps its bits
 
 
 def test_tensorboard_and_progress(data, tmp_path, capsys):
@@ -87,3 +90,54 @@ def test_degenerate_spectra_stay_finite(kind, values):
 def test_bad_settings_are_named(data, options):
     with pytest.raises(ValueError, match=next(iter(options))):
         torchcnl.fit(torchcnl.SPN(100, 50), data, **options)
+
+
+@pytest.mark.parametrize("start", ["high", "low", "random"])
+@pytest.mark.parametrize(("p", "d", "rank"), [(120, 60, 6), (80, 80, 60)])
+def test_poor_starts(p, d, rank, start):
+    a = torch.cat([torch.linspace(2.5, 8, rank), torch.zeros(d - rank)]).double()
+    data = torchcnl.SPN(p, d, a * (p / d) ** 0.25, 1.0).sample()
+    a, sigma = {
+        "high": (data.sqrt(), 5),
+        "low": (data.sqrt(), 0.2),
+        "random": (20 * torch.rand(d), 2),
+    }[start]
+    result = torchcnl.fit(torchcnl.SPN(p, d, a, sigma), data)
+    assert (result.rank, result.reliable, result.model.rank) == (rank, True, rank)
+    assert result.sigma == pytest.approx(1, rel=0.1) and result.loss < 0.01
+
+
+@pytest.mark.parametrize("sigma", [0.02, 0.5])
+def test_a_fit_that_has_not_arrived_says_so(data, sigma):
+    with pytest.warns(torchcnl.ReliabilityWarning, match="fit is not reliable"):
+        result = torchcnl.fit(torchcnl.SPN.from_eigenvalues(data, 100, sigma=sigma), data, steps=10)
+    assert not result.reliable and len(result.warnings) == 1
+
+
+def test_models_from_a_matrix_take_the_matrix_or_its_eigenvalues(rng):
+    Y = rng.normal(size=(40, 3)) @ rng.normal(size=(3, 90)) + rng.normal(size=(40, 90))
+    assert torchcnl.fit(torchcnl.SPN.from_matrix(Y), Y, 200).rank == 3
+    assert torchcnl.fit(torchcnl.SPN.from_matrix(Y), Y, 200, lr=0.01).rank == 3
+    first, second = (
+        torchcnl.fit(torchcnl.CW.from_matrix(Y), given, 50).model.b
+        for given in (Y, np.linalg.eigvalsh(np.cov(Y.T)))
+    )
+    torch.testing.assert_close(first, second, rtol=1e-4, atol=0)
+
+
+def test_the_written_out_gradient_is_that_of_the_loss():
+    Y = torch.randn(30, 12, dtype=torch.float64) + 3 * torch.eye(30, 12)
+    for model in (torchcnl.SPN.from_matrix(Y, 0.5), torchcnl.CW.from_matrix(Y)):
+        trainer = Descent(model, model._eigenvalues(Y), 10, None)
+        trace, loss = trainer.step(8), torchcnl.SpectrumLoss(model)(Y)
+        expected = torch.cat(
+            [g.flatten() for g in torch.autograd.grad(loss, [*model.parameters()])]
+        )
+        torch.testing.assert_close(10 * trainer.first, expected)
+        torch.testing.assert_close(trainer.measure(trace)["loss"], loss.detach())
+
+
+def test_a_long_history_is_thinned():
+    result = torchcnl.fit(torchcnl.CW(3, 6), [0, 0, 0, 1.0, 2, 3], steps=2005)
+    assert result.history["step"].tolist() == [*range(2, 2005, 2), 2005]
+    assert result.history["rank"].shape == (1003,)

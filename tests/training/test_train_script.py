@@ -1,5 +1,6 @@
 """examples/train_gpu.py: checkpoints, resuming and two processes."""
 
+import shutil
 import signal
 import subprocess
 import sys
@@ -9,6 +10,8 @@ import numpy as np
 import pytest
 import torch
 from helpers import ENVIRONMENT, ROOT, events, example, python
+
+import torchcnl
 
 SCRIPT = ROOT / "examples/train_gpu.py"
 FLAGS = [
@@ -47,7 +50,8 @@ def unbroken(tmp_path_factory):
 def test_it_finds_the_noise_and_logs(unbroken):
     assert events(unbroken).Scalars("noise_std")[-1].value == pytest.approx(0.1 / 50**0.5, rel=0.15)
     state = checkpoint(unbroken)
-    assert (state["format_version"], state["step"]) == (1, 120)
+    assert (state["format_version"], state["step"]) == (2, 120)
+    assert events(unbroken).Scalars("rank")[-1].value == 20
 
 
 def test_a_killed_run_resumes_to_the_same_parameters(unbroken, tmp_path):
@@ -71,13 +75,34 @@ def test_other_settings_do_not_overwrite_a_run(unbroken):
 def test_a_file_and_the_other_model(tmp_path, rng):
     np.save(tmp_path / "X.npy", 3 * rng.normal(size=(60, 20)))
     train("--file", tmp_path / "X.npy", "--model", "cw", "--steps", 50, "--out", tmp_path)
-    state = checkpoint(tmp_path)
-    assert (state["model"]["b"].cpu() * state["unit"]).mean().item() == pytest.approx(9, rel=0.15)
+    model = torchcnl.CW(20, 60, torch.ones(1, 20))
+    model.load_state_dict(checkpoint(tmp_path)["model"])
+    assert model.b.mean().item() == pytest.approx(9, rel=0.15)
 
 
-def test_two_gloo_ranks_match_one_process(unbroken, tmp_path):
-    assert "on 2 x cpu" in python(*TORCHRUN, SCRIPT, *FLAGS, "--out", tmp_path).stdout
+def test_more_steps_continue_a_run(unbroken, tmp_path, capsys):
+    train(*FLAGS, "--out", tmp_path, "--steps", 100)
+    train(*FLAGS, "--out", tmp_path)
+    assert "steps 101 to 120" in (out := capsys.readouterr().out) and "ranks: 20 20" in out
     torch.testing.assert_close(checkpoint(tmp_path)["model"], checkpoint(unbroken)["model"])
+    with pytest.raises(SystemExit, match="can only be raised"):
+        train(*FLAGS, "--out", tmp_path, "--steps", 110)
+
+
+@pytest.mark.parametrize("kind", ["spn", "cw"])
+def test_a_version_1_checkpoint_resumes_to_the_run_that_it_began(kind, tmp_path):
+    shutil.copy(ROOT / f"tests/data/v1/{kind}-step20.pt", tmp_path / "checkpoint.pt")
+    flags = f"--model {kind} --shape 20 10 --rank 3 --steps 40 --device cpu"
+    train(*flags.split(), "--out", tmp_path)
+    expected = torch.load(ROOT / f"tests/data/v1/{kind}-step40.pt", weights_only=True)
+    torch.testing.assert_close(checkpoint(tmp_path)["model"], expected["model"], atol=2e-4, rtol=0)
+
+
+def test_two_gloo_ranks_share_the_draws_of_one_process(tmp_path):
+    flags = [*FLAGS, "--loss", "sampled", "--steps", 40, "--out"]
+    train(*flags, tmp_path / "one")
+    assert "on 2 x cpu" in python(*TORCHRUN, SCRIPT, *flags, tmp_path / "two").stdout
+    torch.testing.assert_close(*(checkpoint(tmp_path / name)["model"] for name in ("one", "two")))
 
 
 def test_row_shards_and_ddp():

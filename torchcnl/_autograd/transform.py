@@ -19,7 +19,7 @@ def require_tall(p: int, d: int) -> None:
     if p < d:
         raise ValueError(
             f"p must be at least d for the signal-plus-noise model, got p={p} and d={d}; "
-            "transpose the matrix, so that d is its shorter side"
+            "d is the matrix's shorter side, and SignalPlusNoise.from_matrix(Y) finds both"
         )
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import NamedTuple
 
 import torch
@@ -57,7 +58,7 @@ class Scaled:
         atoms, s2 = self.theta**eq.power, self.sigma**2
         reach = eq.reach(atoms.detach().abs().amax(-1, keepdim=True), s2.detach(), self.kappa)
         self.finite = torch.isfinite(reach)
-        exponent = torch.where(reach > 0, reach, 1.0).log2() / torch.tensor(base).log2()
+        exponent = torch.where(reach > 0, reach, 1.0).log2() / math.log2(base)
         self.unit = base ** exponent.round()
         self.atoms, self.s2 = atoms / self.unit, s2 / self.unit
         self.weights = eq.weights(self.atoms, self.c)

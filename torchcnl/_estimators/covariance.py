@@ -13,6 +13,7 @@ from torch import Tensor
 from .. import _checks
 from .._checks import Array
 from .._models.compound_wishart import CompoundWishart
+from .._results import report_doubts
 from . import inputs
 from .decompose import GRAM_LIMIT, numerical_rank, rounding_level
 from .population import estimate_population, shrink
@@ -94,7 +95,7 @@ def estimate_covariance(X: Any, center: bool = True, *, group: Any = None) -> Co
         sample_eigenvalues=data.like(observed, widen=True),
         mean=data.like(mean, widen=True),
         shape=(samples, features),
-        warnings=inputs.warn(data, [part.reason for part in shrunk]),
+        warnings=report_doubts("estimate", [part.reason for part in shrunk], data.batch),
         model=model,
     )
 

@@ -2,21 +2,16 @@
 
 from __future__ import annotations
 
-import inspect
 import sys
-import warnings
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from .. import _checks
 from .._checks import Array
-from .._errors import ReliabilityWarning
-
-_LISTED_WARNINGS = 3
+from .._results import label
 
 
 @dataclass(frozen=True)
@@ -54,8 +49,7 @@ class Data:
 
     def label(self, position: int) -> str:
         """A message's prefix for one matrix of the batch."""
-        index = [int(i) for i in np.unravel_index(position, self.batch)] if self.batch else []
-        return f"matrix {index[0] if len(index) == 1 else tuple(index)}: " if index else ""
+        return label(position, self.batch)
 
     @property
     def model_options(self) -> dict[str, Any]:
@@ -73,7 +67,9 @@ def read(name: str, value: Any, dims: int, shard: bool = False) -> Data:
     frame = value if pandas and isinstance(value, pandas.DataFrame) else None
     if hasattr(value, "toarray") or getattr(value, "layout", torch.strided) != torch.strided:
         raise TypeError(f"{name} is sparse; noise fills every entry, so pass it as a dense array")
-    tensor = _checks.as_tensor(name, value if frame is None else _numbers(name, frame)).detach()
+    tensor = _checks.as_tensor(
+        name, value if frame is None else _checks.frame_numbers(name, frame)
+    ).detach()
     if tensor.dim() < dims or (tensor.numel() == 0 and not (shard and tensor.shape[-1])):
         kind = "matrix (..., m, n)" if dims == 2 else "spectrum (..., d)"
         raise ValueError(f"{name} must be a non-empty {kind}, got shape {tuple(tensor.shape)}")
@@ -87,18 +83,6 @@ def read(name: str, value: Any, dims: int, shard: bool = False) -> Data:
     if not shard and not torch.isfinite(values.sum()):
         _name_bad_entries(name, data)
     return data
-
-
-def _numbers(name: str, frame: Any) -> Array:
-    kinds = [getattr(dtype, "kind", "O") for dtype in frame.dtypes]
-    if other := [c for c, kind in zip(frame.columns, kinds, strict=True) if kind not in "biufc"]:
-        raise TypeError(
-            f"{name} has columns that are not numeric ({', '.join(map(repr, other[:5]))}); "
-            "drop them or move them to the index"
-        )
-    if all(isinstance(dtype, np.dtype) and dtype.kind != "b" for dtype in frame.dtypes):
-        return frame.to_numpy()
-    return frame.to_numpy(dtype=complex if "c" in kinds else float, na_value=np.nan)
 
 
 def _name_bad_entries(name: str, data: Data) -> None:
@@ -123,18 +107,3 @@ def subtract_mean(X: Tensor) -> tuple[Tensor, Tensor]:
     shifted = X - X[:, :1]
     mean = shifted.mean(1, keepdim=True)
     return (mean + X[:, :1])[:, 0], shifted.sub_(mean)
-
-
-def warn(data: Data, reasons: list[str | None]) -> tuple[str, ...]:
-    """One warning for the whole batch. Returns every matrix's message."""
-    messages = tuple(data.label(i) + reason for i, reason in enumerate(reasons) if reason)
-    if messages:
-        text = "; ".join(messages[:_LISTED_WARNINGS])
-        if len(messages) > _LISTED_WARNINGS:
-            text += f"; and {len(messages) - _LISTED_WARNINGS} more matrices"
-        # Point at the caller's own line, however deep in the package this is.
-        level, frame = 1, inspect.currentframe()
-        while frame and frame.f_globals.get("__name__", "").startswith("torchcnl."):
-            level, frame = level + 1, frame.f_back
-        warnings.warn(f"the estimate is not reliable: {text}", ReliabilityWarning, stacklevel=level)
-    return messages

@@ -40,6 +40,8 @@ class SignalEstimate(Plots):
     model: SignalPlusNoise
     _fitted_values: Any = field(default=None)  # the spectra that `model` was fitted to
 
+    _picture = "signal"
+
     def __repr__(self) -> str:
         return (
             f"SignalEstimate(rank={brief(self.rank)}, noise_std={brief(self.noise_std)}, "
@@ -73,6 +75,8 @@ class CovarianceEstimate(Plots):
     shape: tuple[int, int]
     warnings: tuple[str, ...]
     model: CompoundWishart
+
+    _picture = "covariance"
 
     def __repr__(self) -> str:
         return (

@@ -11,6 +11,7 @@ from .. import _checks
 from .._checks import Array
 from .._models.signal_plus_noise import SignalPlusNoise
 from .._noise.law import edge
+from .._results import report_doubts
 from . import inputs, matrices
 from .decompose import numerical_rank, unit_of
 from .inputs import Data
@@ -161,7 +162,7 @@ def _result(
         observed_singular_values=data.like(observed, widen=True),
         noise_edge=data.each(noise_edge * noise_std),
         shape=shape,
-        warnings=inputs.warn(data, [o.reason for o in outcomes]),
+        warnings=report_doubts("estimate", [o.reason for o in outcomes], data.batch),
         model=model,
         _fitted_values=_padded([o.s for o in outcomes], d, unit).reshape(a.shape),
     )

@@ -11,11 +11,15 @@ import torch
 from torch import Tensor, nn
 
 from .. import _checks
-from .._autograd.tracing import can_branch, guard
-from .._models.base import SpectralModel, require_length, unwrap
+from .._autograd.tracing import can_branch, guard, is_plain_eager
+from .._errors import warn
+from .._models import matrices
+from .._models.base import SpectralModel, require_length, unwrap, without_data_parallel
 from . import fused, quadrature
+from .width import GAMMA_OVER_WIDTH, bulk_width
 
 _PI = torch.tensor(math.pi, dtype=torch.float64, device="cpu")  # wrapping a number costs more
+_FAR = 30  # times a good gamma; the paper itself tries a tenth of it, and ten times
 _NOT_FINITE = (
     "the loss is not finite: the model must return a finite G with Im G < 0, and gamma must not "
     "be so far from the spectrum's scale that the density underflows (try float64)"
@@ -28,6 +32,7 @@ class CauchyNoiseLoss(nn.Module):
     Call it as ``criterion(model, eigenvalues)``, with eigenvalues of shape ``(..., d)``. The model
     is any module whose ``forward(z)`` is a Cauchy transform; it may be wrapped by DDP or
     `torch.compile`. The loss is differentiable in the parameters and in the eigenvalues.
+    Its settings are in the data's units; `SpectrumLoss` has none to choose.
 
     Args:
         gamma: The smoothing scale, in the eigenvalues' units; a tensor gives one for each batch
@@ -48,6 +53,8 @@ class CauchyNoiseLoss(nn.Module):
         >>> model.a.grad.shape
         torch.Size([10])
     """
+
+    _inspected = False
 
     def __init__(
         self,
@@ -79,10 +86,12 @@ class CauchyNoiseLoss(nn.Module):
     def forward(
         self, model: nn.Module, eigenvalues: Any, *, generator: torch.Generator | None = None
     ) -> Tensor:
-        core = unwrap(model)
+        core, model = unwrap(model), without_data_parallel(model)
         ours = core if isinstance(core, SpectralModel) else None
         check = ours is None or ours.check
         eigenvalues = prepare_eigenvalues(eigenvalues, core, check)
+        if not self._inspected and check and can_branch() and is_plain_eager(eigenvalues):
+            self._inspect(core, eigenvalues)
         gamma = self.gamma
         if isinstance(gamma, Tensor):
             batch = _checks.broadcast(eigenvalues=eigenvalues.shape[:-1], gamma=gamma.shape)
@@ -93,7 +102,7 @@ class CauchyNoiseLoss(nn.Module):
             plain = functools.partial(_sampled_at, ours, noise, gamma, self.l1)
             loss = fused.sampled_loss(model, x, noise, self.gamma, self.l1, plain)
             if loss is not None:
-                return self._reduce(loss)
+                return reduce(loss, self.reduction)
             loss = _surprise(model, _points(x, noise, gamma)).mean(-1)
         else:
             loss = quadrature.cross_entropy(
@@ -108,21 +117,45 @@ class CauchyNoiseLoss(nn.Module):
             )
 
         if isinstance(self.l1, Tensor):
-            loss = loss + self.l1.to(loss) * _l1_norm(core)
+            loss = loss + self.l1.to(loss) * l1_norm(core)
         elif self.l1:
-            loss = loss.add(_l1_norm(core), alpha=self.l1)
-        loss = self._reduce(loss)
-        if check and not (can_branch() and _sum_is_finite(loss)):
-            loss = guard(loss, torch.isfinite(loss), _NOT_FINITE, check)
-        return loss
+            loss = loss.add(l1_norm(core), alpha=self.l1)
+        return require_finite(reduce(loss, self.reduction), check)
 
-    def _reduce(self, loss: Tensor) -> Tensor:
-        if self.reduction == "none" or not loss.dim():
-            return loss
-        return loss.mean() if self.reduction == "mean" else loss.sum()
+    def _inspect(self, model: nn.Module, eigenvalues: Tensor) -> None:
+        """Warn, once, of settings and data that give a wrong fit without any error."""
+        self._inspected = True
+        values = eigenvalues.detach().cpu()
+        if isinstance(model, SpectralModel):
+            matrices.warn_of_mistake(model._kind, values, model.p)
+        gamma = self.gamma.detach().cpu() if isinstance(self.gamma, Tensor) else self.gamma
+        # With a strong signal of high rank, the bulk that matters is the lowest fifth.
+        lowest = values.sort().values[..., : max(values.shape[-1] // 5, 4)]
+        wide, narrow = bulk_width(values), torch.minimum(bulk_width(values), bulk_width(lowest))
+        if (
+            (gamma > _FAR * GAMMA_OVER_WIDTH * wide) | (gamma * _FAR < GAMMA_OVER_WIDTH * narrow)
+        ).any():
+            shown = float(gamma.max()) if isinstance(gamma, Tensor) else gamma
+            warn(
+                f"gamma={shown:.3g} is far from the scale of these "
+                f"eigenvalues, whose bulk is {float(wide.max()):.3g} wide, so the fit will be "
+                "poor. SpectrumLoss takes the matrix and follows its scale"
+            )
 
     def extra_repr(self) -> str:
         return f"gamma={self.gamma}, l1={self.l1}, method={self.method!r}"
+
+
+def reduce(loss: Tensor, reduction: str) -> Tensor:
+    if reduction == "none" or not loss.dim():
+        return loss
+    return loss.mean() if reduction == "mean" else loss.sum()
+
+
+def require_finite(loss: Tensor, check: bool) -> Tensor:
+    if check and not (can_branch() and _sum_is_finite(loss)):
+        return guard(loss, torch.isfinite(loss), _NOT_FINITE, check)
+    return loss
 
 
 def _sum_is_finite(tensor: Tensor) -> bool:
@@ -134,9 +167,9 @@ def prepare_eigenvalues(values: Any, model: nn.Module, check: bool) -> Tensor:
     eigenvalues = _checks.spectrum("eigenvalues", values)
     if isinstance(model, SpectralModel):
         require_length("eigenvalues", eigenvalues, "d", model.d)
-        like = model._spectrum()
-        if like.dim() > 1:
-            _checks.broadcast(eigenvalues=eigenvalues.shape[:-1], model=like.shape[:-1])
+        like = model._like()
+        if batch := model._batch_shape():
+            _checks.broadcast(eigenvalues=eigenvalues.shape[:-1], model=batch)
     else:
         like = (
             next(model.parameters(), eigenvalues) if isinstance(model, nn.Module) else eigenvalues
@@ -196,8 +229,7 @@ def _surprise(model: Callable[[Tensor], Tensor], z: Tensor) -> Tensor:
     return -torch.log(model(z).imag * (-1 / math.pi))
 
 
-def _l1_norm(model: nn.Module) -> Tensor:
+def l1_norm(model: nn.Module) -> Tensor:
     if isinstance(model, SpectralModel):
-        theta = model._spectrum()
-        return theta.abs().sum(-1, dtype=_checks.working_dtype(theta.dtype))
+        return model._l1_norm()
     return torch.stack([parameter.abs().sum() for parameter in model.parameters()]).sum()

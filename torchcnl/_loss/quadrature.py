@@ -10,6 +10,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -86,16 +87,38 @@ def cross_entropy(
         surprise = refine
 
 
+class Ruler(NamedTuple):
+    """The coordinate phi along the real axis, from one tail to the other."""
+
+    values: Tensor  # ascending
+    marks: Tensor  # phi at the values
+    borders: Tensor  # phi midway between them
+    length: Tensor
+    gamma: Tensor
+
+    @classmethod
+    def along(cls, values: Tensor, gamma: Tensor, tail: float, from_zero: bool = False) -> Ruler:
+        """It ends `tail` times gamma beyond the values, or on the left at zero."""
+        ordered = torch.broadcast_tensors(values.sort().values, gamma)[0]
+        right = math.asinh(tail)
+        left = torch.asinh(ordered[..., :1] / gamma) if from_zero else right
+        half_gap = torch.asinh(ordered.diff() / (2 * gamma))
+        phi = left + torch.nn.functional.pad(2 * half_gap.cumsum(-1), (1, 0))
+        return cls(ordered, phi, phi[..., :-1] + half_gap, phi[..., -1:] + right, gamma)
+
+    def at(self, shares: Tensor) -> tuple[Tensor, Tensor]:
+        """x and dx / dphi at these shares of the length."""
+        phi = self.length * shares
+        nearest = torch.searchsorted(self.borders.detach().contiguous(), phi.detach())
+        offset = phi - self.marks.gather(-1, nearest)
+        x = self.values.gather(-1, nearest) + self.gamma * offset.sinh()
+        return x, self.gamma * offset.cosh()
+
+
 def _edges(eigenvalues: Tensor, gamma: Tensor, panels: int | None) -> tuple[Tensor, Tensor]:
     """The panels' edges, and their step in phi."""
-    ordered = torch.broadcast_tensors(eigenvalues.sort().values, gamma)[0]
-    tail = math.asinh(_TAIL[ordered.dtype])
-    half_gap = torch.asinh(ordered.diff() / (2 * gamma))
-    phi = tail + torch.nn.functional.pad(2 * half_gap.cumsum(-1), (1, 0))
-    length = phi[..., -1:] + tail
+    ruler = Ruler.along(eigenvalues, gamma, _TAIL[eigenvalues.dtype])
     if panels is None:
-        panels = math.ceil(float(length.max()) / _STEP)
-    cuts = length * torch.linspace(0, 1, panels + 1, dtype=phi.dtype, device=phi.device)
-    nearest = torch.searchsorted((phi[..., :-1] + half_gap).contiguous(), cuts)
-    edges = ordered.gather(-1, nearest) + gamma * torch.sinh(cuts - phi.gather(-1, nearest))
-    return edges, length[..., 0] / panels
+        panels = math.ceil(float(ruler.length.max()) / _STEP)
+    shares = torch.linspace(0, 1, panels + 1, dtype=eigenvalues.dtype, device=eigenvalues.device)
+    return ruler.at(shares)[0], ruler.length[..., 0] / panels

@@ -1,9 +1,10 @@
-"""What the two models share."""
+"""What the models share."""
 
 from __future__ import annotations
 
 import math
-from typing import Any, ClassVar
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -14,9 +15,20 @@ from .._autograd.tracing import can_branch
 from .._autograd.transform import cauchy_transform
 from .._backends import NAMES
 from .._backends.status import SolveStatus
+from .._devices import home
 from .dilation import Dilation
+from .scaled import Chart, to_plain_
 
 Device = torch.device | str | int | None
+Gaussian = Callable[[int, int], Tensor]  # a batch of noise matrices, of variance 1 / columns
+
+
+class Extent(NamedTuple):
+    """Bounds that a sample's values keep, and about their standard deviation."""
+
+    low: Tensor
+    high: Tensor
+    spread: Tensor
 
 
 class _LastSolve:
@@ -33,6 +45,8 @@ class SpectralModel(nn.Module):
 
     _version = 1  # of the state dict, kept in its metadata
     _kind: ClassVar[str]
+    _charts: ClassVar[dict[str, Chart]] = {}  # of the models that `from_matrix` builds
+    _has_roots = False  # whether the spectrum is best seen as singular values
 
     def __init__(self, p: int, d: int, bound: float | None, backend: str, check: bool) -> None:
         super().__init__()
@@ -47,18 +61,54 @@ class SpectralModel(nn.Module):
         """The parameter that the L1 penalty acts on."""
         raise NotImplementedError
 
-    def _draw(self, Z: Tensor) -> Tensor:
-        """The ascending eigenvalues of the model's matrix, for one noise matrix a batch entry."""
+    def _draw(self, gaussian: Gaussian) -> Tensor:
+        """The ascending eigenvalues of the model's matrix, for each batch entry."""
         raise NotImplementedError
 
     def _adapt_(self, eigenvalues: Tensor, paper: bool) -> None:
         """Start parameters that nobody chose from the data, or where the `paper` starts them."""
         raise NotImplementedError
 
+    def _eigenvalues(self, matrix: Tensor) -> Tensor:
+        """The `d` descending eigenvalues that the model describes, from a matrix of its shape."""
+        raise NotImplementedError
+
+    def _extent(self) -> Extent | None:
+        """Where the spectrum lies, on the axis that `_has_roots` names, if that is known."""
+        return None
+
+    def _like(self) -> Tensor:
+        """A tensor of the model's device and precision, at no cost."""
+        return next(self.parameters())
+
     def _batch_shape(self) -> torch.Size:
-        return self._spectrum().shape[:-1]
+        return self._like().shape[:-1]
+
+    def _l1_norm(self) -> Tensor:
+        theta = self._spectrum()
+        return theta.abs().sum(-1, dtype=_checks.working_dtype(theta.dtype))
+
+    def _values(self) -> dict[str, Tensor]:
+        """The parameters, in the data's units."""
+        return {name: getattr(self, name) for name in self._charts}
+
+    @torch.no_grad()
+    def _assign_(self, name: str, value: Tensor) -> None:
+        if name in self._parameters:
+            getattr(self, name).copy_(value)
+        else:
+            setattr(self, name, value)
+
+    def _refuse_replicas(self) -> None:
+        if getattr(self, "_is_replica", False):
+            raise RuntimeError(
+                "nn.DataParallel splits the points but not a batch of models, so it would pair "
+                "them wrongly; use DistributedDataParallel, or pass the wrapper to a loss"
+            )
 
     def _transform(self, z: Tensor, theta: Tensor, sigma: Tensor | None) -> Tensor:
+        if theta.dim() > 1:
+            self._refuse_replicas()
         settings = Settings(self._kind, self.p, self.d, self.backend, self.check)
         G, self._last.codes = cauchy_transform(z, theta, sigma, settings)
         return G
@@ -71,7 +121,7 @@ class SpectralModel(nn.Module):
     def density(self, x: Tensor, gamma: float | Tensor) -> Tensor:
         """The spectrum's density at `x`, smoothed at scale `gamma`: ``-Im G(x + i gamma) / pi``."""
         _checks.positive("gamma", gamma)
-        theta = self._spectrum()
+        theta = self._like()
         if not isinstance(x, Tensor):
             x = _checks.as_tensor("x", x).to(theta.device, _checks.working_dtype(theta.dtype))
         if x.is_complex():
@@ -86,23 +136,26 @@ class SpectralModel(nn.Module):
         """The `d` eigenvalues of one random draw, ascending, with real or complex noise."""
         for name, parameter in self.named_parameters():
             _checks.finite(name, parameter)
-        theta = self._spectrum()
-        dtype = _checks.working_dtype(theta.dtype)
-        Z = torch.randn(
-            (*self._batch_shape(), self.p, self.d),
-            generator=generator,
-            dtype=dtype.to_complex() if complex else dtype,
-            device=theta.device if generator is None else generator.device,
-        )
-        with torch.autocast(theta.device.type, enabled=False):
-            return self._draw(Z.to(theta.device) / math.sqrt(self.d))
+        like = self._like()
+
+        def gaussian(rows: int, columns: int) -> Tensor:
+            dtype = _checks.working_dtype(like.dtype)
+            return torch.randn(
+                (*self._batch_shape(), rows, columns),
+                generator=generator,
+                dtype=dtype.to_complex() if complex else dtype,
+                device=like.device if generator is None else generator.device,
+            ).to(like.device) / math.sqrt(columns)
+
+        with torch.autocast(like.device.type, enabled=False):
+            return self._draw(gaussian)
 
     @torch.no_grad()
     def project_(self) -> SpectralModel:
         """Clamp every parameter to ``[-bound, bound]``. Without a bound, nothing changes."""
         if self.bound is not None:
-            for parameter in self.parameters():
-                parameter.clamp_(-self.bound, self.bound)
+            for name, value in self._values().items():
+                self._assign_(name, value.clamp(-self.bound, self.bound))
         return self
 
     def extra_repr(self) -> str:
@@ -116,6 +169,8 @@ class SpectralModel(nn.Module):
                 f"this state dict has format version {metadata['version']}, and this torchcnl "
                 f"reads up to {self._version}; upgrade torchcnl"
             )
+        if "unit" not in self._buffers:
+            to_plain_(state, prefix, self._charts)
         super()._load_from_state_dict(state, prefix, metadata, *rest)
 
 
@@ -131,10 +186,19 @@ def make_parameter(
         dtype = tensor.dtype if typed else torch.get_default_dtype()
     if not dtype.is_floating_point:
         raise TypeError(f"dtype must be a real floating-point type, got {dtype}")
-    tensor = tensor.detach().to(device=device, dtype=dtype, copy=True).contiguous()
+    tensor = tensor.detach().to(dtype).to(home(value) if device is None else device, copy=True)
+    tensor = tensor.contiguous()
     if not tensor.is_meta:
         _checks.finite(name, tensor)
     return nn.Parameter(tensor)
+
+
+def placement(values: Tensor, device: torch.device, options: dict[str, Any]) -> dict[str, Any]:
+    """`options`, with the data's device and the precision of `values` as defaults."""
+    device = torch.device(options.get("device") or device)
+    wide = values.dtype == torch.float64
+    dtype = options.get("dtype") or (_checks.widest_dtype(device) if wide else values.dtype)
+    return options | {"device": device, "dtype": dtype}
 
 
 def require_length(name: str, tensor: Tensor, size_name: str, size: int) -> None:
@@ -155,6 +219,17 @@ def holds(parameter: Tensor, values: Tensor) -> bool:
     return parameter.shape == values.shape and torch.equal(
         parameter.detach().cpu().float(), values.cpu().float()
     )
+
+
+def each(values: Tensor) -> Any:
+    """A Python number for one model, and a tensor for a batch."""
+    return values.detach() if values.dim() else values.item()
+
+
+def without_data_parallel(model: nn.Module) -> nn.Module:
+    """`nn.DataParallel` would pair a batch of models wrongly, and has nothing to gain here."""
+    inner = getattr(model, "_orig_mod", model)
+    return inner.module if isinstance(inner, nn.DataParallel) else model
 
 
 def unwrap(model: nn.Module) -> nn.Module:

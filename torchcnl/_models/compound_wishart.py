@@ -2,13 +2,29 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
 
 from .. import _checks
-from .base import Device, SpectralModel, holds, make_parameter, placeholder, require_length
+from .._devices import home
+from . import matrices
+from .base import (
+    Device,
+    Extent,
+    Gaussian,
+    SpectralModel,
+    each,
+    holds,
+    make_parameter,
+    placeholder,
+    placement,
+    require_length,
+)
+from .scaled import POSITIVE, Chart, Scaled
+
+_NEGLIGIBLE = 1e-3  # of the largest |b|: the paper's threshold for a rank
 
 
 class CompoundWishart(SpectralModel):
@@ -16,6 +32,7 @@ class CompoundWishart(SpectralModel):
 
     Calling it at complex ``z`` of shape ``(..., n)`` gives the Cauchy transform ``G(z)``. For a
     sample covariance, `p` counts features, `d` samples, and `b` is the population's spectrum.
+    To fit one to data, start with `from_matrix`.
 
     Args:
         p: The size of ``B``.
@@ -33,6 +50,8 @@ class CompoundWishart(SpectralModel):
     """
 
     _kind = "cw"
+    _charts: ClassVar[dict[str, Chart]] = {"b": POSITIVE}
+    _center = False  # whether a matrix has one more row than `d`, and is centred
 
     def __init__(
         self,
@@ -51,14 +70,65 @@ class CompoundWishart(SpectralModel):
         require_length("b", self.b, "p", self.p)
 
     @classmethod
+    def from_matrix(cls, X: Any, center: bool = True, **options: Any) -> CompoundWishart:
+        """A model of the covariance of `X` for training: one Adam rate suits it in any units.
+
+        `b`, the population's eigenvalues, starts at the sample's. It stays positive, reads in the
+        data's units and can be assigned to; the parameter behind it is `raw_b`.
+
+        Args:
+            X: A matrix ``(..., samples, features)``, real or complex.
+            center: Subtract each column's mean, here and in `SpectrumLoss`.
+            options: `bound`, `backend`, `check`, `device` or `dtype`, as in the constructor.
+        """
+        matrix = matrices.as_matrix("X", X).detach()
+        _checks.finite("X", matrix)
+        p, d = matrix.shape[-1], matrix.shape[-2] - bool(center)
+        if d < 1:
+            raise ValueError("X has 1 row; a covariance needs more samples")
+        b = start_from(_sample_spectrum(matrix, d, center), p).to(matrix.dtype.to_real())
+        top = b.amax(-1, keepdim=True)
+        if not (top > 0).all():
+            raise ValueError("X does not vary (or its squares underflow), so it has no covariance")
+        b = torch.maximum(b, torch.finfo(b.dtype).eps ** 2 * top)
+        model = ScaledCompoundWishart(p, d, b, **placement(b, home(X), options))
+        model._center = bool(center)
+        model._rescale_(b.mean(-1))
+        return model
+
+    @classmethod
     def from_eigenvalues(cls, eigenvalues: Any, p: int, **options: Any) -> CompoundWishart:
         """A model that starts at the quantiles of `eigenvalues`, scaled to have their trace.
 
-        `eigenvalues` has shape ``(..., d)``, zeros included. `options` go to the constructor.
+        `eigenvalues` has shape ``(..., d)``, zeros included: for a sample covariance, one for each
+        sample and not for each feature. `options` go to the constructor. If the data is at hand,
+        `from_matrix` is safer.
         """
+        options = {"device": home(eigenvalues)} | options
         eigenvalues = _checks.spectrum("eigenvalues", eigenvalues)
         b = start_from(eigenvalues, _checks.count("p", p))
+        matrices.warn_of_mistake(cls._kind, eigenvalues, p)
         return cls(p, eigenvalues.shape[-1], b, **options)
+
+    @property
+    def rank(self) -> Any:
+        """How many of `b` are above a thousandth of the largest."""
+        return each(self._rank(self.b))
+
+    def _rank(self, b: Tensor) -> Tensor:
+        return (b.abs() > _NEGLIGIBLE * b.abs().amax(-1, keepdim=True)).sum(-1)
+
+    def _eigenvalues(self, matrix: Tensor) -> Tensor:
+        matrix = matrices.fit_shape(matrix, [(self.d + self._center, self.p)])
+        return _sample_spectrum(matrix, self.d, self._center)
+
+    def _extent(self) -> Extent:
+        # The spread is that of the nonzero eigenvalues.
+        mean, kappa = self.b.mean(-1), self.p / self.d
+        spread = (self.b.var(-1, correction=0) + min(kappa, 1 / kappa) * mean**2).sqrt()
+        stretch = (1 + kappa**0.5 + 3 / self.d**0.5) ** 2
+        low, high = self.b.amin(-1).clamp_max(0), self.b.amax(-1).clamp_min(0)
+        return Extent(low * stretch, high * stretch, spread * max(kappa, 1))
 
     def forward(self, z: Tensor) -> Tensor:
         return self._transform(z, self.b, None)
@@ -66,13 +136,27 @@ class CompoundWishart(SpectralModel):
     def _spectrum(self) -> Tensor:
         return self.b
 
-    def _draw(self, Z: Tensor) -> Tensor:
+    def _draw(self, gaussian: Gaussian) -> Tensor:
+        Z = gaussian(self.p, self.d)
         return torch.linalg.eigvalsh(Z.mH @ (self.b[..., None] * Z))
 
     @torch.no_grad()
     def _adapt_(self, eigenvalues: Tensor, paper: bool) -> None:
-        if eigenvalues.dim() == 1 and holds(self.b, placeholder(self.p)):
+        if (
+            "b" in self._parameters
+            and eigenvalues.dim() == 1
+            and holds(self.b, placeholder(self.p))
+        ):
             self.b.copy_(start_from(eigenvalues, self.p))
+
+
+class ScaledCompoundWishart(Scaled, CompoundWishart):
+    """What `CompoundWishart.from_matrix` builds."""
+
+
+def _sample_spectrum(X: Tensor, d: int, center: bool) -> Tensor:
+    """The sample covariance's eigenvalues, with zeros up to its `d` degrees of freedom."""
+    return matrices.padded_squares(X - X.mean(-2, keepdim=True) if center else X, d) / d
 
 
 def start_from(eigenvalues: Tensor, p: int) -> Tensor:

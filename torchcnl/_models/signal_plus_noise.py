@@ -2,23 +2,41 @@
 
 from __future__ import annotations
 
-from typing import Any
+import math
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor, nn
 
 from .. import _checks
 from .._autograd.transform import require_tall
-from .._noise.evidence import noise_level
-from .base import Device, SpectralModel, holds, make_parameter, placeholder, require_length
+from .._devices import home
+from .._noise.evidence import guarded_posterior
+from .._noise.floor import floor_width
+from . import matrices
+from .base import (
+    Device,
+    Extent,
+    Gaussian,
+    SpectralModel,
+    each,
+    holds,
+    make_parameter,
+    placeholder,
+    placement,
+    require_length,
+)
+from .scaled import POSITIVE, SIGNED, Chart, Scaled
 
 _PAPER_SIGMA = 0.2  # the paper's starting value
+_UNIT = 8  # widths of the spectrum's floor: about twice sigma
 
 
 class SignalPlusNoise(SpectralModel):
     """``(A + sigma Z)* (A + sigma Z)``, where ``Z`` is ``p x d`` with entries of variance ``1/d``.
 
-    Calling it at complex ``z`` of shape ``(..., n)`` gives the Cauchy transform ``G(z)``.
+    Calling it at complex ``z`` of shape ``(..., n)`` gives the Cauchy transform ``G(z)``. To fit
+    one to data, start with `from_matrix`.
 
     Args:
         p: The longer side of the matrix.
@@ -37,7 +55,8 @@ class SignalPlusNoise(SpectralModel):
         torch.Size([50])
     """
 
-    _kind = "spn"
+    _kind, _has_roots = "spn", True
+    _charts: ClassVar[dict[str, Chart]] = {"a": SIGNED, "sigma": POSITIVE}
 
     def __init__(
         self,
@@ -65,15 +84,77 @@ class SignalPlusNoise(SpectralModel):
         self.sigma = nn.Parameter(noise.detach().expand(batch).contiguous())
 
     @classmethod
+    def from_matrix(
+        cls, Y: Any, noise_std: Any = None, *, kernel: bool | None = None, **options: Any
+    ) -> SignalPlusNoise:
+        """A model of `Y` for training: one Adam rate, such as 0.01, suits it in any units.
+
+        `a` starts at the singular values. `a` and `sigma` read in the data's units and can be
+        assigned to; the parameters behind them are `raw_a` and `raw_sigma`.
+
+        Args:
+            Y: A matrix ``(..., m, n)``, tall or wide, real or complex.
+            noise_std: Where one entry's noise level starts; by default at an estimate.
+            kernel: Whether `Y` is a convolution's kernel, and not a batch. By default it is if
+                its third and later sides are at most 7 (with three sides, if it is a Parameter).
+            options: `bound`, `backend`, `check`, `device` or `dtype`, as in the constructor.
+        """
+        matrix, device = matrices.as_matrix("Y", Y).detach(), home(Y)
+        _checks.finite("Y", matrix)
+        matrix = (
+            matrix.flatten(1) if (matrices.is_kernel(Y) if kernel is None else kernel) else matrix
+        )
+        p, d = max(matrix.shape[-2:]), min(matrix.shape[-2:])
+        s = torch.linalg.svdvals(matrix)
+        if noise_std is None:
+            sigma = start_from(s.cpu().double() ** 2, p)[1]
+        else:
+            sigma = _checks.as_tensor("noise_std", noise_std).detach().cpu().double()
+            _checks.positive("noise_std", sigma if sigma.dim() else sigma.item())
+            sigma = sigma * math.sqrt(d)
+        model = ScaledSignalPlusNoise(p, d, s, sigma, **placement(s, device, options))
+        model._rescale_(unit_of(s).expand(model._batch_shape()))
+        return model
+
+    @classmethod
     def from_eigenvalues(
         cls, eigenvalues: Any, p: int, *, sigma: Any = None, **options: Any
     ) -> SignalPlusNoise:
         """Starts at ``a = sqrt(eigenvalues)``, and at the noise level that they show.
 
-        `eigenvalues` are those of ``Y* Y``, shape ``(..., d)``. `options` go to the constructor.
+        `eigenvalues` are those of ``Y* Y``, shape ``(..., d)``, for a tall `Y` with `p` rows.
+        `options` go to the constructor. If `Y` is at hand, `from_matrix` is safer.
         """
-        a, start = start_from(_checks.spectrum("eigenvalues", eigenvalues), _checks.count("p", p))
+        options = {"device": home(eigenvalues)} | options
+        eigenvalues = _checks.spectrum("eigenvalues", eigenvalues)
+        a, start = start_from(eigenvalues, _checks.count("p", p))
+        matrices.warn_of_mistake(cls._kind, eigenvalues, p)
         return cls(p, a.shape[-1], a, start if sigma is None else sigma, **options)
+
+    @property
+    def rank(self) -> Any:
+        """How many of `a` are large enough to show outside the noise."""
+        return each(self._rank(self.a, self.sigma))
+
+    @property
+    def noise_std(self) -> Any:
+        """The standard deviation of one entry's noise: ``sigma / sqrt(d)``."""
+        return each(self.sigma.abs() / math.sqrt(self.d))
+
+    def _rank(self, a: Tensor, sigma: Tensor) -> Tensor:
+        # Under sigma kappa^(1/4), a value makes no eigenvalue outside the noise bulk.
+        return (a.abs() > sigma.abs()[..., None] * (self.p / self.d) ** 0.25).sum(-1)
+
+    def _eigenvalues(self, matrix: Tensor) -> Tensor:
+        matrix = matrices.fit_shape(matrix, [(self.p, self.d), (self.d, self.p)])
+        return matrices.padded_squares(matrix, self.d)
+
+    def _extent(self) -> Extent:
+        # Noise lifts each value to about this, and spreads them by sigma / 2.
+        lifted = torch.hypot(self.a, self.sigma[..., None] * math.sqrt(self.p / self.d))
+        margin = self.sigma.abs() * (1 + 3 / math.sqrt(self.d))
+        spread = (lifted.var(-1, correction=0) + self.sigma**2 / 4).sqrt()
+        return Extent(lifted.amin(-1) - margin, lifted.amax(-1) + margin, spread)
 
     def forward(self, z: Tensor) -> Tensor:
         return self._transform(z, self.a, self.sigma)
@@ -81,24 +162,37 @@ class SignalPlusNoise(SpectralModel):
     def _spectrum(self) -> Tensor:
         return self.a
 
-    def _draw(self, Z: Tensor) -> Tensor:
-        Y = self.sigma[..., None, None] * Z
+    def _draw(self, gaussian: Gaussian) -> Tensor:
+        Y = self.sigma[..., None, None] * gaussian(self.p, self.d)
         Y.diagonal(dim1=-2, dim2=-1).add_(self.a)
         return torch.linalg.svdvals(Y).flip(-1) ** 2
 
     @torch.no_grad()
     def _adapt_(self, eigenvalues: Tensor, paper: bool) -> None:
+        unchosen = eigenvalues.dim() == 1 and holds(self.a, placeholder(self.d))
+        if "a" not in self._parameters or not (unchosen or paper):
+            return
         a, sigma = start_from(eigenvalues, self.p)
-        if a.dim() == 1 and self.a.requires_grad and holds(self.a, placeholder(self.d)):
+        if unchosen and self.a.requires_grad:
             self.a.copy_(a)
-            if self.sigma.requires_grad and holds(self.sigma, torch.tensor(_PAPER_SIGMA)):
+            if self.sigma.requires_grad and holds(
+                self.sigma, torch.tensor(_PAPER_SIGMA, device="cpu")
+            ):
                 self.sigma.copy_(sigma)
         if paper and self.sigma.requires_grad and holds(self.sigma, sigma):
             self.sigma.fill_(_PAPER_SIGMA)
 
 
-def start_from(eigenvalues: Tensor, p: int) -> tuple[Tensor, Tensor]:
-    """The starting `a` and `sigma`."""
+class ScaledSignalPlusNoise(Scaled, SignalPlusNoise):
+    """What `SignalPlusNoise.from_matrix` builds."""
+
+
+def unit_of(s: Tensor) -> Tensor:
+    """For descending singular values, the size under which Adam's steps in `a` are absolute."""
+    return _UNIT * floor_width(s)[..., 0]
+
+
+def singular_values(eigenvalues: Tensor, p: int) -> Tensor:
     require_tall(p, eigenvalues.shape[-1])
     eigenvalues = eigenvalues.detach()
     _checks.finite("eigenvalues", eigenvalues)
@@ -108,8 +202,14 @@ def start_from(eigenvalues: Tensor, p: int) -> tuple[Tensor, Tensor]:
             f"eigenvalues has a negative value ({float(eigenvalues.min()):.3g}), which Y* Y "
             "cannot have; CompoundWishart models spectra of any sign"
         )
-    a = eigenvalues.clamp_min(0).sqrt()
-    return a, torch.from_numpy(noise_level(a.cpu().double().numpy(), p)).to(a)
+    return eigenvalues.clamp_min(0).sqrt()
+
+
+def start_from(eigenvalues: Tensor, p: int) -> tuple[Tensor, Tensor]:
+    """The starting `a` and `sigma`."""
+    a = singular_values(eigenvalues, p)
+    variance = guarded_posterior(a.cpu().double().numpy(), p).variance
+    return a, torch.from_numpy(variance).mul(a.shape[-1]).sqrt().to(a.dtype).to(a.device)
 
 
 SPN = SignalPlusNoise

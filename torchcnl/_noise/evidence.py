@@ -54,8 +54,8 @@ def posterior(s: Array, p: float, beta: int) -> Posterior:
     return Posterior(*(np.concatenate(column) for column in zip(*parts, strict=True)))
 
 
-def noise_level(s: Array, p: float) -> Array:
-    """A positive starting sigma for any singular values (..., d), exact zeros included."""
+def guarded_posterior(s: Array, p: float) -> Posterior:
+    """`posterior` for any singular values (..., d), exact zeros included."""
     d = s.shape[-1]
     rows = -np.sort(-s.reshape(-1, d))
     top = np.where(rows[:, :1] > 0, rows[:, :1], 1e-3)
@@ -63,7 +63,9 @@ def noise_level(s: Array, p: float) -> Array:
     rows = np.maximum(rows / top, 1e-7)
     if d > 2:
         rows[:, -1] = np.maximum(rows[:, -1], rows[:, -2] * (1 - 0.9 * np.sqrt(d / p)))
-    return (np.sqrt(posterior(rows, p, 1).variance * d) * top[:, 0]).reshape(s.shape[:-1])
+    found = posterior(rows, p, 1)
+    parts = found.rank, found.variance * top[:, 0] ** 2, found.doubt
+    return Posterior(*(part.reshape(s.shape[:-1]) for part in parts))
 
 
 def _search(s: Array, p: float, beta: int) -> tuple[Array, Array, Array]:

@@ -9,26 +9,24 @@ import numpy as np
 import torch
 
 from .._checks import Array
-from .._estimators.results import CovarianceEstimate, SignalEstimate
+from .._devices import ignoring_default_device
 from .._models.base import SpectralModel, unwrap
+from .._noise.law import edge as squared_edge
 from .._results import to_numpy
-from .._training.adam import FitResult
 from .._training.density import draw_density, new_figure
 from .._training.scoring import transform
 
 _WIDE_RANGE = 15  # a ratio of values that a linear axis would flatten
 
 
-def plot(result: Any, path: Any, index: int | tuple[int, ...] | None) -> Any:
+@ignoring_default_device
+def plot(kind: str, result: Any, path: Any, index: int | tuple[int, ...] | None) -> Any:
     figure, (left, right) = new_figure(2)
-    if isinstance(result, FitResult):
-        title = _fit(left, right, result, _position(result.history["loss"].shape[1:], index))
-    else:
-        position = _position(np.shape(result.reliable), index)
-        draw = _signal if isinstance(result, SignalEstimate) else _covariance
-        title = draw(left, right, result, position)
-        if not to_numpy(result.reliable).flat[position]:
-            title += " (not reliable)"
+    position = _position(tuple(np.shape(result.reliable)), index)
+    draw = {"signal": _signal, "covariance": _covariance, "fit": _fit}[kind]
+    title = draw(left, right, result, position)
+    if not to_numpy(result.reliable).flat[position]:
+        title += " (not reliable)"
     figure.suptitle(title)
     if path is not None:
         figure.savefig(path)
@@ -72,7 +70,7 @@ def _compare(axes: Any, observed: Array, recovered: Array, quantity: str, floor:
     axes.set(xlabel="component", ylabel=quantity)
 
 
-def _signal(left: Any, right: Any, result: SignalEstimate, position: int) -> str:
+def _signal(left: Any, right: Any, result: Any, position: int) -> str:
     rank, level, edge = (
         to_numpy(v).flat[position] for v in (result.rank, result.noise_std, result.noise_edge)
     )
@@ -91,7 +89,7 @@ def _signal(left: Any, right: Any, result: SignalEstimate, position: int) -> str
     return f"{result.shape[0]} x {result.shape[1]}: rank {rank}, noise level {level:.3g}"
 
 
-def _covariance(left: Any, right: Any, result: CovarianceEstimate, position: int) -> str:
+def _covariance(left: Any, right: Any, result: Any, position: int) -> str:
     observed, b = (_row(v, position) for v in (result.sample_eigenvalues, result.eigenvalues))
     values, n = observed[observed > 0], result.model.d
     # On a logarithmic axis the smoothing is an angle, and the zeros drop out.
@@ -113,10 +111,10 @@ def _covariance(left: Any, right: Any, result: CovarianceEstimate, position: int
     return f"covariance of {result.shape[1]} features from {result.shape[0]} samples"
 
 
-def _fit(left: Any, right: Any, result: FitResult, position: int) -> str:
+def _fit(left: Any, right: Any, result: Any, position: int) -> str:
     model, roots, edge = unwrap(result.model), result.axis == "singular values", None
     observed, title = _row(result.eigenvalues, position), f"after {result.steps:,} Adam steps"
-    if not isinstance(model, SpectralModel):
+    if not isinstance(model, SpectralModel) or result.rank is None:
         loss = result.history["loss"]
         right.plot(result.history["step"], loss.reshape(len(loss), -1)[:, position])
         right.set(xlabel="step", ylabel="loss")
@@ -129,7 +127,7 @@ def _fit(left: Any, right: Any, result: FitResult, position: int) -> str:
             to_numpy(v).reshape(-1)[position % np.size(to_numpy(v))]
             for v in (result.rank, result.noise_std)
         )
-        top = level * (math.sqrt(model.p - rank) + math.sqrt(model.d - rank))
+        top = level * math.sqrt(squared_edge(max(model.p - rank, 1), max(model.d - rank, 1), 1))
         a = np.abs(_row(model._spectrum(), position))
         _compare(right, np.sqrt(observed.clip(0)), a, "singular value", top)
         right.axhline(top, color="0.3", ls="--", lw=1, label="noise edge")

@@ -12,7 +12,7 @@ from .._checks import plural
 from .._estimators.results import CovarianceEstimate, SignalEstimate
 from .._io.source import Matrix
 from .._results import to_numpy
-from .._training.adam import FitResult
+from .._training.result import FitResult
 
 FORMAT_VERSION = 1  # of the JSON object. Keys may be added; none is removed or changes meaning.
 _SHOWN = 6

@@ -1,12 +1,12 @@
-"""The paper's Algorithm 1: projected Adam on the Cauchy noise loss."""
+"""Fits a model to a spectrum by Adam."""
 
 from __future__ import annotations
 
 import contextlib
 import math
 import os
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterator
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -14,58 +14,27 @@ from torch import Tensor, nn
 from tqdm.auto import tqdm
 
 from .. import _checks
+from .._devices import ignoring_default_device
+from .._loss import nodes, sparsity
 from .._loss.cauchy_noise import CauchyNoiseLoss, prepare_eigenvalues
-from .._models.base import SpectralModel, unwrap
+from .._loss.spectrum import observe
+from .._models import matrices
+from .._models.base import SpectralModel, unwrap, without_data_parallel
+from .._models.compound_wishart import CompoundWishart, ScaledCompoundWishart
 from .._models.dilation import Dilation
-from .._results import Plots, brief
+from .._models.scaled import Scaled
+from .._models.signal_plus_noise import SignalPlusNoise
+from .._results import report_doubts
+from . import descent, verdict
 from . import recipe as recipes
 from .board import Board
-from .history import History, measure
+from .history import History, Trainer, measure
 from .optimizer import ProjectedAdam
 from .recipe import Recipe
-
-_HISTORY_ROWS = 2000
-
-
-@dataclass(frozen=True, repr=False, eq=False, kw_only=True)
-class FitResult(Plots):
-    """The outcome of `fit`. Numbers become tensors for a batch of models.
-
-    Attributes:
-        model: The module that was passed in, trained in place.
-        loss: The loss, L1 term included, averaged over the last twentieth of the steps.
-        sigma: The noise scale of a signal-plus-noise model, else None.
-        noise_std: ``sigma / sqrt(d)``, the noise of one entry.
-        rank: How many of ``a`` or ``b`` are clearly not zero; None for another model.
-        steps: How many steps were taken.
-        interrupted: Whether Ctrl-C ended the fit early.
-        history: ``"step"``, ``"loss"`` and, where the model has them, ``"sigma"``, ``"rank"`` and
-            ``"iterations"``. Each is a tensor with a row for each step, thinned past 2,000.
-        eigenvalues: The data.
-        gamma: The smoothing scale that was used.
-        axis: What it smoothed: ``"eigenvalues"`` or ``"singular values"``.
-        l1: The L1 weight that was used.
-    """
-
-    model: nn.Module
-    loss: Any
-    sigma: Any
-    noise_std: Any
-    rank: Any
-    steps: int
-    interrupted: bool
-    history: dict[str, Tensor]
-    eigenvalues: Tensor
-    gamma: Any
-    axis: str
-    l1: Any
-
-    def __repr__(self) -> str:
-        names = ("loss", "sigma", "rank", "steps", "interrupted")
-        shown = (f"{n}={brief(v)}" for n in names if (v := getattr(self, n)) is not None)
-        return f"FitResult({', '.join(shown)})"
+from .result import FitResult
 
 
+@ignoring_default_device
 def fit(
     model: nn.Module,
     eigenvalues: Any,
@@ -83,12 +52,16 @@ def fit(
 ) -> FitResult:
     """Train `model` in place on one observed spectrum ``(..., d)``. Ctrl-C keeps the fit so far.
 
-    What is left out follows the data's scale. A model that was built without parameters starts
-    from the data. For a rank or a noise level alone, `estimate_signal` is faster and more exact.
+    By default it descends `SpectrumLoss`, from any start and in any units. With `lr`, `gamma`,
+    `l1`, `batch_size` or `preset`, it is the paper's algorithm on `CauchyNoiseLoss`, and what is
+    left out follows the data's scale. A model that was built without parameters starts from the
+    data. If the result cannot be trusted, `reliable` is false and a warning says why.
+    For a rank or a noise level alone, `estimate_signal` is faster and more exact.
 
     Args:
         model: `SignalPlusNoise`, `CompoundWishart`, or any module that is a Cauchy transform.
-        eigenvalues: Those of the observed matrix: of ``Y* Y`` for signal plus noise.
+        eigenvalues: Those of the observed matrix: of ``Y* Y`` for signal plus noise. A model
+            from ``from_matrix`` also takes the matrix itself.
         steps: By default 1,000.
         lr: Adam's first rate, in the parameters' units. It decays to zero along a cosine.
         gamma: In the eigenvalues' units; by default a tenth of the width of their bulk. For signal
@@ -113,61 +86,132 @@ def fit(
     if preset is not None:
         _checks.choice("preset", preset, ("paper",))
     core = unwrap(model)
-    eigenvalues = prepare_eigenvalues(eigenvalues, core, check=True).detach()
+    eigenvalues = prepare_eigenvalues(_spectrum_of(core, eigenvalues), core, check=True).detach()
     if isinstance(core, SpectralModel):
         core._adapt_(eigenvalues, paper=preset is not None)
-    if gamma is not None:
-        _checks.positive("gamma", gamma)
-    defaults = (
-        recipes.paper(core, eigenvalues) if preset else recipes.scaled(core, eigenvalues, gamma)
+    steps = None if steps is None else _checks.count("steps", steps)
+    plain = all(setting is None for setting in (gamma, l1, batch_size, preset))
+    if lr is not None:
+        _checks.positive("lr", lr)
+        plain = plain and isinstance(core, Scaled)  # else the rate is in the data's units
+    trainer: Trainer
+    if plain and model is core and descent.suits(core, eigenvalues):
+        assert isinstance(core, SignalPlusNoise | CompoundWishart)
+        trainer = descent.Descent(core, eigenvalues, steps or descent.STEPS, lr)
+    elif plain and isinstance(core, SpectralModel) and core._kind == "polynomial":
+        trainer = _on_nodes(model, eigenvalues, steps)
+    else:
+        if gamma is not None:
+            _checks.positive("gamma", gamma)
+        defaults = (
+            recipes.paper(core, eigenvalues) if preset else recipes.scaled(core, eigenvalues, gamma)
+        )
+        recipe = _override(defaults, steps, batch_size, gamma, l1)
+        trainer = _sampled(model, eigenvalues, recipe, lr, generator)
+
+    history = History(trainer)
+    with contextlib.ExitStack() as stack:
+        board = None
+        if log_dir is not None:
+            board = stack.enter_context(Board(log_dir, core, eigenvalues, trainer.recipe))
+        with torch.enable_grad(), _without_waiting(core, eigenvalues.device):
+            step, interrupted = _run(trainer, history, board, progress, callback)
+        if board:
+            board.finish(step)
+    return _result(model, history, eigenvalues, trainer, step, interrupted)
+
+
+def _spectrum_of(model: nn.Module, data: Any) -> Any:
+    """A model from `from_matrix` knows its matrix, and its sample covariance's eigenvalues."""
+    if not (isinstance(model, Scaled) and isinstance(model, SpectralModel)):
+        return data
+    shape, batch = tuple(getattr(data, "shape", ())), model._batch_shape()
+    if len(shape) >= len(batch) + 2:
+        with contextlib.suppress(ValueError):  # then it is a batch of spectra
+            found = model._eigenvalues(matrices.as_matrix("eigenvalues", data).detach())
+            return found.to(model._like())
+    if isinstance(model, ScaledCompoundWishart) and shape[-1:] == (model.p,):
+        values = _checks.spectrum("eigenvalues", data).sort(descending=True).values
+        return nn.functional.pad(values, (0, model.d - model.p)).to(model._like().device)
+    return data
+
+
+def _sampled(
+    model: nn.Module, eigenvalues: Tensor, recipe: Recipe, lr: float | None, generator: Any
+) -> Trainer:
+    """The paper's Algorithm 1."""
+    core, model = unwrap(model), without_data_parallel(model)
+    gamma, l1 = (
+        v.to(eigenvalues) if isinstance(v, Tensor) else v for v in (recipe.gamma, recipe.l1)
     )
-    recipe = _override(defaults, steps, batch_size, lr, gamma, l1)
     criterion = CauchyNoiseLoss(
-        recipe.gamma, recipe.l1, "sample", recipe.batch_size, generator=generator, reduction="none"
+        gamma, l1, "sample", recipe.batch_size, generator=generator, reduction="none"
     )
-    optimizer, history = ProjectedAdam(core, recipe, lr), History(core, recipe)
-    every, step, interrupted = math.ceil(recipe.steps / _HISTORY_ROWS), 0, False
+    criterion._inspected = True  # the verdict at the end knows more
     seen, data = (
         (Dilation(model), eigenvalues.clamp_min(0).sqrt()) if recipe.roots else (model, eigenvalues)
     )
     if isinstance(core, SpectralModel):  # each model of a batch draws its own noise
         data = data.expand(*torch.broadcast_shapes(data.shape[:-1], core._batch_shape()), -1)
+    return ProjectedAdam(core, lambda: criterion(seen, data), recipe, lr)
 
-    with contextlib.ExitStack() as stack:
-        stack.enter_context(torch.enable_grad())
-        board = None
-        if log_dir is not None:
-            board = stack.enter_context(Board(log_dir, core, eigenvalues, recipe))
-        hidden = None if progress is None else not progress
-        bar = stack.enter_context(tqdm(total=recipe.steps, desc="fit", disable=hidden, leave=False))
-        try:
-            while step < recipe.steps:
-                loss = criterion(seen, data)
-                optimizer.step(loss.sum() if loss.dim() else loss, step)
+
+def _on_nodes(model: nn.Module, eigenvalues: Tensor, steps: int | None) -> Trainer:
+    """`SpectrumLoss` through autograd."""
+    core, model = unwrap(model), without_data_parallel(model)
+    at, mass, *_ = observe(core, eigenvalues.sort(descending=True).values, "auto", fitting=True)
+    recipe = recipes.on_nodes(core, at.gamma[..., 0], steps)
+    return ProjectedAdam(core, lambda: nodes.divergence(mass, at.mass(model(at.z))), recipe, None)
+
+
+@contextlib.contextmanager
+def _without_waiting(model: nn.Module, device: torch.device) -> Iterator[None]:
+    """Off the CPU a step's checks would wait for the device. A failure then shows at the end."""
+    if device.type == "cpu" or not isinstance(model, SpectralModel):
+        yield
+        return
+    check, model.check = model.check, False
+    try:
+        yield
+    finally:
+        model.check = check
+
+
+def _run(
+    trainer: Trainer,
+    history: History,
+    board: Board | None,
+    progress: bool | None,
+    callback: Callable[[int], object] | None,
+) -> tuple[int, bool]:
+    """The steps taken, and whether Ctrl-C ended them."""
+    step, hidden = 0, None if progress is None else not progress
+    try:
+        with tqdm(total=trainer.recipe.steps, desc="fit", disable=hidden, leave=False) as bar:
+            while step < trainer.recipe.steps:
+                trace = trainer.step(step)
                 step += 1
-                history.add(loss)
-                if step % every == 0 or step == recipe.steps:
-                    row = history.close_row(step)
-                    if board:
-                        board.log(step, row)
-                    if bar.update(step - bar.n):
-                        bar.set_postfix(loss=float(row["loss"].mean()), refresh=False)
-                    if callback:
-                        callback(step)
-        except KeyboardInterrupt:
-            interrupted = True
-            optimizer.publish()
-        if board:
-            board.finish(step)
-    return _result(model, history, eigenvalues, recipe, step, interrupted)
+                if not history.add(trace, step):
+                    continue
+                if board and board.is_due(step):
+                    trainer.publish()
+                    board.log(step, history.latest())
+                if bar.update(step - bar.n):
+                    bar.set_postfix(loss=float(history.latest()["loss"].mean()), refresh=False)
+                if callback:
+                    trainer.publish()
+                    callback(step)
+    except KeyboardInterrupt:
+        return step, True
+    finally:
+        trainer.publish()
+    return step, False
 
 
-def _override(recipe: Recipe, steps: Any, batch_size: Any, lr: Any, gamma: Any, l1: Any) -> Recipe:
-    if lr is not None:
-        _checks.positive("lr", lr)
+def _override(recipe: Recipe, steps: Any, batch_size: Any, gamma: Any, l1: Any) -> Recipe:
     return replace(
         recipe,
-        steps=recipe.steps if steps is None else _checks.count("steps", steps),
+        steps=steps or recipe.steps,
         batch_size=(
             recipe.batch_size if batch_size is None else _checks.count("batch_size", batch_size)
         ),
@@ -184,16 +228,24 @@ def _result(
     model: nn.Module,
     history: History,
     eigenvalues: Tensor,
-    recipe: Recipe,
+    trainer: Trainer,
     steps: int,
     interrupted: bool,
 ) -> FitResult:
-    core, columns = unwrap(model), history.columns()
-    state, losses = measure(core, recipe), columns["loss"]
-    if not torch.isfinite(losses).all():  # a model with check=False reports failures as NaN
+    core, columns, recipe = unwrap(model), history.columns(), trainer.recipe
+    losses, state, l1 = columns["loss"], {}, recipe.l1
+    if not torch.isfinite(losses).all():  # without checks, a failed solve is NaN
         status = getattr(core, "status", None)
         raise FloatingPointError(f"the loss was not finite during the fit; last solve: {status}")
+    if isinstance(core, SignalPlusNoise | CompoundWishart):
+        theta, *noise = (value.detach() for value in core._values().values())
+        state = measure(core, recipe, theta, noise[0] if noise else None, None)
+        if noise and isinstance(trainer, descent.Descent):
+            l1 = _plain(sparsity.L1 / (core.d * state["sigma"] * (core.p / core.d) ** 0.25))
     sigma = _plain(state.get("sigma"))
+    doubts = verdict.doubts(core, eigenvalues, state.get("rank"), interrupted)
+    messages = report_doubts("fit", doubts.ravel().tolist(), doubts.shape, quiet=interrupted)
+    trusted = torch.tensor([doubt is None for doubt in doubts.flat]).reshape(doubts.shape)
     return FitResult(
         model=model,
         loss=_plain(losses[-max(1, len(losses) // 20) :].mean(0)) if len(losses) else None,
@@ -204,7 +256,9 @@ def _result(
         interrupted=interrupted,
         history=columns,
         eigenvalues=eigenvalues,
-        gamma=recipe.gamma,
+        gamma=_plain(recipe.gamma),
         axis="singular values" if recipe.roots else "eigenvalues",
-        l1=recipe.l1,
+        l1=l1,
+        reliable=trusted.to(eigenvalues.device) if trusted.dim() else bool(trusted),
+        warnings=messages,
     )

@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from .._models.base import SpectralModel
 from .._optional import require
 from .density import draw_density, new_figure
 from .recipe import Recipe
@@ -39,18 +40,16 @@ class Board:
     def __exit__(self, *_: object) -> None:
         self.writer.close()
 
-    def log(self, step: int, row: dict[str, Tensor]) -> None:
-        def due(times: int) -> bool:
-            return step * times // self.recipe.steps > self.last * times // self.recipe.steps
+    def is_due(self, step: int, times: int = _SCALARS) -> bool:
+        return step * times // self.recipe.steps > self.last * times // self.recipe.steps
 
-        if due(_SCALARS):
-            for name, value in row.items():
-                if name != "step":
-                    self.writer.add_scalar(name, value.float().mean(), step)
+    def log(self, step: int, row: dict[str, Tensor]) -> None:
+        for name, value in row.items():
+            self.writer.add_scalar(name, value.float().mean().item(), step)
         if step < self.recipe.steps:  # the last are left to `finish`
-            if due(_HISTOGRAMS):
+            if self.is_due(step, _HISTOGRAMS):
                 self._histograms(step)
-            if due(_PICTURES):
+            if self.is_due(step, _PICTURES):
                 self._picture(step)
         self.last = step
 
@@ -59,10 +58,13 @@ class Board:
         self._picture(step)
 
     def _histograms(self, step: int) -> None:
-        for name, parameter in self.model.named_parameters():
+        values: dict[str, Tensor] = dict(self.model.named_parameters())
+        if isinstance(self.model, SpectralModel):
+            values = self.model._values()
+        for name, parameter in values.items():
             if parameter.numel() > 1 and torch.isfinite(parameter).all():
                 self.writer.add_histogram(
-                    f"parameters/{name}", parameter.cpu().double(), step, "sqrt"
+                    f"parameters/{name}", parameter.detach().cpu().double(), step, "sqrt"
                 )
 
     def _picture(self, step: int) -> None:

@@ -46,7 +46,7 @@ def draw_density(
 
     eigenvalues, d = entry(eigenvalues), eigenvalues.shape[-1]
     values = eigenvalues.clamp_min(0).sqrt() if roots else eigenvalues
-    smoothing = float(entry(torch.as_tensor(gamma, dtype=torch.float64)[..., None]))
+    smoothing = float(entry(gamma[..., None])) if isinstance(gamma, Tensor) else gamma
     x = _points(axes, values, smoothing, edge, roots)
     z, where = x + 1j * smoothing, x.cpu()
     data, fitted = (
@@ -97,4 +97,6 @@ def _points(axes: Any, values: Tensor, gamma: float, edge: float | None, roots: 
         x = torch.cat([torch.linspace(*inner, 1000, dtype=torch.float64), outer, -outer]).clamp(
             low, high
         )
-    return torch.cat([x.to(values), values[:: 1 + len(values) // 500]]).unique()
+    return torch.cat(
+        [x.to(values.dtype).to(values.device), values[:: 1 + len(values) // 500]]
+    ).unique()

@@ -1,50 +1,88 @@
-"""What is recorded of a fit. Values stay on the device until they are read."""
+"""What is recorded of a fit. Values stay on the device, and are reduced many steps at a time."""
 
 from __future__ import annotations
+
+from typing import Protocol
 
 import torch
 from torch import Tensor, nn
 
-from .._models.base import SpectralModel
+from .._models.compound_wishart import CompoundWishart
 from .._models.signal_plus_noise import SignalPlusNoise
 from .recipe import Recipe
 
+Trace = tuple[Tensor, ...]  # what a step leaves for the history, at no cost to the step
+_ROWS, _PENDING = 2000, 50
 
-def measure(model: nn.Module, recipe: Recipe) -> dict[str, Tensor]:
-    """The rank and sigma, where the model has them."""
-    if not isinstance(model, SpectralModel):
-        return {}
-    size, found = model._spectrum().detach().abs(), {}
-    threshold = recipe.threshold or 1e-3 * size.amax(-1, keepdim=True)
-    if isinstance(model, SignalPlusNoise):
-        found["sigma"] = model.sigma.detach().abs()
-        if recipe.threshold is None:
-            # Under sigma kappa^(1/4), a value makes no eigenvalue outside the noise bulk.
-            threshold = found["sigma"][..., None] * (model.p / model.d) ** 0.25
-    found["rank"] = (size > threshold).sum(-1)
+
+class Trainer(Protocol):
+    recipe: Recipe
+
+    def step(self, step: int) -> Trace: ...
+
+    def measure(self, traces: Trace) -> dict[str, Tensor]:
+        """The history's columns, from traces stacked along a first dimension."""
+
+    def publish(self) -> None:
+        """Bring the model's parameters up to date."""
+
+
+def measure(
+    model: nn.Module, recipe: Recipe, theta: Tensor, sigma: Tensor | None, status: Tensor | None
+) -> dict[str, Tensor]:
+    """A built-in model's sigma, rank and iterations at these parameters."""
+    found = {}
+    if isinstance(model, SignalPlusNoise) and sigma is not None:
+        found["sigma"], found["rank"] = sigma.abs(), model._rank(theta, sigma)
+    elif isinstance(model, CompoundWishart):
+        found["rank"] = model._rank(theta)
+    if recipe.threshold is not None:
+        found["rank"] = (theta.abs() > recipe.threshold).sum(-1)
+    if status is not None:
+        found["iterations"] = status.mean(-1, dtype=torch.float32)
     return found
 
 
 class History:
-    def __init__(self, model: nn.Module, recipe: Recipe) -> None:
-        self.model, self.recipe = model, recipe
-        self.losses: list[Tensor] = []
-        self.rows: list[dict[str, Tensor]] = []
+    """A row for each step, or for each few, with the mean of their losses."""
 
-    def add(self, loss: Tensor) -> None:
-        self.losses.append(loss.detach())
+    def __init__(self, trainer: Trainer) -> None:
+        self.trainer, self.every = trainer, -(-trainer.recipe.steps // _ROWS)
+        self.pending: list[Trace] = []
+        self.blocks: list[dict[str, Tensor]] = []
+        self.steps: list[int] = []
 
-    def close_row(self, step: int) -> dict[str, Tensor]:
-        """One row, with the mean of the losses since the last."""
-        losses, self.losses = self.losses, []
-        row = {"step": torch.tensor(step), "loss": torch.stack(losses).mean(0)}
-        row |= measure(self.model, self.recipe)
-        if isinstance(self.model, SpectralModel) and self.model.status:
-            row["iterations"] = self.model.status.iterations.mean(-1, dtype=torch.float32)
-        self.rows.append(row)
-        return row
+    def add(self, trace: Trace, step: int) -> bool:
+        """Whether `step`, counted from 1, ends a row."""
+        self.pending.append(trace)
+        ends = step % self.every == 0 or step == self.trainer.recipe.steps
+        if ends and len(self.pending) >= _PENDING:
+            self._reduce()
+        return ends
+
+    def _reduce(self) -> None:
+        traces, self.pending = self.pending, []
+        if not traces:
+            return
+        found = self.trainer.measure(tuple(map(torch.stack, zip(*traces, strict=True))))
+        ends = [*range(self.every, len(traces), self.every), len(traces)]
+        if self.every > 1:
+            rows = {name: column.split(self.every) for name, column in found.items()}
+            found = {
+                name: torch.stack([row.mean(0) if name == "loss" else row[-1] for row in parts])
+                for name, parts in rows.items()
+            }
+        done = self.steps[-1] if self.steps else 0
+        self.blocks.append(found)
+        self.steps += [done + end for end in ends]
+
+    def latest(self) -> dict[str, Tensor]:
+        self._reduce()
+        return {name: column[-1] for name, column in self.blocks[-1].items()}
 
     def columns(self) -> dict[str, Tensor]:
-        if not self.rows:
-            return {"step": torch.empty(0, dtype=torch.int64), "loss": torch.empty(0)}
-        return {name: torch.stack([row[name] for row in self.rows]).cpu() for name in self.rows[0]}
+        self._reduce()
+        found = {"step": torch.tensor(self.steps, dtype=torch.int64), "loss": torch.empty(0)}
+        for name in self.blocks[0] if self.blocks else ():
+            found[name] = torch.cat([block[name] for block in self.blocks]).cpu()
+        return found

@@ -3,28 +3,37 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 
 import torch
 from torch import Tensor, nn
 
 from .. import _checks
 from .._models.base import SpectralModel
+from .._models.compound_wishart import CompoundWishart
+from .._models.scaled import Scaled
+from .._models.signal_plus_noise import SignalPlusNoise
+from .history import Trace, measure
 from .recipe import Recipe
 
 
 class ProjectedAdam:
-    """Adam on copies of the parameters in their own units.
+    """Adam, with autograd's gradient of `loss()`, on copies of the parameters in their own units.
 
     One rate and one epsilon then suit every model of a batch, at any scale.
     """
 
-    def __init__(self, model: nn.Module, recipe: Recipe, lr: float | None) -> None:
-        self.model, self.recipe = model, recipe
+    def __init__(
+        self, model: nn.Module, loss: Callable[[], Tensor], recipe: Recipe, lr: float | None
+    ) -> None:
+        self.model, self.loss, self.recipe = model, loss, recipe
         named = {name: p for name, p in model.named_parameters() if p.requires_grad}
         self.parameters = list(named.values())
         if not self.parameters:
             raise ValueError("model has no parameter that requires a gradient")
         self.bound = (model.bound or recipe.bound) if isinstance(model, SpectralModel) else None
+        if isinstance(model, Scaled):  # it projects itself, in the data's units
+            self.bound = None
         self.units = [self._unit(name, p.detach()) for name, p in named.items()]
         self.rate = recipe.lr
         if lr is not None:  # the caller's rate is absolute, so all must share one unit
@@ -41,22 +50,37 @@ class ProjectedAdam:
     def _unit(self, name: str, parameter: Tensor) -> Tensor:
         unit = self.recipe.units.get(name)
         size = parameter.abs().to(_checks.working_dtype(parameter.dtype))
+        if name.rpartition(".")[2].startswith("raw_"):  # it has no unit
+            return size.new_ones(())
         if unit is None:
             return torch.where(size.max() > 0, size.max(), 1.0)
         if torch.broadcast_shapes(unit.shape, size.shape) != size.shape:
             unit = unit.median()
         return unit.to(size)
 
-    def step(self, loss: Tensor, step: int) -> None:
+    def step(self, step: int) -> Trace:
         for parameter in self.parameters:
             parameter.grad = None
-        loss.backward()
+        loss = self.loss()
+        (loss.sum() if loss.dim() else loss).backward()
         decay = (1 + math.cos(math.pi * step / self.recipe.steps)) / 2 if self.recipe.decay else 1
         self.adam.param_groups[0]["lr"] = self.rate * decay
         for parameter, copy, unit in zip(self.parameters, self.copies, self.units, strict=True):
             copy.grad = None if parameter.grad is None else (parameter.grad * unit).contiguous()
         self.adam.step()
         self.publish()
+        if not isinstance(self.model, SignalPlusNoise | CompoundWishart):
+            return (loss.detach(),)
+        assert self.model.status is not None
+        values = (value.detach().clone() for value in self.model._values().values())
+        return loss.detach(), self.model.status.iterations, *values
+
+    def measure(self, traces: Trace) -> dict[str, Tensor]:
+        if len(traces) == 1:
+            return {"loss": traces[0]}
+        loss, status, theta, *sigma = traces
+        found = measure(self.model, self.recipe, theta, sigma[0] if sigma else None, status)
+        return {"loss": loss} | found
 
     @torch.no_grad()
     def publish(self) -> None:
@@ -69,7 +93,8 @@ class ProjectedAdam:
             if self.bound:  # the product may round past it
                 parameter.clamp_(-self.bound, self.bound)
         project = getattr(self.model, "project_", None)
-        if callable(project) and not isinstance(self.model, SpectralModel):
+        unbounded = isinstance(self.model, SpectralModel) and self.model.bound is None
+        if callable(project) and not (self.limits or unbounded):
             project()
             for parameter, copy, unit in pairs:
                 copy.copy_(parameter / unit)

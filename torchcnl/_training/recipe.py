@@ -1,4 +1,4 @@
-"""The settings of an Adam fit: the paper's, or ones that follow the data's scale."""
+"""The settings of a fit by the sampled loss: the paper's, or ones that follow the data's scale."""
 
 from __future__ import annotations
 
@@ -6,9 +6,9 @@ import math
 import warnings
 from dataclasses import dataclass
 
-import torch
 from torch import Tensor, nn
 
+from .._loss.width import GAMMA_OVER_WIDTH, bulk_width
 from .._models import compound_wishart, signal_plus_noise
 from .._models.base import SpectralModel
 from .._models.compound_wishart import CompoundWishart
@@ -16,10 +16,11 @@ from .._models.signal_plus_noise import SignalPlusNoise
 
 # Of a parameter's unit: with the cosine decay, a parameter can travel ten units.
 _STEPS, _RATE = 1000, 0.02
+_NODE_STEPS, _NODE_RATE = 400, 0.05
 _BATCH_SIZE = 256
-# On eigenvalues, the paper's ratio of gamma to the spectrum's width. On singular values, gamma
-# over sigma: well under the bulk's width, 2, but not under one value's wandering, 1.5 / sqrt(d).
-_GAMMA, _ROOT_GAMMA, _WANDERING = 0.1, 0.25, 1.5
+# On singular values, gamma over sigma: well under the bulk's width, 2, but not under one value's
+# wandering, 1.5 / sqrt(d).
+_ROOT_GAMMA, _WANDERING = 0.25, 1.5
 # sigma = 0 with a = sqrt(eigenvalues) fits any spectrum exactly, so it is the L1 term that holds
 # the noise. A value at the detection threshold costs this over d, as the loss is a mean over d.
 _L1 = 0.02
@@ -72,7 +73,13 @@ def scaled(model: nn.Module, eigenvalues: Tensor, gamma: float | Tensor | None) 
         # A flat b has a bulk 4 b sqrt(kappa) wide.
         least = width / (4 * math.sqrt(model.p / model.d))
         units["b"] = _reach(model.b, start, least).maximum(0.1 * model.b.detach().abs())
-    return Recipe(_STEPS, _BATCH_SIZE, _RATE, units, _GAMMA * width, 0.0)
+    return Recipe(_STEPS, _BATCH_SIZE, _RATE, units, GAMMA_OVER_WIDTH * width, 0.0)
+
+
+def on_nodes(model: nn.Module, gamma: Tensor, steps: int | None) -> Recipe:
+    """For the divergence, which has no sampling noise and so needs fewer and longer steps."""
+    roots = isinstance(model, SpectralModel) and model._has_roots
+    return Recipe(steps or _NODE_STEPS, 0, _NODE_RATE, {}, gamma, 0.0, roots=roots)
 
 
 def _signal_plus_noise(
@@ -87,6 +94,7 @@ def _signal_plus_noise(
     l1 = _L1 / (model.d * threshold)
     if gamma is not None:
         # Smoothing wider than the noise bulk flattens the loss, and the penalty must follow.
+        gamma = gamma.to(sigma) if isinstance(gamma, Tensor) else gamma
         l1 = l1 / 2 / (gamma / (4 * threshold**2)).clamp_min(1) ** 2
     smoothing = sigma * max(_ROOT_GAMMA, _WANDERING / math.sqrt(model.d))
     return Recipe(_STEPS, _BATCH_SIZE, _RATE, units, smoothing, l1, roots=gamma is None)
@@ -96,14 +104,3 @@ def _reach(values: Tensor, wanted: Tensor, least: Tensor) -> Tensor:
     """A unit of at least `least`, in which `values` can travel to `wanted`."""
     distance = (values.detach().sort().values - wanted.sort().values).abs().amax(-1)
     return least.maximum(distance / 2)[..., None]
-
-
-def bulk_width(eigenvalues: Tensor) -> Tensor:
-    """Twice the interquartile range of the nonzero values, which a few huge ones do not move."""
-    size = eigenvalues.abs()
-    top = size.amax(-1, keepdim=True)
-    # A model with p < d has exact zeros, which an eigensolver leaves at the level of rounding.
-    nonzero = eigenvalues.masked_fill(size <= 8 * torch.finfo(size.dtype).eps * top, torch.nan)
-    low, high = nonzero.nanquantile(0.25, -1), nonzero.nanquantile(0.75, -1)
-    width = torch.maximum(2 * (high - low), 0.05 * torch.maximum(low.abs(), high.abs()))
-    return torch.where(width > 0, width, 1.0)

@@ -1,0 +1,31 @@
+"""Where tensors are made, whatever torch's default device is."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable
+from typing import Any, ParamSpec, TypeVar
+
+import torch
+from torch import Tensor
+
+P = ParamSpec("P")
+R = TypeVar("R")
+
+
+def home(value: Any) -> torch.device:
+    """A tensor's own device. Anything else goes to the default one, as in ``nn.Linear``."""
+    return value.device if isinstance(value, Tensor) else torch.get_default_device()
+
+
+def ignoring_default_device(function: Callable[P, R]) -> Callable[P, R]:
+    """For code whose tensors are on the host unless it names a device."""
+
+    @functools.wraps(function)
+    def wrapper(*arguments: P.args, **options: P.kwargs) -> R:
+        if torch.get_default_device().type == "cpu":
+            return function(*arguments, **options)
+        with torch.device("cpu"):
+            return function(*arguments, **options)
+
+    return wrapper

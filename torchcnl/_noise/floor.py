@@ -1,0 +1,25 @@
+"""What the lowest singular values say of the noise's scale, whatever the signal is."""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+
+
+def lowest_count(d: int) -> int:
+    """How many gaps make up the floor: a tenth of them, and enough to average over."""
+    return min(max(d // 10, 5), d - 1)
+
+
+def floor_width(s: Tensor) -> Tensor:
+    """The span of the lowest tenth of descending `s`: 0.15 to 0.45 sigma at any shape and rank.
+
+    It is positive, and a few values far under the rest do not widen it. The shape is (..., 1).
+    """
+    d = s.shape[-1]
+    m = lowest_count(d)
+    width = s[..., d - 1 - m] - s[..., -1] if m else s[..., 0] / 4
+    if 0 < 2 * m < d:
+        width = torch.minimum(width, 2 * (s[..., d - 1 - 2 * m] - s[..., d - 1 - m]))
+    width = torch.maximum(width, 100 * torch.finfo(s.dtype).eps ** 0.8 * s[..., 0])
+    return torch.where(width > 0, width, 1.0)[..., None]

@@ -1,0 +1,80 @@
+"""Whether a finished fit can be trusted."""
+
+from __future__ import annotations
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from .._loss import nodes
+from .._loss.spectrum import observe
+from .._models import matrices
+from .._models.base import SpectralModel
+from .._models.signal_plus_noise import SignalPlusNoise
+from .._noise.evidence import guarded_posterior
+
+# Under the model the divergence is about 1 / d^2, as a spectrum is rigid. It was under 10 / d^2
+# for every right fit in the benchmarks. Past the trusted size, no real data follows any model.
+_POOR_FIT, _TRUSTED_SIZE = 30.0, 500
+_RANK_SLACK, _LEVEL_SLACK = 2, 0.15
+
+
+@torch.no_grad()
+def misfit(model: nn.Module, eigenvalues: Tensor, gamma: float | Tensor | str = "auto") -> Tensor:
+    """The divergence of each spectrum from the model, in units of its sampling noise."""
+    size = min(eigenvalues.shape[-1], _TRUSTED_SIZE)
+    if isinstance(model, SpectralModel):
+        size = min(size, model.p)
+    seen = observe(model, eigenvalues.sort(descending=True).values, gamma, fitting=True)
+    return nodes.divergence(seen.mass, seen.nodes.mass(model(seen.nodes.z))) * size**2
+
+
+def doubts(
+    model: nn.Module, eigenvalues: Tensor, rank: Tensor | None, interrupted: bool
+) -> np.ndarray:
+    """For each spectrum, why not to trust the fit, or None."""
+    poor = ~(misfit(model, eigenvalues) <= _POOR_FIT).cpu().numpy()
+    reasons = np.full(poor.shape, None, object)
+    reasons[poor] = (
+        "the model's spectrum is far from the data's: the fit has not converged, or the model "
+        "does not describe this data"
+    )
+    if isinstance(model, SignalPlusNoise) and rank is not None:
+        _cross_check(reasons, model, eigenvalues, rank)
+    if isinstance(model, SpectralModel) and poor.any():
+        cause = matrices.mistake(model._kind, eigenvalues, model.p)
+        reasons[poor & (cause is not None)] = cause
+    if interrupted:
+        reasons[...] = "the fit was interrupted"
+    return reasons
+
+
+def _cross_check(
+    reasons: np.ndarray, model: SignalPlusNoise, eigenvalues: Tensor, rank: Tensor
+) -> None:
+    """Too little noise fits as well as the right amount, so the divergence cannot show it. The
+    likelihood of the singular values is a second opinion that owes nothing to the fit."""
+    s = eigenvalues.cpu().double().clamp_min(0).sqrt().numpy()
+    second = guarded_posterior(s, model.p)
+    ours, levels, theirs, expected = np.broadcast_arrays(
+        rank.cpu().numpy(),
+        model.sigma.detach().abs().cpu().double().numpy(),
+        second.rank,
+        np.sqrt(second.variance * model.d),
+    )
+    known = not list(model.parameters())[1].requires_grad
+    for i in np.ndindex(reasons.shape):
+        apart = (
+            abs(ours[i] - theirs[i]) > _RANK_SLACK
+            or abs(levels[i] / expected[i] - 1) > _LEVEL_SLACK
+        )
+        if known:
+            continue
+        if apart:
+            reasons[i] = (
+                f"the fit has rank {ours[i]} and sigma {levels[i]:.3g}, but the likelihood of the "
+                f"singular values favours rank {theirs[i]} and sigma {expected[i]:.3g}; "
+                "see estimate_signal"
+            )
+        elif model.d - ours[i] < np.clip(model.d // 10, 2, 5):
+            reasons[i] = "no noise floor was found: nearly all singular values count as signal"
