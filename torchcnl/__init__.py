@@ -12,9 +12,9 @@ if _typing.TYPE_CHECKING:
     from ._autograd.fixed_point import fixed_point
     from ._backends.status import SolveStatus
     from ._errors import ConvergenceError, ReliabilityWarning
-    from ._estimators.covariance import estimate_covariance
+    from ._estimators.covariance.api import estimate_covariance
     from ._estimators.results import CovarianceEstimate, SignalEstimate
-    from ._estimators.signal import denoise, estimate_signal, estimate_signal_from_spectrum
+    from ._estimators.signal.api import denoise, estimate_signal, estimate_signal_from_spectrum
     from ._loss.cauchy_noise import CauchyNoiseLoss
     from ._loss.spectrum import SpectrumLoss
     from ._models.compound_wishart import CW, CompoundWishart
@@ -51,9 +51,9 @@ _HOMES = {
     "_autograd.fixed_point": ["fixed_point"],
     "_backends.status": ["SolveStatus"],
     "_errors": ["ConvergenceError", "ReliabilityWarning"],
-    "_estimators.covariance": ["estimate_covariance"],
+    "_estimators.covariance.api": ["estimate_covariance"],
     "_estimators.results": ["CovarianceEstimate", "SignalEstimate"],
-    "_estimators.signal": ["denoise", "estimate_signal", "estimate_signal_from_spectrum"],
+    "_estimators.signal.api": ["denoise", "estimate_signal", "estimate_signal_from_spectrum"],
     "_loss.cauchy_noise": ["CauchyNoiseLoss"],
     "_loss.spectrum": ["SpectrumLoss"],
     "_models.compound_wishart": ["CW", "CompoundWishart"],

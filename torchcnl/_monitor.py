@@ -12,7 +12,7 @@ from torch import nn
 from . import _checks
 from ._errors import ReliabilityWarning
 from ._estimators.results import SignalEstimate
-from ._estimators.signal import estimate_signal
+from ._estimators.signal.api import estimate_signal
 from ._models.base import unwrap
 from ._training.board import open_writer
 

@@ -6,8 +6,8 @@ from typing import Any, Self
 
 import numpy as np
 
-from ._estimators.covariance import estimate_covariance as _estimate_covariance
-from ._estimators.signal import estimate_signal as _estimate_signal
+from ._estimators.covariance.api import estimate_covariance as _estimate_covariance
+from ._estimators.signal.api import estimate_signal as _estimate_signal
 from ._optional import require as _require
 
 _require("sklearn", "torchcnl.sklearn")

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 from torchcnl import ReliabilityWarning, denoise, estimate_signal
-from torchcnl._training import scoring
+from torchcnl._estimators import scoring
 
 pytestmark = pytest.mark.filterwarnings("error")
 

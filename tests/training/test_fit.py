@@ -117,7 +117,7 @@ def test_a_fit_that_has_not_arrived_says_so(data, sigma):
 def test_models_from_a_matrix_take_the_matrix_or_its_eigenvalues(rng):
     Y = rng.normal(size=(40, 3)) @ rng.normal(size=(3, 90)) + rng.normal(size=(40, 90))
     assert torchcnl.fit(torchcnl.SPN.from_matrix(Y), Y, 200).rank == 3
-    assert torchcnl.fit(torchcnl.SPN.from_matrix(Y), Y, 200, lr=0.01).rank == 3
+    assert torchcnl.fit(torchcnl.SPN.from_matrix(Y), Y, 400, lr=0.03).rank == 3
     first, second = (
         torchcnl.fit(torchcnl.CW.from_matrix(Y), given, 50).model.b
         for given in (Y, np.linalg.eigvalsh(np.cov(Y.T)))

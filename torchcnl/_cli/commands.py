@@ -11,8 +11,8 @@ from typing import Any
 import torch
 
 from .._estimators import inputs
-from .._estimators.covariance import estimate_covariance
-from .._estimators.signal import separate
+from .._estimators.covariance.api import estimate_covariance
+from .._estimators.signal.api import separate
 from .._io import reading, writing
 from .._io.source import Matrix, Options
 from .._models.compound_wishart import CompoundWishart

@@ -10,11 +10,11 @@ import torch
 
 from .._checks import Array
 from .._devices import ignoring_default_device
+from .._estimators.scoring import transform
 from .._models.base import SpectralModel, unwrap
 from .._noise.law import edge as squared_edge
 from .._results import to_numpy
 from .._training.density import draw_density, new_figure
-from .._training.scoring import transform
 
 _WIDE_RANGE = 15  # a ratio of values that a linear axis would flatten
 

@@ -10,14 +10,14 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from .. import _checks
-from .._checks import Array
-from .._models.compound_wishart import CompoundWishart
-from .._results import report_doubts
-from . import inputs
-from .decompose import GRAM_LIMIT, numerical_rank, rounding_level
+from ... import _checks
+from ..._checks import Array
+from ..._models.compound_wishart import CompoundWishart
+from ..._results import report_doubts
+from .. import inputs
+from ..decompose import GRAM_LIMIT, numerical_rank, rounding_level
+from ..results import CovarianceEstimate
 from .population import estimate_population, shrink
-from .results import CovarianceEstimate
 
 # Under the model the misfit is at most about half the number of nodes.
 _POOR_MISFIT_PER_NODE = 5.0

@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .decompose import decompose
+from ..decompose import decompose
 from .spectrum import Outcome, quick_rank
 
 _UNEQUAL = "differ between rows or columns", "divide each by its noise level first"

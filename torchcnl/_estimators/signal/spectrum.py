@@ -6,11 +6,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._checks import Array
-from .._noise.evidence import posterior
-from .._noise.law import count_above_edge
-from . import signal_fit
-from .signal_fit import Grid, Signal
+from ..._checks import Array
+from ..._noise.evidence import posterior
+from ..._noise.law import count_above_edge
+from . import fitting
+from .fitting import Grid, Signal
 
 _CHUNK_VALUES = 1 << 13  # singular values fitted at once: keeps the tables in cache
 _SMALLEST_FIT = 8  # fewer values have no density to fit
@@ -76,10 +76,10 @@ def _estimate(
     grid = Grid.over(s, p, variance)
     crowded, fading = _crowded(grid, rank), np.zeros(batch, bool)
     if d < _SMALLEST_FIT:
-        a = signal_fit.unbias(s, p, variance, rank)
+        a = fitting.unbias(s, p, variance, rank)
         fit = Signal(a, variance, np.zeros(batch), np.ones(batch, bool))
     else:
-        fit = signal_fit.fit_values(grid, variance, rank)
+        fit = fitting.fit_values(grid, variance, rank)
         # No other model can gain more than the whole misfit.
         price = _PRICE_PER_VALUE * (not known) * rank
         rows = np.flatnonzero(crowded & (fit.misfit + price > _FADING_MARGIN))
@@ -89,7 +89,7 @@ def _estimate(
     a = -np.sort(-fit.a)
     kept = None
     if shrink:
-        kept = signal_fit.best_values(s, p, a, fit.variance) / s
+        kept = fitting.best_values(s, p, a, fit.variance) / s
         kept *= (np.arange(d) < rank[:, None]) | fading[:, None]
     level = np.sqrt(fit.variance) * unit if noise_std is None else noise_std
     reasons = _reasons(s, p, beta, rank, fit, np.where(fading, 0, doubt), known)
@@ -128,10 +128,10 @@ def _crowded(grid: Grid, rank: Array) -> Array:
 
 def _try_fading(grid: Grid, rows: Array, fit: Signal, rank: Array, beta: int, known: bool) -> Array:
     """Where a fading signal explains `rows` better, write it into `fit` and `rank`; return them."""
-    tail = signal_fit.fit_fading(grid, fit.variance[rows] if known else None)
+    tail = fitting.fit_fading(grid, fit.variance[rows] if known else None)
     visible = count_above_edge(grid.s, tail.variance, grid.p, beta)
     visible = np.minimum(visible, grid.s.shape[-1] - 1)
-    rival = signal_fit.fit_values(grid, tail.variance, visible, tail.a)
+    rival = fitting.fit_values(grid, tail.variance, visible, tail.a)
     price = _PRICE_PER_VALUE * np.maximum(rank[rows] - visible, 0)
     wins = tail.converged & (rival.misfit + _FADING_MARGIN < fit.misfit[rows] + price)
     rows = rows[wins]

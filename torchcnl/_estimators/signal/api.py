@@ -7,16 +7,17 @@ from typing import Any
 import numpy as np
 import torch
 
-from .. import _checks
-from .._checks import Array
-from .._models.signal_plus_noise import SignalPlusNoise
-from .._noise.law import edge
-from .._results import report_doubts
-from . import inputs, matrices
-from .decompose import numerical_rank, unit_of
-from .inputs import Data
-from .matrices import Analysis, Request
-from .results import SignalEstimate
+from ... import _checks
+from ..._checks import Array
+from ..._models.signal_plus_noise import SignalPlusNoise
+from ..._noise.law import edge
+from ..._results import report_doubts
+from .. import inputs
+from ..decompose import numerical_rank, unit_of
+from ..inputs import Data
+from ..results import SignalEstimate
+from . import white
+from .white import Analysis, Request
 
 
 def estimate_signal(Y: Any, noise_std: Any = None, center: bool = False) -> SignalEstimate:
@@ -88,7 +89,7 @@ def estimate_signal_from_spectrum(
     ranks = [numerical_rank(row, p, data.rounding * p**0.5 * float(row[0])) for row in s]
     request = Request(2 if complex else 1, data.rounding, denoise=False)
     observed, known = list(s.numpy()), _known_noise(noise_std, data)
-    outcomes = matrices.from_spectra(observed, ranks, [p] * len(s), known, request)
+    outcomes = white.from_spectra(observed, ranks, [p] * len(s), known, request)
     analyses = [Analysis(o, v, o.a[: o.rank]) for o, v in zip(outcomes, observed, strict=True)]
     return _result(data, analyses, np.ones(len(s)), (m, n), request.beta)
 
@@ -105,7 +106,7 @@ def separate(Y: Any, noise_std: Any, center: bool, clean: bool) -> tuple[SignalE
 
     units, known = unit.flatten().cpu().numpy(), _known_noise(noise_std, data)
     request = Request(data.beta, data.rounding, clean)
-    analyses, denoised = matrices.analyze(
+    analyses, denoised = white.analyze(
         values, None if known is None else known / units, request, given
     )
     estimate = _result(data, analyses, units, (m, n), data.beta)

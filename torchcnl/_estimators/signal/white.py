@@ -13,12 +13,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._checks import Array
-from .._noise.law import edge
+from ..._checks import Array
+from ..._noise.law import edge
+from ..decompose import decompose, numerical_rank, rounding_level
 from . import spectrum, structure
-from .decompose import decompose, numerical_rank, rounding_level
 from .diagnose import doubt_the_noise
-from .signal_fit import unbias
+from .fitting import unbias
 from .spectrum import Outcome
 
 # Up to this share of the singular values, exact zeros may be exact relations between noisy columns

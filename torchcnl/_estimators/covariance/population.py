@@ -13,9 +13,9 @@ import numpy as np
 from scipy.optimize import brentq
 from scipy.special import ndtr
 
-from .._checks import Array
-from .._training.scoring import Family, Fit, Target, linearize, score, transform
-from .population_target import make_target, unbiased_mass, white_gaps, whitening
+from ..._checks import Array
+from ..scoring import Family, Fit, Target, linearize, score, transform
+from .target import make_target, unbiased_mass, white_gaps, whitening
 
 _BINS = 64
 _COSINES = 10

@@ -7,9 +7,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from .._checks import Array
-from .._noise.law import typical_values
-from .._training.scoring import Target, transform
+from ..._checks import Array
+from ..._noise.law import typical_values
+from ..scoring import Target, transform
 
 Model = tuple[Array, Array | None, Array]  # as `Family.at` gives it
 

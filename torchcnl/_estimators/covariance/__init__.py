@@ -1,0 +1,1 @@
+"""A covariance matrix from few samples."""

@@ -1,0 +1,1 @@
+"""Rank, noise level and a clean copy of a noisy matrix."""
