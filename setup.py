@@ -20,6 +20,7 @@ from setuptools.command.build_ext import build_ext
 
 NANOBIND = Path(nanobind.include_dir()).parent
 HEADERS = sorted(str(path) for path in Path("csrc").rglob("*") if path.suffix in {".h", ".cuh"})
+CPU_SOURCES = sorted(str(path) for path in Path("csrc/cpu").glob("*.cpp"))
 CUDA_SOURCE = "csrc/cuda/launch.cu"
 # No -ffast-math and no -march: the kernel relies on NaN, and picks its instruction set at run time.
 FLAGS = [
@@ -130,7 +131,7 @@ class BuildKernels(build_ext):
         ext.libraries += ["cudart_static", "dl", "rt", "pthread"]
 
 
-extensions = [extension("_cpu", ["csrc/cpu/bindings.cpp", "csrc/cpu/kernels.cpp"], optional=True)]
+extensions = [extension("_cpu", CPU_SOURCES, optional=True)]
 if CUDA_SWITCH == "1" or (CUDA_SWITCH == "" and find_nvcc()):
     extensions.append(extension("_cuda", ["csrc/cuda/bindings.cpp"], optional=CUDA_SWITCH != "1"))
 

@@ -64,3 +64,21 @@ RANK_RULES = {
     "ScreeNOT": screenot,
     'PCA("mle")': minka,
 }
+
+
+def quadratic_inverse(X: Array) -> Array:
+    """Ledoit and Wolf's quadratic-inverse shrinkage of the correlations, on the sample's scales."""
+    std, (n, p) = X.std(0, ddof=1), (len(X) - 1, X.shape[1])
+    values, V = np.linalg.eigh(np.corrcoef(X.T))
+    ratio, inverse = p / n, 1 / values[max(p - n, 0) :]
+    h, column = min(ratio, 1 / ratio) ** 0.7 / p**0.35, inverse[:, None]
+    weight = column / ((column - inverse) ** 2 + (h * column) ** 2)
+    shrinker, conjugate = (weight * (column - inverse)).mean(0), (weight * h * column).mean(0)
+    amplitude = shrinker**2 + conjugate**2
+    if p <= n:
+        best = 1 / (
+            inverse * ((1 - ratio) ** 2 + 2 * ratio * (1 - ratio) * shrinker + ratio**2 * amplitude)
+        )
+    else:
+        best = np.r_[np.full(p - n, 1 / ((ratio - 1) * inverse.mean())), 1 / (inverse * amplitude)]
+    return (V * best * p / best.sum()) @ V.T * np.outer(std, std)

@@ -1,8 +1,12 @@
 import numpy as np
+import pandas as pd
+import polars as pl
 import pytest
+import scipy.sparse
 from sklearn.covariance import LedoitWolf
 from sklearn.decomposition import PCA
 from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
+from sklearn.model_selection import cross_val_score
 from sklearn.pipeline import make_pipeline
 from sklearn.utils.estimator_checks import check_estimator
 
@@ -38,3 +42,40 @@ def test_in_a_pipeline(data):
     assert make_pipeline(CauchyCovariance()).fit(X[:50]).score(X[50:]) > LedoitWolf().fit(
         X[:50]
     ).score(X[50:])
+
+
+def test_the_probabilistic_model_is_that_of_pca(data):
+    X = data[0]
+    ours, theirs = CauchyPCA().fit(X), PCA(4, svd_solver="full").fit(X)
+    np.testing.assert_allclose(ours.get_covariance(), theirs.get_covariance(), atol=0.03)
+    np.testing.assert_allclose(ours.get_precision() @ ours.get_covariance(), np.eye(60), atol=1e-9)
+    np.testing.assert_allclose(ours.score_samples(X), theirs.score_samples(X), rtol=0.01)
+    assert ours.n_samples_ == 300
+
+
+def test_unequal_columns(data):
+    X = data[0] * np.geomspace(1, 1000, 60)
+    assert CauchyPCA().fit(X).n_components_ == 4
+    assert (
+        cross_val_score(CauchyPCA(), X, cv=2).mean() > cross_val_score(PCA(4), X, cv=2).mean() + 50
+    )
+
+
+@pytest.mark.parametrize("kind", [CauchyPCA, CauchyCovariance])
+def test_holes_dates_and_sparse_input(data, rng, kind):
+    X = data[0]
+    masked = np.ma.masked_equal(np.where(rng.random(X.shape) < 0.01, -9999, X), -9999)
+    with pytest.raises(ValueError, match='missing="impute"'):
+        kind().fit(masked)
+    whole = kind().fit(scipy.sparse.csr_array(X))
+    holed = kind(missing="impute").fit(masked)
+    assert holed.score(masked) == pytest.approx(whole.score(X), rel=0.03)
+    if kind is CauchyPCA:
+        assert np.abs(holed.transform(masked) - holed.transform(X)).max() < 2
+    days = np.arange(300).astype("datetime64[D]")
+    for frame in (
+        pl.DataFrame(X).with_columns(day=pl.Series(days)),
+        pd.DataFrame(X).assign(day=days),
+    ):
+        with pytest.raises(TypeError, match=r"not numeric \('day'\)"):
+            kind().fit(frame)

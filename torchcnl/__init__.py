@@ -13,8 +13,9 @@ if _typing.TYPE_CHECKING:
     from ._backends.status import SolveStatus
     from ._errors import ConvergenceError, ReliabilityWarning
     from ._estimators.covariance.api import estimate_covariance
-    from ._estimators.results import CovarianceEstimate, SignalEstimate
+    from ._estimators.covariance.result import CovarianceEstimate
     from ._estimators.signal.api import denoise, estimate_signal, estimate_signal_from_spectrum
+    from ._estimators.signal.result import SignalEstimate
     from ._loss.cauchy_noise import CauchyNoiseLoss
     from ._loss.spectrum import SpectrumLoss
     from ._models.compound_wishart import CW, CompoundWishart
@@ -52,7 +53,8 @@ _HOMES = {
     "_backends.status": ["SolveStatus"],
     "_errors": ["ConvergenceError", "ReliabilityWarning"],
     "_estimators.covariance.api": ["estimate_covariance"],
-    "_estimators.results": ["CovarianceEstimate", "SignalEstimate"],
+    "_estimators.covariance.result": ["CovarianceEstimate"],
+    "_estimators.signal.result": ["SignalEstimate"],
     "_estimators.signal.api": ["denoise", "estimate_signal", "estimate_signal_from_spectrum"],
     "_loss.cauchy_noise": ["CauchyNoiseLoss"],
     "_loss.spectrum": ["SpectrumLoss"],

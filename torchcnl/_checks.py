@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import math
 import numbers
+import sys
+import warnings
 from collections.abc import Collection, Sequence
 from typing import Any
 
@@ -41,30 +43,62 @@ def choice(name: str, value: Any, options: Collection[str]) -> None:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, options))}; got {value!r}")
 
 
-def as_tensor(name: str, value: Any) -> Tensor:
+def as_tensor(name: str, value: Any, copy: bool = True) -> Tensor:
     """Python floats become float64, so that no digit is lost before a dtype is chosen."""
     if isinstance(value, Tensor):
         return value
+    listed = isinstance(value, Sequence | numbers.Number) and not isinstance(value, str)
+    if not (listed or any(hasattr(value, n) for n in ("__array__", "__array_interface__"))):
+        inner = next(
+            (n for n in ("X", "data", "values") if hasattr(getattr(value, n, None), "shape")), None
+        )
+        raise TypeError(
+            f"{name} must be an array of numbers, got {type(value).__name__}; pass "
+            + (f"its .{inner}" if inner else "a tensor, a NumPy array or a DataFrame")
+        )
     try:
         if np.ma.is_masked(value):
             value = np.ma.filled(value * 1.0, np.nan)
         array = np.asarray(value)
-        return torch.from_numpy(np.array(array, dtype=array.dtype.newbyteorder("="), order="C"))
+        dtype = array.dtype.newbyteorder("=")
+        if dtype in (np.longdouble, np.clongdouble):  # torch has no such type
+            dtype = np.dtype(complex if dtype.kind == "c" else float)
+        if copy or dtype != array.dtype or any(n < 0 or n % array.itemsize for n in array.strides):
+            return torch.from_numpy(np.array(array, dtype=dtype, order="C"))
+        with warnings.catch_warnings(action="ignore"):  # that it may not be written to
+            return torch.from_numpy(array)
     except (TypeError, ValueError) as error:
         raise TypeError(f"{name} must be an array of numbers: {error}") from None
 
 
-def frame_numbers(name: str, frame: Any) -> Array:
-    """A pandas DataFrame's values, with NaN where they are missing."""
-    kinds = [getattr(dtype, "kind", "O") for dtype in frame.dtypes]
-    if other := [c for c, kind in zip(frame.columns, kinds, strict=True) if kind not in "biufc"]:
+def is_frame(value: Any, package: str) -> bool:
+    module = sys.modules.get(package)
+    return module is not None and isinstance(value, module.DataFrame)
+
+
+def frame_numbers(name: str, value: Any) -> Any:
+    """A pandas or polars DataFrame's values, with NaN where they are missing; else `value`."""
+    polars = is_frame(value, "polars")
+    if polars:
+        kinds = [
+            "f" if t.is_numeric() or t == sys.modules["polars"].Boolean else "O"
+            for t in value.dtypes
+        ]
+    elif is_frame(value, "pandas"):
+        kinds = [getattr(dtype, "kind", "O") for dtype in value.dtypes]
+    else:
+        return value
+    if other := [c for c, kind in zip(value.columns, kinds, strict=True) if kind not in "biufc"]:
         raise TypeError(
             f"{name} has columns that are not numeric ({', '.join(map(repr, other[:5]))}); "
-            "drop them or move them to the index"
+            f"drop them{'' if polars else ' or move them to the index'}"
         )
-    if all(isinstance(dtype, np.dtype) and dtype.kind != "b" for dtype in frame.dtypes):
-        return frame.to_numpy()
-    return frame.to_numpy(dtype=complex if "c" in kinds else float, na_value=np.nan)
+    if polars:
+        array = value.to_numpy()
+        return value.cast(float).to_numpy() if array.dtype == object else array
+    if all(isinstance(dtype, np.dtype) and dtype.kind != "b" for dtype in value.dtypes):
+        return value.to_numpy()
+    return value.to_numpy(dtype=complex if "c" in kinds else float, na_value=np.nan)
 
 
 def spectrum(name: str, value: Any) -> Tensor:

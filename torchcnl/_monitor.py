@@ -11,8 +11,8 @@ from torch import nn
 
 from . import _checks
 from ._errors import ReliabilityWarning
-from ._estimators.results import SignalEstimate
 from ._estimators.signal.api import estimate_signal
+from ._estimators.signal.result import SignalEstimate
 from ._models.base import unwrap
 from ._training.board import open_writer
 

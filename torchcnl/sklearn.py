@@ -6,8 +6,9 @@ from typing import Any, Self
 
 import numpy as np
 
+from . import _checks
 from ._estimators.covariance.api import estimate_covariance as _estimate_covariance
-from ._estimators.signal.api import estimate_signal as _estimate_signal
+from ._estimators.signal import routes as _routes
 from ._optional import require as _require
 
 _require("sklearn", "torchcnl.sklearn")
@@ -21,19 +22,42 @@ __all__ = ["CauchyCovariance", "CauchyPCA"]
 _FLOATS = [np.float64, np.float32]
 
 
+def _read(estimator: Any, X: Any, dtype: Any = _FLOATS, **options: Any) -> Any:
+    """scikit-learn's own checks would read a masked array's fill values, and dates as numbers."""
+    _checks.choice("missing", estimator.missing, ("error", "impute"))
+    if np.ma.is_masked(X):
+        X = np.ma.filled(X * 1.0, np.nan)
+    elif _checks.is_frame(X, "polars") or (
+        _checks.is_frame(X, "pandas") and not any(t == "O" for t in X.dtypes)
+    ):
+        _checks.frame_numbers("X", X)
+    X = _validation.validate_data(
+        estimator, X, dtype=dtype, accept_sparse="csr", ensure_all_finite="allow-nan", **options
+    )
+    if estimator.missing == "error" and np.isnan(X.data if hasattr(X, "toarray") else X).any():
+        raise ValueError('X has NaN or masked values; drop them, or pass missing="impute"')
+    return X
+
+
+def _dense(X: Any) -> Any:
+    return X.toarray() if hasattr(X, "toarray") else X
+
+
 class CauchyPCA(_base.ClassNamePrefixFeaturesOutMixin, _base.TransformerMixin, _base.BaseEstimator):
     """PCA that keeps the components that stand out from the noise.
 
     Args:
         noise_std: The standard deviation of one entry's noise, if it is known.
         whiten: Scale each component to unit variance.
+        noise, missing, outliers: As for `estimate_signal`. If the columns' noise is not white, the
+            components span the denoised rows, and the coordinates weigh each column by its noise.
 
     Attributes:
         n_components_: The rank, but at least 1, so that a pipeline's next step has an input.
-        noise_variance_: That of one entry.
+        noise_variance_: That of one entry, on average.
         estimate_: The `SignalEstimate`, with the rank itself and whether it is reliable.
-        components_, mean_, singular_values_, explained_variance_, explained_variance_ratio_:
-            As in ``sklearn.decomposition.PCA``.
+        components_, mean_, singular_values_, explained_variance_, explained_variance_ratio_,
+        n_samples_: As in ``sklearn.decomposition.PCA``.
 
     Example:
         >>> rng = np.random.default_rng(0)
@@ -42,29 +66,106 @@ class CauchyPCA(_base.ClassNamePrefixFeaturesOutMixin, _base.TransformerMixin, _
         (200, 5)
     """
 
-    def __init__(self, *, noise_std: float | None = None, whiten: bool = False) -> None:
+    def __init__(
+        self,
+        *,
+        noise_std: Any = None,
+        whiten: bool = False,
+        noise: str = "auto",
+        missing: str = "error",
+        outliers: str = "keep",
+    ) -> None:
         self.noise_std = noise_std
         self.whiten = whiten
+        self.noise = noise
+        self.missing = missing
+        self.outliers = outliers
 
     def fit(self, X: Any, y: Any = None) -> Self:
         """Learn the components from the rows of `X`."""
-        X = _validation.validate_data(self, X, dtype=_FLOATS, ensure_min_samples=2)
-        self.estimate_ = _estimate_signal(X, self.noise_std, center=True)
+        X = _dense(_read(self, X, ensure_min_samples=2))
+        options = _routes.Options(
+            self.noise_std, True, self.noise, False, self.missing, self.outliers
+        )
+        self.estimate_, clean = _routes.separate(X, options, clean=True)
         self.n_components_ = self._n_features_out = k = max(self.estimate_.rank, 1)
-        self.noise_variance_ = self.estimate_.noise_std**2
+        self.noise_variance_, self.n_samples_ = self.estimate_.noise_std**2, len(X)
+        holes = np.isnan(X)
+        if self.outliers == "remove":
+            holes[tuple(self.estimate_.outliers.T)] = True
+        X = np.where(holes, clean, X)
         self.mean_ = X.mean(0, dtype=np.float64).astype(X.dtype)
-        _, s, Vh = np.linalg.svd(X - self.mean_, full_matrices=False)
-        largest = np.take_along_axis(Vh[:k], np.abs(Vh[:k]).argmax(1)[:, None], 1)
-        self.components_, self.singular_values_ = Vh[:k] * np.sign(largest), s[:k]
-        self.explained_variance_ = s[:k] ** 2 / (len(X) - 1)
-        self.explained_variance_ratio_ = s[:k] ** 2 / ((s**2).sum() or 1)
+        X, noise = X - self.mean_, self.estimate_.noise
+
+        # The denoised rows span the signal under any noise. Under white noise, so do the rows.
+        plain = noise.kind == "white" or self.estimate_.rank == 0
+        Vh = np.linalg.svd(X if plain else clean - clean.mean(0), full_matrices=False)[2][:k]
+        self.components_ = Vh * np.sign(np.take_along_axis(Vh, np.abs(Vh).argmax(1)[:, None], 1))
+        levels = np.where(noise.column_std > 0, noise.column_std, np.inf).astype(X.dtype)
+        self._weights = np.ones_like(levels) if plain else 1 / levels
+        self._projection = self.components_.T if plain else self._solver(self._weights)
+        self._noise = noise.column_std.astype(float) ** 2
+
+        scores = X @ self._projection
+        self.singular_values_ = np.linalg.norm(scores, axis=0)
+        self.explained_variance_ = self.singular_values_**2 / (len(X) - 1)
+        self.explained_variance_ratio_ = self.singular_values_**2 / ((X**2).sum() or 1)
+        # The coordinates' covariance, less what the noise adds to it.
+        signal = (
+            scores.T @ scores / (len(X) - 1) - (self._projection.T * self._noise) @ self._projection
+        )
+        values, vectors = np.linalg.eigh(signal)
+        self._loadings = self.components_.T @ vectors * np.sqrt(np.maximum(values, 0))
         return self
 
+    def _solver(self, weights: Any) -> Any:
+        """From a centred row to its coordinates, by weighted least squares."""
+        return np.linalg.pinv(self.components_ * weights) * weights[:, None]
+
     def transform(self, X: Any) -> Any:
-        """The rows' coordinates along the components."""
+        """The rows' coordinates along the components, from the values that they have."""
         _validation.check_is_fitted(self)
-        X = _validation.validate_data(self, X, dtype=_FLOATS, reset=False)
-        return (X - self.mean_) @ self.components_.T / self._scale()
+        X = _dense(_read(self, X, reset=False)) - self.mean_
+        holes, rows = np.isnan(X), np.nan_to_num(X)
+        scores = rows @ self._projection
+        for i in np.flatnonzero(holes.any(1)):
+            scores[i] = rows[i] @ self._solver(self._weights * ~holes[i])
+        return scores / self._scale()
+
+    def get_covariance(self) -> Any:
+        """That of the generative model: the signal's, plus each column's noise on the diagonal."""
+        _validation.check_is_fitted(self)
+        signal = self._loadings @ self._loadings.T
+        # A column without noise would make every other value of it impossible.
+        least = 1e-6 * (
+            self._noise[self._noise > 0].min(initial=np.inf)
+            if self._noise.any()
+            else signal.max() or 1
+        )
+        return signal + np.diag(np.maximum(self._noise, least))
+
+    def get_precision(self) -> Any:
+        """The inverse of `get_covariance`."""
+        covariance = self.get_covariance()
+        scale = np.sqrt(np.outer(covariance.diagonal(), covariance.diagonal()))
+        return np.linalg.inv(covariance / scale) / scale
+
+    def score_samples(self, X: Any) -> Any:
+        """Each row's log-likelihood under the model, over the values that it has."""
+        covariance = self.get_covariance()
+        X = _dense(_read(self, X, reset=False)) - self.mean_
+        patterns, group = np.unique(~np.isnan(X), axis=0, return_inverse=True)
+        scores = np.empty(len(X))
+        for i, present in enumerate(patterns):
+            lower = np.linalg.cholesky(covariance[np.ix_(present, present)])
+            z = np.linalg.solve(lower, X[group.ravel() == i][:, present].T)
+            constant = np.log(lower.diagonal()).sum() + len(lower) * np.log(2 * np.pi) / 2
+            scores[group.ravel() == i] = -(z * z).sum(0) / 2 - constant
+        return scores
+
+    def score(self, X: Any, y: Any = None) -> float:
+        """The rows' mean log-likelihood."""
+        return float(self.score_samples(X).mean())
 
     def inverse_transform(self, X: Any) -> Any:
         """From coordinates back to rows."""
@@ -79,6 +180,7 @@ class CauchyPCA(_base.ClassNamePrefixFeaturesOutMixin, _base.TransformerMixin, _
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.transformer_tags.preserves_dtype = ["float64", "float32"]
+        tags.input_tags.sparse, tags.input_tags.allow_nan = True, self.missing == "impute"
         return tags
 
 
@@ -88,6 +190,7 @@ class CauchyCovariance(_EmpiricalCovariance):
     Args:
         store_precision: Keep the inverse as `precision_`.
         assume_centered: The true mean is known to be zero.
+        missing: As for `estimate_covariance`.
 
     Attributes:
         covariance_, precision_, location_: As in ``LedoitWolf``.
@@ -102,10 +205,40 @@ class CauchyCovariance(_EmpiricalCovariance):
         (100, 100)
     """
 
+    def __init__(
+        self, *, store_precision: bool = True, assume_centered: bool = False, missing: str = "error"
+    ) -> None:
+        super().__init__(store_precision=store_precision, assume_centered=assume_centered)
+        self.missing = missing
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse, tags.input_tags.allow_nan = True, self.missing == "impute"
+        return tags
+
+    def score(self, X_test: Any, y: Any = None) -> float:
+        """The rows' mean log-likelihood, as in ``LedoitWolf``. Rows with holes are left out."""
+        return float(super().score(self._whole_rows(X_test, drop=True)))
+
+    def mahalanobis(self, X: Any) -> Any:
+        """The rows' squared Mahalanobis distances. They may have no holes."""
+        return super().mahalanobis(self._whole_rows(X, drop=False))
+
+    def _whole_rows(self, X: Any, drop: bool) -> Any:
+        rows = _dense(_read(self, X, np.float64, reset=False))
+        whole = ~np.isnan(rows).any(1)
+        if not (whole.any() if drop else whole.all()):
+            raise ValueError(
+                f"X has {(~whole).sum()} rows with missing values, and needs whole rows"
+            )
+        if hasattr(self, "feature_names_in_") and hasattr(X, "columns"):
+            return X.filter(whole) if _checks.is_frame(X, "polars") else X[whole]
+        return rows[whole]
+
     def fit(self, X: Any, y: Any = None) -> Self:
         """Estimate the covariance of the rows of `X`."""
-        X = _validation.validate_data(self, X, dtype=np.float64, ensure_min_samples=2)
-        estimate = _estimate_covariance(X, center=not self.assume_centered)
+        X = _read(self, X, np.float64, ensure_min_samples=2)
+        estimate = _estimate_covariance(X, center=not self.assume_centered, missing=self.missing)
         self.covariance_, self.location_ = estimate.covariance, estimate.mean
         self.precision_ = estimate.precision if self.store_precision else None
         self.eigenvalues_, self.reliable_ = estimate.eigenvalues, estimate.reliable

@@ -1,7 +1,7 @@
 // The module torchcnl._cpu.
 #include <algorithm>
 
-#include "../arrays.h"
+#include "bindings.h"
 #include "kernels.h"
 #include "loss.h"
 
@@ -57,6 +57,7 @@ NB_MODULE(_cpu, module) {
   const auto optional = nanobind::arg().noconvert().none();
   module.def("sampled_loss", &cnl::sampled_loss, plain, plain, plain, array, array, optional,
              optional, array, optional, optional, array, array, optional, plain, plain, plain, plain);
+  cnl::define_spectra(module);
   module.def("has_avx2", &cnl::cpu::has_avx2);
   module.def("has_threads", &cnl::cpu::has_threads);
 }

@@ -1,16 +1,10 @@
 #include "kernels.h"
 
 #include <algorithm>
-#include <atomic>
 #include <vector>
 
 #include "spans.h"
-
-#if defined(__x86_64__)
-#define CNL_AVX2 __attribute__((target("avx2,fma")))
-#else
-#define CNL_AVX2
-#endif
+#include "threads.h"
 
 namespace cnl::cpu {
 namespace {
@@ -26,7 +20,7 @@ struct Plan {
   template <class IO>
   Plan(const Problem<IO>& problem, int available, int64_t per_thread) : points(problem.points) {
     const int64_t terms = problem.batch * points * (problem.atoms + kTermsPerPoint);
-    threads = int(std::clamp<int64_t>(terms / kTermsPerThread, 1, std::max(available, 1)));
+    threads = threads_for(terms / kTermsPerThread, available);
     const int64_t wanted = threads == 1 ? 1 : threads * per_thread;
     parts = problem.batch == 0 ? 1 : (wanted + problem.batch - 1) / problem.batch;
     spans = problem.batch * parts;
@@ -40,20 +34,9 @@ struct Plan {
   // Calls work(thread, span index) once for each span. `work` must not throw.
   template <class Work>
   void run(Work&& work) const {
-    std::atomic<int64_t> next{0};
-    const auto drain = [&](int thread) {
-      for (int64_t index; (index = next++) < spans;) work(thread, index);
-    };
-    if (threads == 1) return drain(0);
-#pragma omp parallel for num_threads(threads) schedule(static, 1)
-    for (int thread = 0; thread < threads; ++thread) drain(thread);
+    share_out(spans, threads, work);
   }
 };
-
-// Everything below `run` is inlined, so each of these is compiled whole for its instruction set.
-template <class Job> CNL_AVX2 void run_avx2(const Job& job) { job.template run<4>(); }
-template <class Job> void run_portable(const Job& job) { job.template run<2>(); }
-template <class Job> void dispatch(const Job& job, bool avx2) { avx2 ? run_avx2(job) : run_portable(job); }
 
 }  // namespace
 

@@ -116,3 +116,37 @@ def test_help_does_not_import_torch():
     done = python("-X", "importtime", "-m", "torchcnl", "fit", "--help")
     imported = {line.rpartition("|")[2].strip() for line in done.stderr.splitlines()}
     assert "--model" in done.stdout and "argparse" in imported and not imported & {"torch", "numpy"}
+
+
+def test_noise_models_holes_and_spikes(frame, run):
+    frame.mul(np.geomspace(1, 100, 20)).to_csv("levels.csv")
+    out = run("rank levels.csv --plot fit.png").out
+    assert "Rank: 3." in out and "Noise model: levels" in out and "Columns' noise levels" in out
+    assert json.loads(run("rank levels.csv --json --noise white").out)["noise"]["kind"] == "white"
+    frame.iloc[5, 5] += 99
+    frame.to_csv("spike.csv")
+    assert "row 6, column 6 of the numbers) as signal; --outliers" in run("rank spike.csv").out
+    frame.iloc[7, 2] = np.nan
+    frame.to_csv("holes.csv")
+    assert "--missing impute" in run("rank holes.csv", 1).err
+    out = run("denoise holes.csv --missing impute --outliers remove -o clean.csv").out
+    assert "Rank: 3." in out and "Imputed 1 missing value" in out and "Removed 1 outlier" in out
+    assert pd.read_csv("clean.csv", index_col=0).abs().max(axis=None, skipna=False) < 20
+    run("covariance holes.csv --missing impute -o c.csv")
+
+
+def test_a_stack(frame, run):
+    np.save("stack.npy", np.stack([frame, 2 * frame]).astype(np.longdouble))
+    assert "Reliable: 2 of 2" in run("denoise stack.npy -o clean.npy --plot fit.png").out
+    np.testing.assert_allclose(np.load("clean.npy")[1], 2 * torchcnl.denoise(frame), atol=1e-8)
+    for command in ("rank stack.npy --shared-noise", "fit stack.npy --steps 200"):
+        assert json.loads(run(f"{command} --json").out)["rank"] == [3, 3]
+    assert "cannot hold a stack" in run("covariance stack.npy -o c.csv", 1).err
+
+
+def test_a_long_file_may_pass_the_size_limit(frame, run, rng):
+    Y = rng.normal(size=(140_000, 2)) @ rng.normal(size=(2, 32)) + rng.normal(size=(140_000, 32))
+    np.save("long.npy", Y.astype(np.float32))
+    assert "Rank: 2." in run("denoise long.npy -o clean.npy --max-mb 1").out
+    np.testing.assert_allclose(np.load("clean.npy"), torchcnl.denoise(Y), atol=1e-4)
+    assert "--max-mb" in run("rank long.npy --outliers remove --max-mb 1", 1).err

@@ -1,8 +1,14 @@
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
 import torch
+from scipy import signal
+from sklearn.covariance import ledoit_wolf
+from sklearn.datasets import load_iris
 
+from benchmarks.noises import autoregressive
 from benchmarks.problems import orthonormal, population
 from torchcnl import ReliabilityWarning, estimate_covariance
 
@@ -71,3 +77,73 @@ def test_degenerate_data(rng):
     ):
         with pytest.raises(ValueError, match=message):
             estimate_covariance(bad)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("samples", [50, 400])
+@pytest.mark.parametrize("spread", ["all", "one"])
+def test_every_column_keeps_its_unit(rng, samples, dtype, spread):
+    scale = 10 ** rng.uniform(-8, 0, 80) if spread == "all" else np.r_[1e-3, np.ones(79)]
+    X = (0.6 * rng.normal(size=(samples, 1)) + 0.8 * rng.normal(size=(samples, 80))) * scale
+    found = estimate_covariance(X.astype(dtype))
+    assert found.reliable and np.abs(np.log(found.covariance.diagonal() / scale**2)).max() < np.log(
+        3
+    )
+    truth = (
+        np.linalg.svd(np.linalg.cholesky(0.36 + 0.64 * np.eye(80)).T * np.sort(scale)[::-1])[1] ** 2
+    )
+    assert np.abs(np.log(found.eigenvalues / truth)).mean() < 0.3
+
+
+def test_a_null_direction_is_seen_through_float32(rng):
+    X = rng.normal(size=(500, 30))
+    with pytest.warns(ReliabilityWarning, match="no variance in 1 direction"):
+        estimate_covariance((X - X.mean(1, keepdims=True)).astype("f4").astype("f8"))
+
+
+@pytest.mark.parametrize("rows", ["0.6", "0.95", "student"])
+def test_dependent_and_heavy_rows(rng, rows):
+    root, ours, theirs = orthonormal(rng, 40, 40) * population("clustered", 40) ** 0.5, 0, 0
+    for X in rng.normal(size=(4, 200, 40)) @ root.T:
+        X = (
+            X * np.sqrt(2 / rng.chisquare(4, (200, 1)))
+            if rows == "student"
+            else autoregressive(200, float(rows)) @ X
+        )
+        ours += np.linalg.norm(estimate_covariance(X).covariance - root @ root.T)
+        theirs += np.linalg.norm(ledoit_wolf(X)[0] - root @ root.T)
+    assert ours < 0.9 * theirs
+
+
+def test_filtered_rows_are_worth_fewer(rng):
+    X = signal.sosfiltfilt(signal.butter(4, 0.1, output="sos"), rng.normal(size=(800, 50)), axis=0)
+    found = estimate_covariance(X[100:-100])
+    assert np.linalg.cond(found.covariance) < 5 and 45 < found.effective_samples < 80
+
+
+def test_structure_is_not_taken_for_dependence_or_tails(rng):
+    rare = rng.normal(size=(5000, 6)) * np.where(rng.random((5000, 6)) < 0.05, 6, 0.3)
+    for X in (load_iris().data, rare):
+        with warnings.catch_warnings(action="ignore"):
+            error = estimate_covariance(X).covariance - np.cov(X.T)
+        assert np.linalg.norm(error) < 0.15 * np.linalg.norm(np.cov(X.T))
+
+
+@pytest.mark.parametrize("samples", [40, 400])
+def test_missing_values(rng, samples):
+    truth = 0.5 + 0.5 * np.eye(50)
+    X = rng.normal(size=(samples, 50)) @ np.linalg.cholesky(truth).T + 7
+    holed = np.where(rng.random(X.shape) < 0.25, np.nan, X)
+    holed[: samples // 2, :3] = np.nan
+    with warnings.catch_warnings(action="ignore"):
+        found, again = (
+            estimate_covariance(M, missing="impute") for M in (holed, np.ma.masked_invalid(holed))
+        )
+    np.testing.assert_allclose(found.covariance, again.covariance)
+    assert np.linalg.eigvalsh(found.covariance)[0] > 0
+    assert np.linalg.norm(
+        found.covariance - estimate_covariance(X).covariance
+    ) < 0.25 * np.linalg.norm(truth)
+    holed[1:, 4] = np.nan
+    with pytest.raises(ValueError, match=r'column "x4" has [01]'):
+        estimate_covariance(pd.DataFrame(holed).add_prefix("x"), missing="impute")

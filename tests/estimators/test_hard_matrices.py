@@ -81,7 +81,10 @@ def test_noise_outside_the_model_is_flagged_by_index(rng, fault):
     E = rng.normal(size=(200, 61))
     bad = E[:, 1:] * np.geomspace(1, 5, 60) if fault == "unequal" else E[:, 1:] + 0.5 * E[:, :-1]
     with pytest.warns(ReliabilityWarning, match="matrix 1: .*(differ between|correlated)"):
-        assert estimate_signal(np.stack([E[:, 1:], bad])).reliable.tolist() == [True, False]
+        assert estimate_signal(np.stack([E[:, 1:], bad]), noise="white").reliable.tolist() == [
+            True,
+            False,
+        ]
 
 
 def test_a_wrong_noise_level_and_no_convergence_are_flagged(rng, monkeypatch):

@@ -3,8 +3,10 @@
 import gzip
 import io
 import os
+import struct
 import tracemalloc
 import zipfile
+from pathlib import Path
 
 import h5py
 import numpy as np
@@ -108,3 +110,45 @@ def test_a_failed_write_leaves_the_old_file(tmp_path):
     with pytest.raises(ValueError, match="--force"):
         write(path, Matrix(VALUES), "data", force=False)
     assert path.read_text() == "old" and list(tmp_path.iterdir()) == [path]
+
+
+@pytest.mark.parametrize("form", ["dia", "csr", "csc", "coo", "bsr"])
+def test_sparse_archives(tmp_path, form):
+    scipy.sparse.save_npz(tmp_path / "a.npz", scipy.sparse.coo_array(VALUES).asformat(form))
+    assert np.array_equal(read(tmp_path / "a.npz", Options()).values, VALUES)
+
+
+@pytest.mark.parametrize("name", ["a.mtx", "a.txt", "a.mtx.gz"])
+@pytest.mark.parametrize("form", [np.asarray, scipy.sparse.coo_array])
+def test_matrix_market(tmp_path, name, form):
+    with (gzip.open if name.endswith("gz") else open)(tmp_path / name, "wb") as file:
+        scipy.io.mmwrite(file, form(VALUES))
+    assert np.array_equal(read(tmp_path / name, Options()).values, VALUES)
+
+
+def test_matlab_7_3_empty_and_sparse(tmp_path):
+    path, sparse = tmp_path / "new.mat", scipy.sparse.csc_array(VALUES)
+    with h5py.File(path, "w", userblock_size=512) as file:
+        file["nothing"] = np.array([0, 5], "u8")
+        file["nothing"].attrs["MATLAB_empty"] = 1
+        file.create_group("S").attrs["MATLAB_sparse"] = 4
+        file["S/data"], file["S/ir"], file["S/jc"] = sparse.data, sparse.indices, sparse.indptr
+    with path.open("r+b") as file:
+        file.write(b"MATLAB 7.3 MAT-file".ljust(124) + b"\x00\x02IM")
+    assert np.array_equal(read(path, Options()).values, VALUES)
+    with pytest.raises(ValueError, match="the array is empty"):
+        read(path, Options(key="nothing"))
+
+
+def test_matlabs_own_variables_are_no_data(tmp_path):
+    shipped = Path(scipy.io.__file__).parent / "matlab/tests/data/parabola.mat"
+    with pytest.raises(ValueError, match="no array of numbers"):
+        read(shipped, Options())
+    # A string is an object: a matrix element of class 17, with three names and no dimensions.
+    scipy.io.savemat(tmp_path / "a.mat", {"Y": VALUES})
+    scipy.io.savemat(inner := io.BytesIO(), {"x": np.ones((6, 1), "u4")})
+    names = (struct.pack("<II8s", 1, len(name), name) for name in (b"s", b"MCOS", b"string"))
+    body = struct.pack("<4I", 6, 8, 17, 0) + b"".join(names) + inner.getvalue()[128:]
+    with (tmp_path / "a.mat").open("ab") as file:
+        file.write(struct.pack("<II", 14, len(body)) + body)
+    assert np.array_equal(read(tmp_path / "a.mat", Options()).values, VALUES)

@@ -4,6 +4,7 @@ import gzip
 
 import numpy as np
 import openpyxl
+import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -178,3 +179,55 @@ def test_sheets(tmp_path):
         )
     with pytest.raises(ValueError, match=r"several sheets.*--key"):
         read(path, Options())
+
+
+IDS = [907, 12, 4410, 233]
+COLUMNS = {
+    "identifiers": IDS,
+    "two levels": pd.MultiIndex.from_product([["a", "b"], [7, 3]]),
+    "two numeric levels": pd.MultiIndex.from_product(
+        [[2021, 2020], [7, 3]], names=["year", "dose"]
+    ),
+}
+
+
+@pytest.mark.parametrize("suffix", [".csv", ".xlsx"])
+@pytest.mark.parametrize("values", [VALUES, VALUES.round().astype(int)], ids=["floats", "counts"])
+@pytest.mark.parametrize("index", [None, [f"r{i}" for i in range(12)]], ids=["numbered", "named"])
+@pytest.mark.parametrize("columns", COLUMNS)
+def test_numbers_as_column_names(tmp_path, columns, index, values, suffix):
+    frame, path = pd.DataFrame(values, index, COLUMNS[columns]), tmp_path / f"a{suffix}"
+    frame.to_csv(path) if suffix == ".csv" else frame.to_excel(path)
+    if columns == "two numeric levels" and values is not VALUES:
+        with pytest.raises(ValueError, match="--skip-rows 1 --header"):
+            read(path, Options())
+        assert np.array_equal(
+            read(path, Options(skip_rows=1, header=True, drop=["1"])).values, values
+        )
+        return
+    assert np.array_equal(read(path, Options()).values, values)
+
+
+@pytest.mark.parametrize("corner", ['"",', ""], ids=["write.csv", "write.table"])
+def test_numeric_names_from_r(tmp_path, corner):
+    mark = "," if corner else " "
+    lines = [corner + mark.join(f'"{name}"' for name in IDS)]
+    lines += [mark.join([f'"{i + 1}"', *map(str, row)]) for i, row in enumerate(VALUES)]
+    (tmp_path / "a.txt").write_text("\n".join(lines))
+    found = read(tmp_path / "a.txt", Options())
+    assert np.array_equal(found.values, VALUES) and found.column_names() == list(map(str, IDS))
+
+
+@pytest.mark.parametrize("delimiter", [" ", ","])
+def test_complex_text(tmp_path, delimiter):
+    np.savetxt(tmp_path / "a.txt", VALUES - 1j * VALUES[::-1], delimiter=delimiter)
+    assert np.array_equal(read(tmp_path / "a.txt", Options()).values, VALUES - 1j * VALUES[::-1])
+
+
+def test_holes_are_read_on_request(tmp_path):
+    holed = np.tile(VALUES, (100, 1))
+    holed[0, 0] = holed[:1100, 2] = np.nan
+    pd.DataFrame(holed, columns=NAMES).to_csv(tmp_path / "a.csv", index=False)
+    np.testing.assert_array_equal(read(tmp_path / "a.csv", Options(missing="impute")).values, holed)
+    with pytest.raises(ValueError, match="--missing impute"):
+        read(tmp_path / "a.csv", Options())

@@ -18,8 +18,24 @@ for cut in (25, 0):
         sharded = torchcnl.estimate_covariance(X[cut:] if rank else X[:cut], group=dist.group.WORLD)
     assert reduce.call_count == 1 and sharded.shape == (90, 20)
     torch.testing.assert_close(sharded.covariance, torchcnl.estimate_covariance(X).covariance)
-with pytest.raises(ValueError, match="a shard has NaN"):
+with pytest.raises(ValueError, match=r"a shard has NaN.*on rank 1"):
     torchcnl.estimate_covariance(X * (torch.nan if rank else 1), group=dist.group.WORLD)
+
+for rows, cut in ((200, 70), (70_000, 30_000), (70_000, 0)):
+    Y = torch.randn(rows, 4) @ torch.randn(4, 64) + torch.randn(rows, 64) * torch.linspace(1, 4, 64)
+    mine = slice(cut, None) if rank else slice(cut)
+    ours, alone = (
+        torchcnl.estimate_signal(Y[mine], group=dist.group.WORLD),
+        torchcnl.estimate_signal(Y),
+    )
+    assert (ours.rank, ours.noise.kind, ours.shape) == (4, "levels", Y.shape)
+    assert ours.noise_std == pytest.approx(alone.noise_std, rel=1e-6)
+    clean = torchcnl.denoise(Y[mine], center=True, group=dist.group.WORLD)
+    torch.testing.assert_close(clean, torchcnl.denoise(Y, center=True)[mine], atol=1e-4, rtol=0)
+    sharded = torchcnl.estimate_covariance(Y[mine], group=dist.group.WORLD)
+    torch.testing.assert_close(
+        sharded.covariance, torchcnl.estimate_covariance(Y).covariance, atol=1e-3, rtol=0
+    )
 
 criterion = torchcnl.CauchyNoiseLoss(0.02, 0.1, "quadrature")
 for model in (torchcnl.SPN(8, 5).double(), torchcnl.CW(8, 5).double()):

@@ -5,6 +5,7 @@ from __future__ import annotations
 import functools
 import importlib
 import os
+from collections.abc import Callable
 from typing import Any
 
 import torch  # before the extensions, which then share its OpenMP runtime
@@ -42,6 +43,14 @@ def instruction_set() -> str:
 
 def is_threaded() -> bool:
     return bool(_load("cpu").has_threads())
+
+
+def on_host(name: str) -> Callable[..., Any] | None:
+    """A routine of the CPU kernel with its last two arguments given, or None without the kernel."""
+    if missing("cpu"):
+        return None
+    routine = getattr(_load("cpu"), name)
+    return lambda *arguments: routine(*arguments, torch.get_num_threads(), not _PORTABLE)
 
 
 def _export(tensor: Tensor | None) -> Any:

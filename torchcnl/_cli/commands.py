@@ -2,17 +2,20 @@
 
 from __future__ import annotations
 
+import functools
 import json
+import math
 import sys
 from argparse import Namespace
 from dataclasses import fields, replace
 from typing import Any
 
+import numpy as np
 import torch
 
 from .._estimators import inputs
 from .._estimators.covariance.api import estimate_covariance
-from .._estimators.signal.api import separate
+from .._estimators.signal import routes
 from .._io import reading, writing
 from .._io.source import Matrix, Options
 from .._models.compound_wishart import CompoundWishart
@@ -50,8 +53,8 @@ def run(arguments: Namespace) -> int:
             torch.save(result.model.state_dict(), file)
     if picture:
         with writing.atomic(picture, arguments.force) as draft:
-            result.plot(draft)
-    lines = [*summary.of_input(source), *summary.of_result(result)]
+            result.plot(draft, index=(0,) * np.ndim(result.reliable))
+    lines = [*summary.of_input(source), *summary.of_result(result, source.column_names())]
     lines += [f"Wrote {path}." for path in (output, picture) if path]
     _print(arguments, summary.record(result, source) if arguments.json else {}, lines)
     return 130 if getattr(result, "interrupted", False) else 0
@@ -68,11 +71,12 @@ def _print(arguments: Namespace, record: dict[str, Any], lines: list[str]) -> No
 
 def _in_file_terms(error: ValueError) -> str:
     """The library's messages name its arguments."""
-    name, _, rest = str(error).partition(" ")
+    message = str(error).replace('missing="impute"', "--missing impute")
+    name, _, rest = message.replace('noise="poisson"', "--noise poisson").partition(" ")
     if name in ("X", "Y"):
-        return f"the matrix {rest.replace('); fill', ', counting from 0); fill')}"
+        return f"the matrix {rest.replace('); ', ', counting from 0); ')}"
     flags = ("noise_std", "steps", "lr", "gamma", "l1", "p")
-    return f"--{name.replace('_', '-')} {rest}" if name in flags else str(error)
+    return f"--{name.replace('_', '-')} {rest}" if name in flags else message
 
 
 def _check_targets(arguments: Namespace, output: Any, picture: Any) -> None:
@@ -92,29 +96,54 @@ def _check_targets(arguments: Namespace, output: Any, picture: Any) -> None:
             raise ValueError(f"{picture}: a picture must end in one of {', '.join(_PICTURES)}")
 
 
-def _signal(arguments: Namespace, source: Matrix, _: Options) -> tuple[Any, Matrix | None]:
-    if min(source.values.shape) < 2:
-        rows, columns = source.values.shape
+def _signal(arguments: Namespace, source: Matrix, options: Options) -> tuple[Any, Matrix | None]:
+    if min(source.values.shape[-2:]) < 2:
+        rows, columns = source.values.shape[-2:]
         raise ValueError(
             f"{rows} x {columns} numbers were read, and a rank needs at least two rows and two "
             "columns; check --delimiter and --keep"
         )
     wanted = arguments.command == "denoise"
-    estimate, clean = separate(source.values, arguments.noise_std, arguments.center, wanted)
+    settings = routes.Options(
+        arguments.noise_std,
+        arguments.center,
+        arguments.noise,
+        arguments.shared_noise,
+        arguments.missing,
+        arguments.outliers,
+    )
+    if "impute" in arguments.missing or arguments.outliers == "remove":
+        _admit_whole(source, options)
+    # A long result waits in a file beside the output, and not in memory.
+    allocate = (
+        functools.partial(routes.in_a_file, folder=arguments.output.parent) if wanted else None
+    )
+    estimate, clean = routes.separate(source.values, settings, wanted, allocate)
     return estimate, replace(source, values=clean) if wanted else None
 
 
+def _admit_whole(source: Matrix, options: Options) -> None:
+    """For work that cannot read a sparse or mapped matrix in blocks."""
+    options.admit(8 * math.prod(source.values.shape), "the whole matrix")
+
+
 def _covariance(arguments: Namespace, source: Matrix, options: Options) -> tuple[Any, Matrix]:
-    features = source.values.shape[1]
-    options.admit(8 * features**2, f"the covariance of {features:,} columns")
-    estimate, names = estimate_covariance(source.values, arguments.center), source.column_names()
+    *stack, samples, features = source.values.shape
+    if arguments.missing == "impute" or samples <= features:
+        _admit_whole(source, options)
+    options.admit(8 * math.prod(stack) * features**2, f"the covariance of {features:,} columns")
+    estimate = estimate_covariance(source.values, arguments.center, missing=arguments.missing)
+    names = source.column_names()
     if names is None:
         return estimate, Matrix(estimate.covariance)
     return estimate, Matrix(estimate.covariance, [["", *names]], {0: names})
 
 
 def _fit(arguments: Namespace, source: Matrix, options: Options) -> tuple[Any, None]:
-    values, p = inputs.read("Y", source.values, dims=2).values, arguments.p
+    _admit_whole(source, options)
+    data, p = inputs.read("Y", source.values, dims=2), arguments.p
+    inputs.count_missing(data, None)
+    values = data.double()
     if min(values.shape[1:]) == 1:
         if p is None:
             raise ValueError(
@@ -124,15 +153,16 @@ def _fit(arguments: Namespace, source: Matrix, options: Options) -> tuple[Any, N
         if values.is_complex():
             raise ValueError("eigenvalues must be real")
         options.admit(8 * p * (arguments.model == "cw"), f"a model with --p {p}")
-        eigenvalues = values.flatten()
+        eigenvalues = values.flatten(1)
     elif p is not None:
         raise ValueError("--p is for a list of eigenvalues; a matrix gives its own size")
     elif arguments.model == "spn":
-        eigenvalues, p = torch.linalg.svdvals(values[0]) ** 2, max(values.shape)
+        eigenvalues, p = torch.linalg.svdvals(values) ** 2, max(data.shape)
     else:  # the sample covariance, with a zero for each degree of freedom beyond the features
         d, p = values.shape[1] - 1, values.shape[2]
-        nonzero = torch.linalg.svdvals(inputs.subtract_mean(values)[1][0])[:d] ** 2 / d
-        eigenvalues = torch.nn.functional.pad(nonzero, (0, d - len(nonzero)))
+        nonzero = torch.linalg.svdvals(inputs.subtract_mean(values)[1])[:, :d] ** 2 / d
+        eigenvalues = torch.nn.functional.pad(nonzero, (0, d - nonzero.shape[1]))
+    eigenvalues = eigenvalues.reshape(*data.batch, -1)
     kind = SignalPlusNoise if arguments.model == "spn" else CompoundWishart
     settings = {
         name: getattr(arguments, name) for name in ("steps", "lr", "gamma", "l1", "log_dir")

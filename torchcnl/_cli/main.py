@@ -52,7 +52,7 @@ def _megabytes(text: str) -> float:
 def _add_file(command: argparse.ArgumentParser) -> None:
     command.add_argument(
         "file", type=Path, metavar="FILE",
-        help="CSV, TSV or text (also .gz), xlsx, .npy, .npz, .mat, .pt or safetensors",
+        help="CSV, TSV or text (also .gz), xlsx, .npy, .npz, .mat, .mtx, .pt or safetensors",
     )  # fmt: skip
     command.add_argument("--plot", type=Path, metavar="OUT.png", help="save a picture of the fit")
     command.add_argument("--force", action="store_true", help="overwrite existing files")
@@ -98,12 +98,26 @@ def build_parser() -> argparse.ArgumentParser:
     }
     for name, command in commands.items():
         command.add_argument("--json", action="store_true", help="print one JSON object")
+        command.set_defaults(sparse=name in ("rank", "covariance"))
         if name != "check":
             _add_file(command)
     for name in ("rank", "denoise"):
         add = commands[name].add_argument
         add("--noise-std", type=float, help="the noise level of one entry, if it is known")
         add("--center", action="store_true", help="do not count the column means as signal")
+        add(
+            "--noise",
+            choices=("auto", "white", "levels", "correlated", "poisson"),
+            default="auto",
+            help="the model of the noise",
+        )
+        add("--shared-noise", action="store_true", help="a stack has one pattern of noise")
+        add("--outliers", choices=("keep", "remove"), default="keep", help="single wild entries")
+    for name in ("rank", "denoise", "covariance"):
+        commands[name].add_argument(
+            "--missing", choices=("error", "impute"), default="error", help="empty cells and NaN"
+        )
+    commands["fit"].set_defaults(missing="error")
     for name in ("denoise", "covariance"):
         add = commands[name].add_argument
         add(

@@ -2,53 +2,126 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
 import torch
 from torch import Tensor
+
+from .._backends import native
+from .._checks import Array
 
 # The Gram matrix squares the condition number. Down to this ratio of its eigenvalues, the smallest
 # still has five digits.
 GRAM_LIMIT = 1e-11
 # Inside this range, squares and their sums neither overflow nor underflow.
-_SAFE = 1e100
+_SAFE = 1e60
+# Up to this side a matrix stays in cache, and csrc/cpu/eigen.h beats LAPACK's blocked routines.
+_SMALL = 256
+_PANELS = 4
+_LARGEST_BATCH = 16384  # cuSOLVER's batched eigh is reported to fail past about 32,000
+
+Vectors = Callable[[Array], Tensor]
+
+
+@dataclass(frozen=True)
+class Decomposition:
+    """Of tall matrices (batch, p, d). `s` is descending, on the host.
+
+    ``vectors(counts)`` is (batch, d, max(counts)), and zero past each matrix's count. Unless
+    `cheap`, it decomposes again.
+    """
+
+    s: Array
+    vectors: Vectors
+    cheap: bool
+    gram: Tensor | None
 
 
 def unit_of(Y: Tensor) -> Tensor:
     """For each matrix, 1 or the power of two that brings extreme entries near 1."""
-    low, high = (torch.view_as_real(Y) if Y.is_complex() else Y).flatten(1).aminmax(dim=1)
-    top = torch.maximum(-low, high)
+    flat = (torch.view_as_real(Y) if Y.is_complex() else Y).flatten(1)
+    top = torch.maximum(-flat.amin(1), flat.amax(1))
     extreme = (top > _SAFE) | ((top < 1 / _SAFE) & (top > 0))
     return torch.where(extreme, top.log2().floor().clamp_min(-1000).exp2(), 1.0)
 
 
-def decompose(Y: Tensor, vectors: bool) -> tuple[Tensor, Tensor | None]:
-    """For tall matrices (batch, p, d): descending singular values and, if asked, V."""
-    gram, V = Y.mH @ Y, None
-    if vectors:
-        squares, V = (part.flip(-1) for part in torch.linalg.eigh(gram))
+def gram_matrix(Y: Tensor) -> Tensor:
+    """``Y* Y``. For a large one, the panels over the diagonal are only copied."""
+    d = Y.shape[-1]
+    if d < 128:
+        return Y.mH @ Y
+    gram, width = Y.new_empty((*Y.shape[:-2], d, d)), -(-d // _PANELS)
+    for low in range(0, d, width):
+        high = low + width
+        gram[..., low:, low:high] = panel = Y[..., low:].mH @ Y[..., low:high]
+        gram[..., low:high, high:] = panel[..., width:, :].mH
+    return gram
+
+
+def eigh(matrices: Tensor, vectors: bool = True) -> tuple[Tensor, Tensor | None]:
+    """Descending eigenvalues of a batch of any length and, if asked, their vectors."""
+    chunks = matrices.split(_LARGEST_BATCH)
+    if not vectors:
+        return torch.cat([torch.linalg.eigvalsh(chunk) for chunk in chunks]).flip(-1), None
+    values, V = zip(*map(torch.linalg.eigh, chunks), strict=True)
+    return torch.cat(values).flip(-1), (V[0] if len(V) == 1 else torch.cat(V)).flip(-1)
+
+
+def decompose(Y: Tensor, vectors: bool, size: int | None = None) -> Decomposition:
+    """`vectors` says that they will be wanted. Only the first `size` values need be accurate."""
+    gram = gram_matrix(Y)
+    small = _small(gram) if Y.is_cpu and not Y.is_complex() and Y.shape[-1] <= _SMALL else None
+    if small:
+        squares, leading = small
     else:
-        squares = torch.linalg.eigvalsh(gram).flip(-1)
-    s = squares.clamp_min(0).sqrt()
-    poor = squares[:, -1] < GRAM_LIMIT * squares[:, 0]
-    if poor.any():
-        if V is None:
-            s[poor] = torch.linalg.svdvals(Y[poor])
-        else:
-            _, s[poor], Vh = torch.linalg.svd(Y[poor], full_matrices=False)
-            V[poor] = Vh.mH
-    return s, V
+        values, V = eigh(gram, vectors)
+        squares = values.cpu().numpy()
+
+        def leading(counts: Array) -> Tensor:
+            return _first(eigh(gram)[1] if V is None else V, counts)
+
+    s = np.sqrt(np.maximum(squares, 0))
+    poor = np.flatnonzero(squares[:, (size or 0) - 1] < GRAM_LIMIT * squares[:, 0]).tolist()
+    if not poor:
+        return Decomposition(s, leading, vectors or bool(small), None if small else gram)
+    triangle = torch.linalg.qr(Y[poor], mode="r").R
+    s[poor] = torch.linalg.svdvals(triangle).cpu().numpy()
+
+    def accurate(counts: Array) -> Tensor:
+        V, exact = leading(counts), _first(torch.linalg.svd(triangle).Vh.mH, counts[poor])
+        V[poor] = torch.nn.functional.pad(exact, (0, V.shape[-1] - exact.shape[-1]))
+        return V
+
+    return Decomposition(s, accurate, True, None)
 
 
-def numerical_rank(s: Tensor, p: int, rounding_level: float) -> int:
-    """How many of the descending `s` are no rounding error, of the entries or of the SVD.
-
-    Values under `rounding_level` count as zero only if a clear gap sets them apart: real noise
-    can straddle that level, as it does under a huge mean in float32.
-    """
-    exact = int((s > s[0] * torch.finfo(torch.float64).eps * 4 * p**0.5).sum())
-    rank = int((s > rounding_level).sum())
-    return rank if rank < exact and rank > 0 and s[rank - 1] > 8 * s[rank] else exact
+def _first(V: Tensor | None, counts: Array) -> Tensor:
+    assert V is not None
+    wanted = np.arange(counts.max(initial=0)) < counts[:, None, None]
+    return V[..., : wanted.shape[-1]] * torch.from_numpy(wanted).to(V.device)
 
 
-def rounding_level(Y: Tensor, rounding: float) -> float:
-    """A bound on the singular values of a few roundings of each entry of one matrix."""
-    return 4 * rounding * float(Y.norm(dim=0).max() + Y.norm(dim=1).max())
+def _small(gram: Tensor) -> tuple[Array, Vectors] | None:
+    """By the kernel, which threads over the batch and finds only the vectors that are asked for."""
+    reduce, find = native.on_host("reduce"), native.on_host("leading_vectors")
+    if reduce is None or find is None:
+        return None
+    batch, d, _ = gram.shape
+    top = gram.diagonal(dim1=1, dim2=2).amax(-1).clamp_min(1e-300).numpy()[:, None]
+    reflectors, bands, values = (
+        gram.numpy() / top[..., None],
+        np.empty((batch, 2 * d)),
+        np.empty((batch, d)),
+    )
+    reduce(reflectors, bands, values)
+    if np.isnan(values).any():
+        return None
+
+    def leading(counts: Array) -> Tensor:
+        rows = np.zeros((batch, counts.max(initial=0), d))
+        find(reflectors, bands, values, counts.astype(np.int64), rows)
+        return _first(eigh(gram)[1], counts) if np.isnan(rows).any() else torch.from_numpy(rows).mT
+
+    return values * top, leading

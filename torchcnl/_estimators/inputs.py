@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
-import sys
+import math
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+import scipy.sparse
 import torch
 from torch import Tensor
 
@@ -13,28 +15,50 @@ from .. import _checks
 from .._checks import Array
 from .._results import label
 
+BLOCK = 1 << 20  # entries that are worked on at once: 8 MB, which the allocator reuses
+MISSING = ("error", "impute")
+
 
 @dataclass(frozen=True)
 class Data:
-    """An argument in double precision with one batch dimension, and how to answer in its kind."""
+    """An argument as it is stored, and how to answer in its kind.
 
-    values: Tensor
+    `stored` is a tensor with one batch dimension, which shares the argument's memory if it can; or
+    a large sparse matrix, by rows.
+    """
+
+    name: str
+    stored: Any
     batch: tuple[int, ...]
-    dtype: torch.dtype  # as given, or float64 for integers
+    dtype: torch.dtype  # as given, or the widest for integers
     device: torch.device | None  # None if it was no tensor
     frame: Any = None
+    mapped: bool = False  # whether it lies in a file
+
+    @property
+    def is_sparse(self) -> bool:
+        return not isinstance(self.stored, Tensor)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.stored.shape[-2], self.stored.shape[-1]
 
     @property
     def beta(self) -> int:
-        return 2 if self.values.is_complex() else 1
+        return 2 if self.dtype.is_complex else 1
 
     @property
     def rounding(self) -> float:
         return torch.finfo(self.dtype).eps
 
+    def double(self, matrices: slice = slice(None)) -> Tensor:
+        return double(self.stored)[None] if self.is_sparse else double(self.stored[matrices])
+
     def like(self, values: Tensor | Array, *, widen: bool = False) -> Any:
         """`values` with the batch shape, type, precision and device of the argument."""
-        tensor = torch.as_tensor(values)
+        tensor = (
+            values if isinstance(values, Tensor) else torch.from_numpy(np.ascontiguousarray(values))
+        )
         tensor = tensor.reshape((*self.batch, *tensor.shape[1:]))
         real = _checks.working_dtype(self.dtype) if widen else self.dtype.to_real()
         if tensor.is_complex():
@@ -48,8 +72,13 @@ class Data:
         return self.like(values, widen=True) if self.batch else values[0].item()
 
     def label(self, position: int) -> str:
-        """A message's prefix for one matrix of the batch."""
         return label(position, self.batch)
+
+    def line(self, axis: int, index: int) -> str:
+        """A row or a column, by its label if it has one."""
+        if self.frame is None or (axis == 0 and not hasattr(self.frame, "index")):
+            return f"{('row', 'column')[axis]} {index}"
+        return f'column "{self.frame.columns[index]}"' if axis else f"row {self.frame.index[index]}"
 
     @property
     def model_options(self) -> dict[str, Any]:
@@ -57,49 +86,112 @@ class Data:
         return {"device": device, "dtype": _checks.widest_dtype(device)}
 
 
+def double(block: Any) -> Tensor:
+    """Dense and in double precision; on the host, if its device has none."""
+    tensor = block if isinstance(block, Tensor) else torch.from_numpy(block.toarray())
+    if _checks.widest_dtype(tensor.device) != torch.float64:
+        tensor = tensor.cpu()
+    return tensor.to(torch.complex128 if tensor.is_complex() else torch.float64).resolve_conj()
+
+
 def read(name: str, value: Any, dims: int, shard: bool = False) -> Data:
     """`dims` is 2 for matrices and 1 for spectra; any dimensions before those are a batch.
 
-    A `shard` may have no rows, and its bad values are left for all ranks to find together: one
-    rank that raised alone would leave the others waiting.
+    A `shard` may have no rows.
     """
-    pandas = sys.modules.get("pandas")
-    frame = value if pandas and isinstance(value, pandas.DataFrame) else None
-    if hasattr(value, "toarray") or getattr(value, "layout", torch.strided) != torch.strided:
-        raise TypeError(f"{name} is sparse; noise fills every entry, so pass it as a dense array")
-    tensor = _checks.as_tensor(
-        name, value if frame is None else _checks.frame_numbers(name, frame)
-    ).detach()
-    if tensor.dim() < dims or (tensor.numel() == 0 and not (shard and tensor.shape[-1])):
-        kind = "matrix (..., m, n)" if dims == 2 else "spectrum (..., d)"
-        raise ValueError(f"{name} must be a non-empty {kind}, got shape {tuple(tensor.shape)}")
-    dtype = tensor.dtype if tensor.is_floating_point() or tensor.is_complex() else torch.float64
-    device = tensor.device if isinstance(value, Tensor) else None
-    if _checks.widest_dtype(tensor.device) != torch.float64:
-        tensor = tensor.cpu()
-    values = tensor.to(torch.complex128 if tensor.is_complex() else torch.float64)
-    values = values.reshape(tensor.shape[:-dims].numel(), *tensor.shape[-dims:]).resolve_conj()
-    data = Data(values, tuple(tensor.shape[:-dims]), dtype, device, frame)
-    if not shard and not torch.isfinite(values.sum()):
-        _name_bad_entries(name, data)
-    return data
-
-
-def _name_bad_entries(name: str, data: Data) -> None:
-    bad = ~torch.isfinite(data.values)
-    if not bad.any():
-        return
-    position, *entry = _checks.first_true(bad)
-    if len(entry) == 1:
-        where = f"index {entry[0]}"
-    elif data.frame is None:
-        where = f"row {entry[0]}, column {entry[1]}"
-    else:
-        where = f'row {data.frame.index[entry[0]]}, column "{data.frame.columns[entry[1]]}"'
-    raise ValueError(
-        f"{name} has {_checks.plural(int(bad.sum()), 'NaN or infinite value')} "
-        f"(the first at {data.label(position).replace(':', ',')}{where}); fill or drop them"
+    frame = (
+        value if _checks.is_frame(value, "pandas") or _checks.is_frame(value, "polars") else None
     )
+    device, mapped = (
+        value.device if isinstance(value, Tensor) else None,
+        isinstance(value, np.memmap),
+    )
+    value = _by_rows(value)
+    batch: tuple[int, ...]
+    if scipy.sparse.issparse(value):
+        stored, batch, dtype = value, (), torch.from_numpy(value.data[:0]).dtype
+    else:
+        tensor = _checks.as_tensor(name, _checks.frame_numbers(name, value), copy=False).detach()
+        if tensor.dim() < dims or (tensor.numel() == 0 and not (shard and tensor.shape[-1])):
+            kind = "matrix (..., m, n)" if dims == 2 else "spectrum (..., d)"
+            raise ValueError(f"{name} must be a non-empty {kind}, got shape {tuple(tensor.shape)}")
+        batch, dtype = tuple(tensor.shape[:-dims]), tensor.dtype
+        stored = tensor.reshape(math.prod(batch), *tensor.shape[-dims:])
+    if not (dtype.is_floating_point or dtype.is_complex):
+        dtype = _checks.widest_dtype(device or torch.device("cpu"))
+    return Data(name, stored, batch, dtype, device, frame, mapped)
+
+
+def _by_rows(value: Any) -> Any:
+    """A large sparse matrix in SciPy's row format, a small one dense, and all else as it is."""
+    if isinstance(value, Tensor) and value.layout != torch.strided:
+        if value.dim() != 2 or value.dense_dim() or value.numel() <= BLOCK:
+            return value.to_dense()
+        entries = value.detach().cpu().to_sparse_coo().coalesce()
+        numbers = entries.values()
+        numbers = (
+            numbers.float() if numbers.is_floating_point() and numbers.itemsize < 4 else numbers
+        )
+        return scipy.sparse.csr_array((numbers.numpy(), entries.indices().numpy()), value.shape)
+    if scipy.sparse.issparse(value):
+        small = value.ndim != 2 or math.prod(value.shape) <= BLOCK
+        return value.toarray() if small else scipy.sparse.csr_array(value)
+    return value
+
+
+def count_missing(data: Data, missing: str | None) -> int:
+    """How many entries are NaN. An error names the first that `missing` does not allow."""
+    stored = data.stored
+    if data.is_sparse and np.isfinite(stored.data).all():
+        return 0
+    if not data.is_sparse and (
+        not (stored.is_floating_point() or stored.is_complex()) or stored.sum().isfinite()
+    ):
+        return 0
+    holes, bad, first = 0, 0, None
+    length = stored.shape[0 if data.is_sparse else 1]
+    step = max(1, BLOCK * length // math.prod(stored.shape))
+    for start in range(0, length, step):
+        block = (
+            double(stored[start : start + step])[None]
+            if data.is_sparse
+            else stored[:, start : start + step]
+        )
+        holes += int(block.isnan().sum())
+        wrong = block.isinf() if missing == "impute" else ~block.isfinite()
+        if count := int(wrong.sum()):
+            position, row, *column = _checks.first_true(wrong)
+            bad, place = bad + count, (position, start + row, *column)
+            first = min(first or place, place)
+    if first is None:
+        return holes
+    where = (
+        f"{data.line(0, first[1])}, {data.line(1, first[2])}"
+        if len(first) > 2
+        else f"index {first[1]}"
+    )
+    advice = (
+        'drop them, or pass missing="impute"'
+        if holes and missing == "error"
+        else "mend or drop them"
+    )
+    raise ValueError(
+        f"{data.name} has {_checks.plural(bad, 'NaN or infinite value')} "
+        f"(the first at {data.label(first[0]).replace(':', ',')}{where}); {advice}"
+    )
+
+
+def require_values(data: Data, position: int, seen: Tensor, least: tuple[int, int]) -> None:
+    """Each row and each column of one matrix must have this many values."""
+    for axis in (1, 0):
+        counts = seen.sum(1 - axis)
+        if (counts < least[axis]).any():
+            index, others = int(counts.argmin()), int((counts < least[axis]).sum()) - 1
+            raise ValueError(
+                f"{data.name} has too few values to impute: {data.label(position)}"
+                f"{data.line(axis, index)} has {int(counts[index])}"
+                f"{f', and {others} more have too few' if others else ''}; drop it"
+            )
 
 
 def subtract_mean(X: Tensor) -> tuple[Tensor, Tensor]:

@@ -2,22 +2,25 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
 import pickle
 import zipfile
-from collections.abc import Callable, Iterator
+import zlib
+from collections.abc import Iterator
 from pathlib import Path
 from typing import IO, Any
 
 import numpy as np
+import scipy.io
+import scipy.sparse
 import torch
 
+from .._estimators.blocks import has_long_shape
+from .._estimators.inputs import BLOCK
 from .._optional import require
-from .source import Matrix, Options
-
-Shapes = dict[str, tuple[int, ...]]
-Catalogue = tuple[Shapes, Callable[[str], Any]]
-_MATLAB_NUMBERS = ("double", "single", "int", "uint", "logical", "sparse")
+from . import matlab, text
+from .source import Catalogue, Matrix, Options
 
 
 def _npy_shape(file: IO[bytes]) -> tuple[int, ...] | None:
@@ -33,12 +36,23 @@ def _npy(path: Path, options: Options) -> Catalogue:
         shape = _npy_shape(file)
     if shape is None:
         raise ValueError("the array holds text, records or Python objects, which are not loaded")
-    return {options.key or "": shape}, lambda _: np.load(path, allow_pickle=False)
+    # A long matrix is read in blocks, so it can stay in its file.
+    mapped = len(shape) == 2 and has_long_shape(shape, sparse=False)
+    name = options.key or ""
+    return Catalogue(
+        {name: shape}, lambda _: np.load(path, "r" if mapped else None), {name: 0} if mapped else {}
+    )
 
 
 def _npz(path: Path, options: Options) -> Catalogue:
     shapes = {}
     with zipfile.ZipFile(path) as archive:
+        if {"format.npy", "shape.npy", "data.npy"} <= set(
+            archive.namelist()
+        ) and options.key != "data":
+            options.admit_archive(path)
+            matrix, name = scipy.sparse.load_npz(path), options.key or ""
+            return Catalogue({name: matrix.shape}, lambda _: matrix, {name: 0})
         for member in (name for name in archive.namelist() if name.endswith(".npy")):
             with archive.open(member) as file:
                 if (shape := _npy_shape(file)) is not None:
@@ -48,45 +62,15 @@ def _npz(path: Path, options: Options) -> Catalogue:
         with np.load(path, allow_pickle=False) as arrays:
             return arrays[name]
 
-    return shapes, load
+    return Catalogue(shapes, load)
 
 
-def _mat(path: Path, options: Options) -> Catalogue:
-    import scipy.io
-
-    if scipy.io.matlab.matfile_version(str(path))[0] == 2:
-        return _hdf5_mat(path)
-
-    def load(name: str) -> Any:
-        value = scipy.io.loadmat(path, variable_names=[name])[name]
-        return value.toarray() if hasattr(value, "toarray") else value
-
-    listed = scipy.io.whosmat(path)
-    return {name: shape for name, shape, kind in listed if kind.startswith(_MATLAB_NUMBERS)}, load
-
-
-def _hdf5_mat(path: Path) -> Catalogue:
-    """MATLAB's format 7.3, which stores arrays transposed."""
-    h5py = require("h5py", "reading a MATLAB 7.3 file")
-
-    def load(name: str) -> Any:
-        with h5py.File(path, "r") as file:
-            value = file[name][()].T
-        return value["real"] + 1j * value["imag"] if value.dtype.names else value
-
-    with h5py.File(path, "r") as file:
-        # Links and external storage would read other files.
-        names = [name for name in file if isinstance(file.get(name, getlink=True), h5py.HardLink)]
-        shapes = {
-            name: item.shape[::-1]
-            for name in names
-            if isinstance(item := file[name], h5py.Dataset)
-            and not (item.external or item.is_virtual)
-            and np.bytes_(item.attrs.get("MATLAB_class", "double"))
-            .decode()
-            .startswith(_MATLAB_NUMBERS)
-        }
-    return shapes, load
+def market(path: Path, options: Options) -> Catalogue:
+    """The MatrixMarket format."""
+    # By name: SciPy's reader aborts the process on some streams.
+    rows, columns, entries, *_ = scipy.io.mminfo(path)
+    name = options.key or ""
+    return Catalogue({name: (rows, columns)}, lambda _: scipy.io.mmread(path), {name: 24 * entries})
 
 
 def _tensors(value: Any, name: str = "") -> Iterator[tuple[str, torch.Tensor]]:
@@ -109,42 +93,65 @@ def _pt(path: Path, options: Options) -> Catalogue:
             "the file is damaged or holds more than tensors, and other objects are not unpickled; "
             "save a tensor or a state dict"
         ) from None
-    return {name: tuple(t.shape) for name, t in tensors.items()}, lambda name: tensors[
-        name
-    ].to_dense()
+    shapes = {name: tuple(tensor.shape) for name, tensor in tensors.items()}
+    return Catalogue(shapes, lambda name: tensors[name].to_dense())
 
 
 def _safetensors(path: Path, options: Options) -> Catalogue:
     file = require("safetensors", "reading safetensors").safe_open(path, "pt")
     names = file.keys()
-    return {name: tuple(file.get_slice(name).get_shape()) for name in names}, file.get_tensor
+    return Catalogue(
+        {name: tuple(file.get_slice(name).get_shape()) for name in names}, file.get_tensor
+    )
 
 
 FORMATS = {
     ".npy": _npy,
     ".npz": _npz,
-    ".mat": _mat,
+    ".mat": matlab.catalogue,
+    ".mtx": market,
     ".pt": _pt,
     ".pth": _pt,
     ".safetensors": _safetensors,
 }
 
 
+def format_of(path: Path) -> str | None:
+    """The key in `FORMATS`, if the file holds arrays."""
+    if (suffix := path.suffix.lower()) in FORMATS:
+        return suffix
+    with contextlib.suppress(OSError, EOFError, zlib.error), text.open_bytes(path) as file:
+        return ".mtx" if file.read(14).lower() == b"%%matrixmarket" else None
+    return None
+
+
 def read(path: Path, options: Options) -> Matrix:
-    shapes, load = FORMATS[path.suffix.lower()](path, options)
-    axes = {name: sum(side > 1 for side in shape) for name, shape in shapes.items()}
+    shapes, load, stored = FORMATS[format_of(path) or ""](path, options)
+    axes = {name: sum(side > 1 for side in shape) * all(shape) for name, shape in shapes.items()}
     most = min(max(axes.values(), default=0), 2)
     name = options.choose(list(shapes), [name for name in shapes if axes[name] >= most], "array")
     shape = shapes[name]
-    options.admit(8 * math.prod(shape), f"an array of shape {shape}")
-    if axes[name] > 2 or not math.prod(shape):
-        raise ValueError(f"the array has shape {shape}, but one matrix with entries is needed")
+    dense = 8 * math.prod(shape)
+    long = (
+        name in stored
+        and len(shape) == 2
+        and dense > 8 * BLOCK
+        and has_long_shape(shape, sparse=True)
+    )
+    long = long and (options.sparse or not stored[name])
+    options.admit(
+        max(stored[name], 8 * min(shape) ** 2) if long else dense, f"an array of shape {shape}"
+    )
+    if not dense:
+        raise ValueError(f"the array is empty (shape {shape}), but a matrix with entries is needed")
     values = load(name)
+    if scipy.sparse.issparse(values):
+        values = scipy.sparse.csr_array(values) if long else values.toarray()
     if isinstance(values, torch.Tensor):
         values = values.detach().resolve_conj()
         # NumPy lacks these types. Widening is exact.
         narrow = values.is_floating_point() and values.dtype.itemsize < 4
         values = (values.float() if narrow and values.dtype != torch.float16 else values).numpy()
-    values = values if values.ndim == 2 else values.squeeze()
+    values = values if values.ndim == 2 or axes[name] > 2 else values.squeeze()
     notes = [f"Read the array {name!r}."] if len(shapes) > 1 else []
-    return Matrix(values if values.ndim == 2 else values.reshape(-1, 1), notes=notes)
+    return Matrix(values if values.ndim >= 2 else values.reshape(-1, 1), notes=notes)

@@ -13,14 +13,14 @@ _UNSUPPORTED = (".xls", ".ods", ".parquet", ".feather", ".pkl", ".pickle", ".h5"
 def read(path: Path, options: Options) -> Matrix:
     """Raises a ValueError that names the file and the cause."""
     suffix = path.suffix.lower()
-    reader = (
-        arrays if suffix in arrays.FORMATS else sheets if suffix in (".xlsx", ".xlsm") else text
-    )
     try:
         if not path.is_file():
             raise ValueError("it is not a regular file" if path.exists() else "no such file")
         if suffix in _UNSUPPORTED:
             raise ValueError(f"{suffix} files are not read; save it as CSV, xlsx or .npy")
+        reader = (
+            arrays if arrays.format_of(path) else sheets if suffix in (".xlsx", ".xlsm") else text
+        )
         if reader is arrays and (options.keep or options.drop or options.skip_rows):
             raise ValueError("--keep, --drop and --skip-rows are for tables, not for arrays")
         matrix: Matrix = reader.read(path, options)

@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 import zipfile
-from collections.abc import Collection
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 DEFAULT_MAX_MB = 1024.0
 _LISTED = 8
@@ -25,6 +25,8 @@ class Options:
     keep: Collection[str] = ()
     drop: Collection[str] = ()
     max_mb: float = DEFAULT_MAX_MB
+    missing: str = "error"
+    sparse: bool = False  # whether the command can work on a long sparse matrix as it is
 
     def admit(self, size: float, what: str) -> None:
         """Refuse `size` bytes if they are past the limit."""
@@ -48,6 +50,14 @@ class Options:
             raise ValueError(f"the file has no {noun} of numbers")
         problem = f"has no {noun} {self.key!r}" if self.key else f"has several {noun}s"
         raise ValueError(f"the file {problem}; choose one of {listing(names)} with --key")
+
+
+class Catalogue(NamedTuple):
+    """A file's arrays by name. `stored` has the bytes taken by each that is sparse or mapped."""
+
+    shapes: dict[str, tuple[int, ...]]
+    load: Callable[[str], Any]
+    stored: Mapping[str, int] = {}
 
 
 @dataclass

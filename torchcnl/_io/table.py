@@ -11,7 +11,8 @@ import numpy as np
 
 from . import cells, layout
 from .cells import Cell, Row
-from .layout import Layout, filled
+from .header import filled
+from .layout import Layout
 from .source import Matrix, Options
 
 # The layout is read off this much of the top: at least the fewest rows, and then either limit.
@@ -21,11 +22,12 @@ _SUMMARY = re.compile(r"(grand )?totals?|sum|mean|average", re.IGNORECASE)
 
 def read(rows: Iterable[Row], options: Options, notes: list[str], delimiter: str | None) -> Matrix:
     rows = (row for row in rows if any(map(cells.text, row[1])))
-    head, seen = [], 0
+    head, seen, complete = [], 0, True
     for number, row in rows:
         head.append((number, row))
         seen += len(row)
         if len(head) >= _HEAD_ROWS or (len(head) >= _FEWEST_ROWS and seen >= _HEAD_CELLS):
+            complete = False
             break
     if not head:
         raise ValueError("the file is empty")
@@ -34,7 +36,7 @@ def read(rows: Iterable[Row], options: Options, notes: list[str], delimiter: str
         head = list(_padded(head, width))
         rows = _padded(rows, width)
     decimal = options.decimal or cells.decimal_mark(head, delimiter)
-    found = layout.find(head, options, decimal, notes)
+    found = layout.find(head, options, decimal, notes, complete)
     body = _body(itertools.chain(head[found.first :], rows), found, decimal, notes)
 
     columns = [j for j in range(found.width) if j not in found.aside]
@@ -43,6 +45,11 @@ def read(rows: Iterable[Row], options: Options, notes: list[str], delimiter: str
     empty = [j for j, why in found.aside.items() if why == "empty"]
     for number, row in body:
         parsed = cells.numbers([row[j] for j in columns] if labels else row, decimal)
+        if None in parsed and options.missing == "impute":
+            parsed = [
+                np.nan if v is None and _is_hole(row[j]) else v
+                for j, v in zip(columns, parsed, strict=True)
+            ]
         if None in parsed:
             j = columns[parsed.index(None)]
             raise _bad_cell(number, found, j, row[j], first=not values)
@@ -56,6 +63,10 @@ def read(rows: Iterable[Row], options: Options, notes: list[str], delimiter: str
     if not values:
         raise ValueError("the table has no rows of numbers")
     return _assemble(np.frombuffer(values).reshape(-1, len(columns)), found, labels, notes)
+
+
+def _is_hole(cell: Cell) -> bool:
+    return cells.is_missing(cell) and "inf" not in cells.text(cell).lower()
 
 
 def _padded(rows: Iterable[Row], width: int) -> Iterator[Row]:
@@ -97,7 +108,7 @@ def _bad_cell(number: int, found: Layout, column: int, cell: Cell, first: bool) 
     if cells.is_missing(cell):
         shown = f" ({text!r})" if text else ""
         return ValueError(
-            f"{where} is missing{shown}; fill it, or leave the column out with --drop"
+            f"{where} is missing{shown}; pass --missing impute, or leave the column out with --drop"
         )
     advice = "mend it, or leave the column out with --drop"
     if cells.could_be_number(cell):

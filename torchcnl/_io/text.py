@@ -13,6 +13,8 @@ from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import IO, Any
 
+import numpy as np
+
 from . import cells, table
 from .cells import Row
 from .source import Matrix, Options
@@ -26,6 +28,9 @@ _BOMS = (
 )
 _CHUNK = 1 << 20
 _SNIFFED_LINES, _SNIFFED_CELLS = 100, 200
+_COMPLEX = re.compile(
+    r"\s*\(?[-+]?[\d.]+(e[-+]?\d+)?\+?[-+][\d.]+(e[-+]?\d+)?[ij]\)?([\s,;]|$)", re.IGNORECASE
+)
 _TOKEN = re.compile(r'"((?:[^"]|"")*)"|([^ \t\r\n]+)')
 
 
@@ -34,12 +39,12 @@ def _is_gzip(path: Path) -> bool:
         return file.read(2) == b"\x1f\x8b"
 
 
-def _open(path: Path) -> IO[bytes] | Any:
+def open_bytes(path: Path) -> IO[bytes] | Any:
     return gzip.open(path) if _is_gzip(path) else path.open("rb")
 
 
 def _chunks(path: Path) -> Iterator[bytes]:
-    with _open(path) as file:
+    with open_bytes(path) as file:
         yield from iter(lambda: file.read(_CHUNK), b"")
 
 
@@ -66,7 +71,7 @@ _SHAPES = bytes.maketrans(b"123456789\t;|\r", b"000000000   \n")
 
 
 def _encoding(path: Path, notes: list[str]) -> str:
-    with _open(path) as file:
+    with open_bytes(path) as file:
         start = file.read(4096)
     for mark, name in _BOMS:
         if start.startswith(mark):
@@ -136,12 +141,19 @@ def _delimiter(lines: list[str], decimal: str | None) -> str:
     return " " if best == "\t" and score(" ") > score("\t") else best
 
 
+def _complex(lines: Iterable[str], first: str, notes: list[str]) -> Matrix:
+    """Complex numbers alone, as NumPy's savetxt and MATLAB's writematrix put them."""
+    delimiter = next((mark for mark in ",;" if mark in first), None)
+    lines = (re.sub(r"(?<=[\d.])i\b", "j", line).replace("+-", "-") for line in lines)
+    return Matrix(np.loadtxt(lines, complex, delimiter=delimiter, ndmin=2), notes=notes)
+
+
 def read(path: Path, options: Options) -> Matrix:
     _admit(path, options)
     notes: list[str] = []
     encoding = options.encoding or _encoding(path, notes)
     try:
-        with io.TextIOWrapper(_open(path), encoding, newline="") as file:
+        with io.TextIOWrapper(open_bytes(path), encoding, newline="") as file:
             skipped, delimiter = options.skip_rows, options.delimiter
             lines = (
                 line.lstrip("\ufeff").rstrip("\x1a")
@@ -151,6 +163,8 @@ def read(path: Path, options: Options) -> Matrix:
             if head and (declared := re.fullmatch(r'"?sep=(.)"?\s*', head[0], re.IGNORECASE)):
                 head, skipped, delimiter = head[1:], skipped + 1, delimiter or declared[1]
             data = [line for line in head if not line.lstrip().startswith("#")]
+            if data and _COMPLEX.match(data[0]):
+                return _complex(itertools.chain(head, lines), data[0], notes)
             delimiter = delimiter or _delimiter(data, options.decimal)
             rows = _split(itertools.chain(head, lines), delimiter, skipped)
             return table.read(rows, options, notes, delimiter)

@@ -71,6 +71,8 @@ def write(path: Path, matrix: Matrix, name: str, force: bool) -> None:
     suffix, values = format_of(path), np.ascontiguousarray(matrix.values)
     if np.iscomplexobj(values) and suffix in (*_DELIMITERS, ".xlsx"):
         raise ValueError(f"{path}: a table cannot hold complex numbers; write .npy instead")
+    if values.ndim > 2 and suffix in (*_DELIMITERS, ".xlsx"):
+        raise ValueError(f"{path}: a table cannot hold a stack of matrices; write .npy instead")
     with atomic(path, force) as draft:
         if suffix in _DELIMITERS:
             _write_text(draft, matrix, _DELIMITERS[suffix])

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import sys
 from typing import Any
 
 import torch
@@ -21,10 +20,7 @@ _HARD_EDGE = 0.25
 
 def as_matrix(name: str, value: Any) -> Tensor:
     """A real or complex tensor ``(..., m, n)`` in float32 or wider."""
-    pandas = sys.modules.get("pandas")
-    if pandas and isinstance(value, pandas.DataFrame):
-        value = _checks.frame_numbers(name, value)
-    matrix = _checks.as_tensor(name, value)
+    matrix = _checks.as_tensor(name, _checks.frame_numbers(name, value), copy=False)
     if matrix.dim() < 2 or matrix.numel() == 0:
         raise ValueError(
             f"{name} must be a non-empty matrix (..., m, n), got shape {tuple(matrix.shape)}; "

@@ -11,8 +11,8 @@ from torch import Tensor, nn
 from .. import _checks
 from .._autograd.transform import require_tall
 from .._devices import home
-from .._noise.evidence import guarded_posterior
 from .._noise.floor import floor_width
+from .._noise.under import guarded_posterior
 from . import matrices
 from .base import (
     Device,

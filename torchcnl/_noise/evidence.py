@@ -8,11 +8,13 @@ values get a vague predictive model of their gaps. docs/method.md has the formul
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
 from scipy.special import betaln, gammaln
 
+from .._backends import native
 from .._checks import Array
 from .law import count_above_edge
 
@@ -33,18 +35,21 @@ _TINY = 1e-300
 class Posterior:
     """The median rank, the noise variance of one entry under it, and the doubt about that level.
 
-    `doubt` is the posterior mean of |log(noise level / the reported one)|.
+    `doubt` is the posterior mean of |log(noise level / the reported one)|. The rank is from `low`
+    to `high` with probability 0.9 or more.
     """
 
     rank: Array
     variance: Array
     doubt: Array
+    low: Array
+    high: Array
 
 
 def posterior(s: Array, p: float, beta: int) -> Posterior:
     """For positive descending singular values `s` of shape (batch, d)."""
     d = s.shape[-1]
-    size = max(1, _TABLE_SIZE // d**2)
+    size = len(s) if d <= _EXHAUSTIVE else 1
     parts = [
         _summarize(*_score(chunk, p, beta, 0, d), 0)
         if d <= _EXHAUSTIVE
@@ -54,21 +59,16 @@ def posterior(s: Array, p: float, beta: int) -> Posterior:
     return Posterior(*(np.concatenate(column) for column in zip(*parts, strict=True)))
 
 
-def guarded_posterior(s: Array, p: float) -> Posterior:
-    """`posterior` for any singular values (..., d), exact zeros included."""
-    d = s.shape[-1]
-    rows = -np.sort(-s.reshape(-1, d))
-    top = np.where(rows[:, :1] > 0, rows[:, :1], 1e-3)
-    # A lone zero is a lost degree of freedom, not a noise value.
-    rows = np.maximum(rows / top, 1e-7)
-    if d > 2:
-        rows[:, -1] = np.maximum(rows[:, -1], rows[:, -2] * (1 - 0.9 * np.sqrt(d / p)))
-    found = posterior(rows, p, 1)
-    parts = found.rank, found.variance * top[:, 0] ** 2, found.doubt
-    return Posterior(*(part.reshape(s.shape[:-1]) for part in parts))
+def variance_at(s: Array, p: float, beta: int, rank: Array) -> Array:
+    """The noise variance of one entry if each spectrum has this rank."""
+    first, rows = int(rank.min()), np.arange(len(s))
+    found = _score(s, p, beta, first, int(rank.max()) + 1)[1][rows, rank - first]
+    plain = _from_here_on(s * s)[rows, rank] / ((s.shape[-1] - rank) * (p - rank))
+    # The correction for the signal's push diverges if values inside the bulk are called signal.
+    return np.minimum(found, 1.1 * plain)
 
 
-def _search(s: Array, p: float, beta: int) -> tuple[Array, Array, Array]:
+def _search(s: Array, p: float, beta: int) -> tuple[Array, ...]:
     d = s.shape[-1]
     thinning = d / _EXHAUSTIVE
     thinned = s[:, ((np.arange(_EXHAUSTIVE) + 0.5) * thinning).astype(int)]
@@ -85,22 +85,33 @@ def _search(s: Array, p: float, beta: int) -> tuple[Array, Array, Array]:
         if moved < _WINDOW // 4:
             break
     variance = np.where(np.isfinite(found[1]), found[1], variance)
-    return found[0], variance, np.maximum(found[2], rough.doubt)
+    return found[0], variance, np.maximum(found[2], rough.doubt), *found[3:]
 
 
-def _summarize(evidence: Array, variance: Array, first: int) -> tuple[Array, Array, Array]:
+def _summarize(evidence: Array, variance: Array, first: int) -> tuple[Array, ...]:
     possible = np.isfinite(variance)
     evidence = np.where(possible, evidence, -1 / _TINY)
     weight = np.exp(evidence - evidence.max(-1, keepdims=True))
     weight /= weight.sum(-1, keepdims=True)
     median = (weight.cumsum(-1) < 0.5).sum(-1, keepdims=True)
+    low, high = (first + (weight.cumsum(-1) < share).sum(-1) for share in (0.05, 0.95))
     level = np.log(np.where(possible, variance, 1)) / 2
     doubt = (weight * np.abs(level - np.take_along_axis(level, median, -1))).sum(-1)
-    return first + median[:, 0], np.take_along_axis(variance, median, -1)[:, 0], doubt
+    return first + median[:, 0], np.take_along_axis(variance, median, -1)[:, 0], doubt, low, high
 
 
 def _score(s: Array, p: float, beta: int, first: int, stop: int) -> tuple[Array, Array]:
     """The log evidence (up to a constant) and the noise variance, for ranks first..stop - 1."""
+    if kernel := native.on_host("score_ranks"):
+        evidence, variance = np.empty((2, len(s), stop - first))
+        kernel(np.ascontiguousarray(s), p, beta, first, evidence, variance)
+        return evidence, variance
+    size = max(1, _TABLE_SIZE // s.shape[-1] ** 2)
+    parts = [_score_in_numpy(s[i : i + size], p, beta, first, stop) for i in range(0, len(s), size)]
+    return np.concatenate([part[0] for part in parts]), np.concatenate([part[1] for part in parts])
+
+
+def _score_in_numpy(s: Array, p: float, beta: int, first: int, stop: int) -> tuple[Array, Array]:
     k, d = np.arange(first, stop), s.shape[-1]
     squares = s * s
     push, variance = _repulsion(squares, p, beta, k)
@@ -143,13 +154,15 @@ def _repulsion(squares: Array, p: float, beta: int, k: Array) -> tuple[Array, Ar
     remaining = 1 - r.sum(-1) / root
     variance = np.where(remaining > 0, apparent / np.maximum(remaining, _TINY), np.inf)
 
-    s1, s2, s3, s4 = (_from_here_on(squares**j)[:, k] * slope**j for j in (1, 2, 3, 4))
-    x1 = s1 - m * centre
-    x2 = s2 - centre * (2 * s1 - m * centre)
-    x3 = s3 - centre * (3 * s2 - centre * (3 * s1 - m * centre))
-    x4 = s4 - centre * (4 * s3 - centre * (6 * s2 - centre * (4 * s1 - m * centre)))
+    # The bulk's power sums of x = slope * value - centre, by the binomial theorem.
+    raw = [m, *(_from_here_on(squares**j)[:, k] * slope**j for j in (1, 2, 3, 4))]
+    linear, square, cube, fourth = (
+        sum(math.comb(j, i) * raw[i] * (-centre) ** (j - i) for i in range(j + 1))
+        for j in (1, 2, 3, 4)
+    )
+    chebyshev = 2 * square - m, 4 * cube - 3 * linear, 8 * fourth - 8 * square + m
     push, power = np.zeros_like(variance), r
-    for j, total in enumerate((2 * x2 - m, 4 * x3 - 3 * x1, 8 * x4 - 8 * x2 + m), start=2):
+    for j, total in enumerate(chebyshev, start=2):
         expected = -m * (1 - ratio**2) * (-ratio) ** (j - 2) / 2 + (beta == 1 and j % 2 == 0) / 2
         power = power * r
         shift = power.sum(-1)

@@ -8,23 +8,34 @@ import numpy as np
 
 from .._checks import Array
 
-# The 99% points of the Tracy-Widom laws.
-_TRACY_WIDOM_99 = {1: 2.0234, 2: 0.4776}
+# Quantiles of the Tracy-Widom laws.
+_TRACY_WIDOM = {
+    0.9: {1: 0.4501, 2: -0.5969},
+    0.99: {1: 2.0234, 2: 0.4776},
+    0.999: {1: 3.2722, 2: 1.3144},
+}
 
 
-def edge(p: Any, d: Any, beta: int) -> Any:
-    """What the top squared singular value of p x d unit noise exceeds once in a hundred."""
+def edge(p: Any, d: Any, beta: int, level: float = 0.99) -> Any:
+    """What the top squared singular value of p x d unit noise stays under, this often."""
     shift = 0.5 if beta == 1 else 0.0  # makes the real law accurate at small sizes
     rows, columns = np.sqrt(p - shift), np.sqrt(d - shift)
     scale = (rows + columns) * np.cbrt(1 / rows + 1 / columns)
-    return (rows + columns) ** 2 + _TRACY_WIDOM_99[beta] * scale
+    return (rows + columns) ** 2 + _TRACY_WIDOM[level][beta] * scale
 
 
-def count_above_edge(s: Array, variance: Array, p: float, beta: int) -> Array:
+def lower_edge(p: Any, d: Any, beta: int) -> Any:
+    """What the least squared singular value is under once in a thousand. A square matrix has 0."""
+    rows, columns = np.sqrt(p), np.sqrt(np.minimum(d, p))
+    scale = (rows - columns) * np.cbrt(1 / columns - 1 / rows)
+    return np.maximum((rows - columns) ** 2 - _TRACY_WIDOM[0.999][beta] * scale, 0)
+
+
+def count_above_edge(s: Array, variance: Array, p: float, beta: int, level: float = 0.99) -> Array:
     """The first k at which value k + 1 is under the edge of a (p - k) x (d - k) noise matrix."""
     d = s.shape[-1]
     k = np.arange(d)
-    above = s**2 > variance[:, None] * edge(p - k, d - k, beta)
+    above = s**2 > variance[:, None] * edge(p - k, d - k, beta, level)
     return np.where(above.all(-1), d, above.argmin(-1))
 
 

@@ -21,8 +21,11 @@ _WIDE_RANGE = 15  # a ratio of values that a linear axis would flatten
 
 @ignoring_default_device
 def plot(kind: str, result: Any, path: Any, index: int | tuple[int, ...] | None) -> Any:
-    figure, (left, right) = new_figure(2)
     position = _position(tuple(np.shape(result.reliable)), index)
+    uneven = kind == "signal" and np.ravel(result.noise.kind)[position] != "white"
+    figure, (left, right, *more) = new_figure(2 + uneven)
+    if uneven:
+        _levels(more[0], result.noise, position)
     draw = {"signal": _signal, "covariance": _covariance, "fit": _fit}[kind]
     title = draw(left, right, result, position)
     if not to_numpy(result.reliable).flat[position]:
@@ -75,7 +78,12 @@ def _signal(left: Any, right: Any, result: Any, position: int) -> str:
         to_numpy(v).flat[position] for v in (result.rank, result.noise_std, result.noise_edge)
     )
     observed, model = _row(result.observed_singular_values, position), result.model
-    _compare(right, observed, _row(result.singular_values, position), "singular value", edge)
+    kind, recovered = np.ravel(result.noise.kind)[position], _row(result.singular_values, position)
+    if kind not in ("white", "subspace"):  # the edge is that of the whitened matrix
+        observed, recovered = _row(result._fitted_values, position), _row(model.a, position)
+        recovered[rank:] = 0
+    whitened = "" if kind in ("white", "subspace") else ", whitened"
+    _compare(right, observed, recovered, f"singular value{whitened}", edge)
     if level > 0:
         # About the spacing of the noise values, or a fiftieth of their range.
         gamma = level * math.sqrt(model.d) * max(0.04, min(4 / max(model.d - rank, 1), 0.3))
@@ -86,7 +94,25 @@ def _signal(left: Any, right: Any, result: Any, position: int) -> str:
         left.text(0.5, 0.5, "no noise, so no density to fit", ha="center", transform=left.transAxes)
         left.set_axis_off()
     right.legend()
-    return f"{result.shape[0]} x {result.shape[1]}: rank {rank}, noise level {level:.3g}"
+    return f"{result.shape[0]} x {result.shape[1]}: rank {rank}, noise level {level:.3g}" + (
+        f", noise model: {kind}" if level else ""
+    )
+
+
+def _levels(axes: Any, noise: Any, position: int) -> None:
+    for name, levels in (("rows", noise.row_std), ("columns", noise.column_std)):
+        values = _row(levels, position)
+        axes.plot(
+            np.linspace(0, 100, len(values)),
+            np.where(values > 0, values, np.nan),
+            ".",
+            ms=3,
+            label=name,
+        )
+    low, high = axes.dataLim.intervaly
+    axes.set_yscale("log") if high > _WIDE_RANGE * low else axes.set_ylim(0, 1.1 * high)
+    axes.set(xlabel="place along the axis, in percent", ylabel="noise level")
+    axes.legend()
 
 
 def _covariance(left: Any, right: Any, result: Any, position: int) -> str:

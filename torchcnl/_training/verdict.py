@@ -11,7 +11,7 @@ from .._loss.spectrum import observe
 from .._models import matrices
 from .._models.base import SpectralModel
 from .._models.signal_plus_noise import SignalPlusNoise
-from .._noise.evidence import guarded_posterior
+from .._noise.under import guarded_posterior
 
 # Under the model the divergence is about 1 / d^2, as a spectrum is rigid. It was under 10 / d^2
 # for every right fit in the benchmarks. Past the trusted size, no real data follows any model.

@@ -1,8 +1,8 @@
-"""Tells a signal that runs into the noise from noise that is unequal or correlated.
+"""With ``noise="white"``, tells a signal that runs into the noise from noise that is not white.
 
 Their singular values look alike. But such noise stops looking like signal once every line is
 scaled to one level: as it stands if the noise is unequal, and in the frequency basis if it is
-correlated along one axis. Noise correlated along both axes is not told from an image.
+correlated along one axis. This is one pass over a whole batch, far cheaper than fitting a model.
 """
 
 from __future__ import annotations
@@ -11,63 +11,50 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..._checks import Array
 from ..decompose import decompose
-from .spectrum import Outcome, quick_rank
+from ..noise import ridge
+from .outcome import Analysis
+from .spectrum import quick_rank
 
-_UNEQUAL = "differ between rows or columns", "divide each by its noise level first"
-_CORRELATED = "be correlated between neighbouring entries", "whiten it first"
+_UNEQUAL, _CORRELATED = (
+    "differ between rows or columns",
+    "be correlated between neighbouring entries",
+)
 
 
-def doubt_the_noise(Y: Tensor, s: Tensor, outcomes: list[Outcome], beta: int) -> None:
-    """Give a reason to each outcome whose signal is better explained by such noise.
-
-    A line's level is what a ridge regression on the others leaves of it, so that strong signal
-    does not count. With (Y* Y + ridge)^-1 = M M*, that follows from the rows of M and of Y M.
-    """
-    index = [i for i, outcome in enumerate(outcomes) if outcome.crowded and not outcome.reason]
-    if not index:
-        return
-    (p, d), outcomes = Y.shape[-2:], [outcomes[i] for i in index]
-    Y, ridge = Y[index], s[index, d // 2, None] ** 2
-    eye = torch.eye(d, dtype=Y.dtype, device=Y.device)
-    upper = torch.linalg.cholesky_ex(Y.mH @ Y + ridge[..., None] * eye, upper=True).L
-    M = torch.linalg.solve_triangular(upper, eye, upper=True)
-    W = Y @ M
-
-    def of_columns(M: Tensor) -> Tensor:
-        return 1 / torch.linalg.vector_norm(M, dim=-1) ** 2 - ridge
-
-    def of_rows(W: Tensor) -> Tensor:
-        return 1 / (1 / torch.linalg.vector_norm(W, dim=-1) ** 2 - 1)
-
-    columns, rows = of_columns(M), of_rows(W)
+def doubt_the_noise(Y: Tensor, s: Array, analyses: list[Analysis], beta: int) -> list[Analysis]:
+    """The analyses, with a reason on each whose signal is better explained by such noise."""
+    index = np.flatnonzero([a.outcome.crowded for a in analyses])
+    if not len(index):
+        return analyses
+    (p, d), analyses, Y = Y.shape[-2:], list(analyses), Y[index.tolist()]
+    M, W = ridge.Ridge.of(Y, s[index], quantile=0.5)
+    explained = set()
+    columns, rows = ridge.column_levels(M), ridge.row_levels(W)
     for axis, by_column, by_row in (
         (None, columns, rows),
-        (-1, of_columns(_waves(M.conj(), -2)), rows),
-        (-2, columns, of_rows(_waves(W, -2))),
+        (-1, ridge.column_levels(_waves(M.conj(), -2)), rows),
+        (-2, columns, ridge.row_levels(_waves(W, -2))),
     ):
         # The logarithm of a variance from n entries has variance 2 / n; ask for thrice that.
-        spreads = by_column.log().var(-1), by_row.log().var(-1)
-        unequal = ((spreads[0] > 6 / p) | (spreads[1] > 6 / d)) & (
-            spreads[0] + spreads[1]
-        ).isfinite()
-        chosen = [i for i in np.flatnonzero(unequal.cpu()).tolist() if not outcomes[i].reason]
-        if chosen:
-            scaled = Y[chosen] if axis is None else _waves(Y[chosen], axis)
-            scaled = scaled * by_row[chosen, :, None].rsqrt() * by_column[chosen, None].rsqrt()
-            _judge(scaled, [outcomes[i] for i in chosen], beta, _CORRELATED if axis else _UNEQUAL)
-
-
-def _judge(scaled: Tensor, outcomes: list[Outcome], beta: int, words: tuple[str, str]) -> None:
-    size = min(len(outcome.s) for outcome in outcomes)
-    values = decompose(scaled, False)[0][:, :size].cpu().numpy()
-    ranks, crowded = quick_rank(values, scaled.shape[-2], beta)
-    for outcome, rank, still_crowded in zip(outcomes, ranks, crowded, strict=True):
-        if rank <= min(outcome.rank // (5 if still_crowded else 2), outcome.rank - 3):
-            outcome.reason = (
-                f"the noise seems to {words[0]}: allowing for that, the rank is {rank}, not "
-                f"{outcome.rank}; {words[1]}"
-            )
+        unequal = (by_column.var(-1) > 6 / p) | (by_row.var(-1) > 6 / d)
+        chosen = [i for i in np.flatnonzero(unequal).tolist() if index[i] not in explained]
+        if not chosen:
+            continue
+        levels = torch.from_numpy(by_row[chosen, :, None] + by_column[chosen, None]).to(Y.device)
+        scaled = (Y[chosen] if axis is None else _waves(Y[chosen], axis)) * (-levels / 2).exp()
+        size = min(len(analyses[i].outcome.s) for i in index[chosen])
+        ranks, crowded = quick_rank(decompose(scaled, False, size).s[:, :size], p, beta)
+        for i, rank, still_crowded in zip(index[chosen], ranks, crowded, strict=True):
+            before = analyses[i].outcome.rank
+            if rank <= min(before // (5 if still_crowded else 2), before - 3):
+                explained.add(i)
+                analyses[i] = analyses[i].doubted(
+                    f"the noise seems to {_CORRELATED if axis else _UNEQUAL}: allowing for that, "
+                    f'the rank is {rank}, not {before}; pass noise="auto"'
+                )
+    return analyses
 
 
 def _waves(Y: Tensor, axis: int) -> Tensor:

@@ -162,7 +162,11 @@ def fit_values(grid: Grid, variance: Array, rank: Array, tail: Array | None = No
 
 
 def fit_fading(grid: Grid, variance: Array | None) -> Signal:
-    """A signal that goes on smoothly under the detection edge, and the noise unless it is given."""
+    """A signal that goes on smoothly under the detection edge, and the noise unless it is given.
+
+    log a is a trend in the quantile, through one visible value (the anchor), plus small bumps. Far
+    above the nodes only a value's presence matters, so those stay where they start.
+    """
     s, p = grid.s, grid.p
     d = s.shape[-1]
     free_noise = variance is None
@@ -170,19 +174,24 @@ def fit_fading(grid: Grid, variance: Array | None) -> Signal:
         # Signal only raises singular values, so the lowest sums bound the level from above.
         ratios = s[:, ::-1].cumsum(-1) / typical_values(p, d)[::-1].cumsum()
         variance = (0.97 * ratios[:, max(3, d // 10) :].min(-1)) ** 2
-    v, q = variance[:, None], (np.arange(d) + 0.5) / d
+    v, quantile = variance[:, None], (np.arange(d) + 0.5) / d
     near = s < grid.top[:, None]
     visible = (s > np.sqrt(v) * (np.sqrt(p) + np.sqrt(d))).sum(-1)
     anchor = np.maximum(2 * visible // 3, (~near).sum(-1))[:, None]
 
-    rough = np.sqrt(np.maximum(s * s - v * (p + d), s * s / 4))
-    q0 = q[anchor]
-    shapes = [-np.log(q / q0), np.log((1 - q) / (1 - q0)), q - q0]
-    terms = list(zip(shapes, (_ALPHA, _END, _TILT), strict=True))
-    smooth = np.take_along_axis(rough, anchor, -1) * np.exp(sum(f * m for f, (m, _) in terms))
-    trend = np.stack([np.ones_like(s), *(f * sd for f, (_, sd) in terms)], -1)
+    rough = np.sqrt(np.maximum(s * s - v * (p + d), s * s / 4))  # noise adds about v (p + d)
+    pinned = quantile[anchor]
+    power, end, tilt = (
+        -np.log(quantile / pinned),
+        np.log((1 - quantile) / (1 - pinned)),
+        quantile - pinned,
+    )
+    terms = [(power, _ALPHA), (end, _END), (tilt, _TILT)]
+    expected = sum(shape * mean for shape, (mean, _) in terms)
+    smooth = np.take_along_axis(rough, anchor, -1) * np.exp(expected)
+    trend = np.stack([np.ones_like(s), *(shape * deviation for shape, (_, deviation) in terms)], -1)
     # Only visible values may leave the trend: hidden ones could mimic the noise.
-    wiggles = _bumps(np.sqrt(q)) / (1 + (q / (1.5 * q0)) ** 4)[..., None]
+    wiggles = _bumps(np.sqrt(quantile)) / (1 + (quantile / (1.5 * pinned)) ** 4)[..., None]
     design = np.concatenate([trend, wiggles], -1) * near[..., None]
     return grid.fit(np.where(near, smooth, rough), design, variance, free_noise)
 
@@ -192,7 +201,7 @@ def best_values(s: Array, p: float, a: Array, variance: Array) -> Array:
 
     The rectangular rotationally invariant estimator, with the fitted G just above the axis.
     """
-    d, v = s.shape[-1], variance[:, None]
+    d, v = a.shape[-1], variance[:, None]
     x = s + 1j * np.sqrt(v)
     G = transform("spn", p, d, x * x, a, np.sqrt(variance * d))
     return np.clip(s - v * ((p - d) / s + 2 * d * (x * G).real), 0, None)

@@ -4,14 +4,38 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
+import numpy as np
 import torch
 from torch import Tensor
 
-# Rows shorter than this can be equal or constant by chance, in rounded or counted data.
-_SHORTEST_ROW = 16
-_SHORTEST_COLUMN = 4
+from ..._checks import Array
+
+# Rows shorter than this can be equal or constant by chance, in rounded or counted data. So can
+# rows with few entries beside zeros.
+SHORTEST_ROW, _SHORTEST_COLUMN, _FEWEST_FILLED = 16, 4, 8
 # A line's sum is normally about its norm. Under this share of it, its mean was subtracted.
 _CENTRED = 1e-3
+
+
+def fingerprints(lines: Tensor) -> Array:
+    """64 bits for each line, equal for equal lines. A line that may repeat by chance gets 0."""
+    real = torch.view_as_real(lines).flatten(1) if lines.is_complex() else lines
+    bits = (real + 0.0).cpu().contiguous().numpy().view(np.uint64)  # adding 0 turns -0 into 0
+    weights = np.random.default_rng(0).integers(0, 1 << 63, bits.shape[1], np.uint64) * 2 + 1
+    found = (bits ^ (bits >> 32)) @ weights
+    return found * (np.count_nonzero(bits, 1) >= min(_FEWEST_FILLED, bits.shape[1]))
+
+
+def first_copies(prints: Array) -> Array:
+    """For each line, the index of the first that equals it."""
+    _, first, group = np.unique(prints, return_index=True, return_inverse=True)
+    return np.where(prints == 0, np.arange(len(prints)), first[group])
+
+
+def varies(lines: Tensor, shortest: int) -> Array:
+    if lines.shape[1] < shortest:
+        return (lines != 0).any(1).cpu().numpy() | (lines.shape[1] < 2)
+    return (lines != lines[:, :1]).any(1).cpu().numpy()
 
 
 @dataclass(frozen=True)
@@ -22,50 +46,56 @@ class Lines:
     the place of each in `kept`. `constant` has the rest.
     """
 
-    kept: Tensor
-    varying: Tensor
-    source: Tensor
-    constant: Tensor
+    kept: Array
+    varying: Array
+    source: Array
+    constant: Array
 
     @classmethod
-    def of(cls, lines: Tensor, shortest: int) -> Lines:
-        index = torch.arange(len(lines), device=lines.device)
-        if lines.shape[1] < shortest:
-            varies = (lines != 0).any(1) | (lines.shape[1] < 2)
-            return cls(index[varies], index[varies], index[: int(varies.sum())], index[~varies])
-        varies = (lines != lines[:, :1]).any(1)
-        varying = index[varies]
-        if not len(varying):
-            return cls(varying, varying, varying, index)
-        real = torch.view_as_real(lines[varies]).flatten(1) if lines.is_complex() else lines[varies]
-        distinct, source = real.unique(dim=0, return_inverse=True)
-        first = varying.new_zeros(len(distinct))
-        first.scatter_reduce_(0, source, varying, "amin", include_self=False)
-        return cls(first, varying, source, index[~varies])
+    def of(cls, lines: Tensor, given: Tensor, shortest: int) -> Lines:
+        """Repeats are sought in the lines as `given`, since centring may round them apart."""
+        moves = varies(lines, shortest)
+        varying = np.flatnonzero(moves)
+        first = varying
+        if lines.shape[1] >= shortest and len(varying):
+            first = varying[first_copies(fingerprints(given)[varying])]
+        kept = varying[first == varying]
+        return cls(kept, varying, np.searchsorted(kept, first), np.flatnonzero(~moves))
+
+    def spread(self, values: Array | None) -> Array:
+        """Values of the kept lines, by default 1, on all lines. Constant ones get 0."""
+        found = np.zeros(len(self.varying) + len(self.constant))
+        found[self.varying] = 1 if values is None else values[self.source]
+        return found
 
 
-def split(Y: Tensor) -> tuple[Lines, Lines]:
+def select(Y: Tensor, rows: Array, columns: Array) -> Tensor:
+    for dim, index in ((-2, rows), (-1, columns)):
+        if len(index) != Y.shape[dim] or (np.diff(index) != 1).any():
+            Y = Y.index_select(dim, torch.from_numpy(index).to(Y.device))
+    return Y
+
+
+def split(Y: Tensor, given: Tensor) -> tuple[Lines, Lines]:
     """The rows and the columns of one matrix. Rows are judged on the columns that are kept."""
-    columns = Lines.of(Y.mT, _SHORTEST_COLUMN)
-    return Lines.of(Y[:, columns.kept], _SHORTEST_ROW), columns
+    columns = Lines.of(Y.mT, given.mT, _SHORTEST_COLUMN)
+    lines, before = (select(M, np.arange(len(Y)), columns.kept) for M in (Y, given))
+    return Lines.of(lines, before, SHORTEST_ROW), columns
 
 
-def may_be_irregular(Y: Tensor) -> Tensor:
+def may_be_irregular(Y: Tensor) -> Array:
     """For each matrix, a quick test that misses no constant or repeated line."""
-    found = torch.zeros(len(Y), dtype=torch.bool, device=Y.device)
+    found = np.zeros(len(Y), bool)
     for lines in (Y, Y.mT):
         # Equal lines agree on a few entries; lines with continuous noise never do.
         length = lines.shape[-1]
-        a, b, c = (lines[..., i].real for i in (0, length // 2, length - 1))
-        ordered = (a + 0.7390851 * b + 0.5671433 * c).sort().values
-        found |= ((a == b) & (b == c)).any(-1) | (ordered.diff() == 0).any(-1)
+        a, b, c = (lines[..., i].real.cpu().numpy() for i in (0, length // 2, length - 1))
+        ordered = np.sort(a + 0.7390851 * b + 0.5671433 * c)
+        found |= ((a == b) & (b == c)).any(-1) | (np.diff(ordered) == 0).any(-1)
     return found
 
 
-def centred(Y: Tensor) -> tuple[Tensor, Tensor]:
-    """For each matrix, whether all its columns sum to zero, and whether all its rows do."""
-    found = []
-    size = torch.linalg.matrix_norm(Y)
-    for dim in (-2, -1):
-        found.append(Y.sum(dim).norm(dim=-1) < _CENTRED * size)
-    return found[0], found[1]
+def centred(Y: Tensor, size: Tensor) -> Array:
+    """(batch, 2): whether all columns sum to zero, and whether all rows do. `size` is the norm."""
+    sums = [Y.sum(dim).norm(dim=-1) < _CENTRED * size for dim in (-2, -1)]
+    return torch.stack(sums, -1).cpu().numpy()

@@ -1,47 +1,29 @@
-"""From matrices to spectra that the model describes, and from the estimates back to matrices.
+"""The estimate under white noise, for tall matrices without constant or repeated lines.
 
-Lines without noise of their own are set aside, and degrees of freedom lost to centring are
-counted, before the spectrum is looked at.
+Degrees of freedom that centring or exact relations have taken are counted first.
 """
 
 from __future__ import annotations
 
 from collections import defaultdict
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from ..._checks import Array
-from ..._noise.law import edge
-from ..decompose import decompose, numerical_rank, rounding_level
-from . import spectrum, structure
-from .diagnose import doubt_the_noise
-from .fitting import unbias
-from .spectrum import Outcome
+from .. import rounding
+from ..decompose import Decomposition, decompose
+from ..noise import checks
+from ..noise.whitening import Lost
+from . import spectrum, structure, subspace
+from .outcome import Analysis, Outcome, Request
 
 # Up to this share of the singular values, exact zeros may be exact relations between noisy columns
-# (a total, say). More of them mean that there is no noise.
+# (a total, say). More of them mean that there is no noise, unless the rest clearly shows it.
 _RELATIONS = 1 / 8
-# Under this share of distinct columns, the repeats themselves are the low-rank structure.
-_DISTINCT = 1 / 4
-
-
-@dataclass(frozen=True)
-class Request:
-    beta: int
-    rounding: float
-    denoise: bool
-
-
-@dataclass
-class Analysis:
-    """One matrix: the estimate, its full observed spectrum, and what is reported of the signal."""
-
-    outcome: Outcome
-    observed: Array
-    values: Array  # as many as the rank
 
 
 def from_spectra(
@@ -57,119 +39,152 @@ def from_spectra(
     for i, (s, rank, p) in enumerate(zip(spectra, ranks, lengths, strict=True)):
         exact = len(s) - rank > _RELATIONS * len(s) if noise_std is None else noise_std[i] == 0
         if exact or rank == 0:
-            outcomes[i] = Outcome.noise_free(s, p, rank)
-            outcomes[i].noise_std = 0.0 if noise_std is None else float(noise_std[i])
+            outcomes[i] = Outcome.noise_free(s, p, rank, 0.0 if noise_std is None else noise_std[i])
         else:
             groups[rank, p].append(i)
     for (rank, p), members in groups.items():
         s = np.stack([spectra[i][:rank] for i in members])
         known = None if noise_std is None else noise_std[members]
-        found = spectrum.estimate(s, p, request.beta, known, request.denoise)
+        found = spectrum.estimate(
+            np.maximum(s, 1e-17 * s[:, :1]), p, request.beta, known, request.denoise
+        )
         for i, outcome in zip(members, found, strict=True):
             doubted = known is None and rank < len(spectra[i]) and outcome.reason
             outcomes[i] = Outcome.noise_free(spectra[i], p, rank) if doubted else outcome
     return [outcomes[i] for i in range(len(spectra))]
 
 
-def analyze(
-    Y: Tensor, noise_std: Array | None, request: Request, given: Tensor
-) -> tuple[list[Analysis], Tensor | None]:
-    """For tall matrices (batch, p, d): the analyses and, if asked, the denoised matrices.
+@dataclass(frozen=True)
+class White:
+    """Matrices (batch, p, d) with their analyses. `centred` is (batch, 2): whether the columns
+    and whether the rows sum to zero. `sizes` counts the singular values that hold noise."""
 
-    `given` is `Y` before any centring, which is what its rounding errors follow.
-    """
-    analyses, clean = {}, torch.empty_like(Y) if request.denoise else None
-    for i in structure.may_be_irregular(Y).nonzero()[:, 0].tolist():
-        known = None if noise_std is None else noise_std[i : i + 1]
-        if found := _irregular(Y[i], known, request, given[i]):
-            analyses[i] = found[0]
-            if clean is not None:
-                clean[i] = found[1]
-    rest = [i for i in range(len(Y)) if i not in analyses]
-    if rest:
-        rows = rest if analyses else slice(None)
-        known = None if noise_std is None else noise_std[rows]
-        regular, denoised = _regular(Y[rows], known, request, given[rows])
-        analyses.update(zip(rest, regular, strict=True))
-        if clean is not None and denoised is not None:
-            clean[rows] = denoised
-    return [analyses[i] for i in range(len(Y))], clean
+    Y: Tensor
+    request: Request
+    decomposition: Decomposition
+    analyses: list[Analysis]
+    centred: Array
+    sizes: list[int]
+
+    @cached_property
+    def _kept(self) -> Array:
+        kept = np.zeros_like(self.decomposition.s)
+        for row, analysis in zip(kept, self.analyses, strict=True):
+            if analysis.outcome.kept is not None:
+                row[: len(analysis.outcome.kept)] = analysis.outcome.kept
+        return kept
+
+    @cached_property
+    def _ranks(self) -> Array:
+        return np.array([analysis.outcome.rank for analysis in self.analyses])
+
+    @cached_property
+    def _factors(self) -> tuple[Tensor, Tensor]:
+        """Y V and V, for all components that are signal or are kept."""
+        used = self._kept.shape[-1] - (self._kept > 0)[:, ::-1].argmax(-1)
+        V = self.decomposition.vectors(np.maximum(used * self._kept.any(-1), self._ranks))
+        return self.Y @ V, V
+
+    def clean(self) -> Tensor:
+        scores, V = self._factors
+        return (scores * torch.from_numpy(self._kept[:, None, : V.shape[-1]]).to(V.device)) @ V.mH
+
+    def clean_one(self, i: int, outcome: Outcome) -> Tensor:
+        """Matrix `i` denoised by another outcome, which keeps no more components."""
+        assert outcome.kept is not None
+        scores, V = (M[i, :, : len(outcome.kept)] for M in self._factors)
+        return (scores * torch.from_numpy(outcome.kept[: V.shape[-1]]).to(V.device)) @ V.mH
+
+    def lost(self, i: int) -> Lost:
+        """The directions that matrix `i` lacks, on the host."""
+        Y = self.Y[i].cpu()
+        rows, columns = (
+            Y.new_full((n, int(c)), n**-0.5) for n, c in zip(Y.shape, self.centred[i], strict=True)
+        )
+        if self.sizes[i] < min(
+            len(Y) + self.request.hidden - rows.shape[1], Y.shape[1] - columns.shape[1]
+        ):
+            columns = torch.linalg.svd(torch.linalg.qr(Y, mode="r").R).Vh[self.sizes[i] :].mH
+        return Lost(rows, columns.resolve_conj())
+
+    def suspects(self) -> Array:
+        """For each matrix, whether its noise may be something else."""
+        outcomes, rank, s = (
+            [analysis.outcome for analysis in self.analyses],
+            self._ranks,
+            self.decomposition.s,
+        )
+        p, d = self.Y.shape[-2:]
+        noisy = np.array([o.noise_std > 0 for o in outcomes])
+        failed = np.array([bool(o.reason or o.under) for o in outcomes])
+        odd = failed | (
+            np.array(self.sizes) < d - self.centred[:, 1] - (p == d) * self.centred[:, 0]
+        )
+        crowded = np.array([o.crowded or o.weak for o in outcomes])
+        suspect = np.where(noisy, odd, np.array(self.sizes) > max(d / 5, 11))
+        if (suspect | ~noisy).all():
+            return suspect
+        plain = not (self.decomposition.cheap or crowded.any() or odd.any() or self.request.hidden)
+        values, gram = s[:, : min(self.sizes)], self.decomposition.gram
+        if plain and not checks.has_loud_lines(self.Y, values, gram, rank).any():
+            return suspect
+        scores, V = self._factors
+        most = int(rank.max())
+        signal = np.arange(most) < rank[:, None, None]
+        inverse = signal / np.where(signal & (s[:, None, :most] > 0), s[:, None, :most], 1)
+        U, V = (
+            M[..., :most] * torch.from_numpy(w).to(M.device)
+            for M, w in ((scores, inverse), (V, signal))
+        )
+        R = torch.baddbmm(self.Y, scores[..., :most], V.mH, alpha=-1)
+        if self.centred.any():
+            means = torch.from_numpy(self.centred[:, :, None, None] * 1.0).to(U)
+            U, V = (
+                torch.cat([M, means[:, axis].expand(-1, side, 1) * side**-0.5], -1)
+                for axis, (M, side) in enumerate(((U, p), (V, d)))
+            )
+        return suspect | (
+            noisy & checks.residual_is_uneven(R, U, V, rank, crowded, self.request.hidden)
+        )
 
 
-def _regular(
-    Y: Tensor, noise_std: Array | None, request: Request, given: Tensor
-) -> tuple[list[Analysis], Tensor | None]:
-    p, d = Y.shape[-2:]
-    s, V = decompose(Y, request.denoise)
-    observed, ranks = s.cpu().numpy(), [d] * len(Y)
-    suspect = 16 * request.rounding * p**0.5 * torch.linalg.matrix_norm(given)
-    for i in (s[:, -1] <= suspect).nonzero()[:, 0].tolist():
-        ranks[i] = numerical_rank(s[i], p, rounding_level(given[i], request.rounding))
+def estimate(Y: Tensor, given: Tensor, noise_std: Array | None, request: Request) -> White:
+    """`given` is `Y` before any centring, which is what its rounding errors follow."""
+    p, d = Y.shape[-2] + request.hidden, Y.shape[-1]
+    size = torch.linalg.vector_norm(Y, dim=(1, 2))
+    centred = structure.centred(Y, size)
+    exactly = centred[:, 1].all() and float((Y.sum(-1).norm(dim=-1) / size).max()) < 1e-13
+    found = decompose(Y, request.denoise, max(d - int(exactly), 1))
+    observed, ranks = found.s, [d] * len(Y)
+    if exactly:
+        observed[:, -1] = 0
+    size = size if given is Y else torch.linalg.vector_norm(given, dim=(1, 2))
+    near = 16 * max(request.rounding, rounding.SINGLE) * p**0.5 * size.cpu().numpy()
+    for i in np.flatnonzero(observed[:, max(d - 1 - int(exactly), 0)] <= near).tolist():
+        errors = given[i].abs() * rounding.precision(given[i], request.rounding)
+        ranks[i] = rounding.numerical_rank(Y[i], observed[i], errors, p)
+    ranks = [min(rank, d - int(exactly)) for rank in ranks]
 
-    spectra, lengths = list(observed), [p] * len(Y)
-    columns_centred, rows_centred = structure.centred(Y)
-    for i in (columns_centred | rows_centred).nonzero()[:, 0].tolist():
-        sides = p - int(columns_centred[i]), d - int(rows_centred[i])
+    spectra, lengths, sizes = list(observed), [p] * len(Y), list(ranks)
+    for i in np.flatnonzero(centred.any(-1)).tolist():
+        sides = p - int(centred[i, 0]), d - int(centred[i, 1])
         short = min(sides)
         # A lost value is far under the others; if it is not, the sums were small by nature.
         if short == d or (short > 0 and observed[i, short] <= 0.1 * observed[i, short - 1]):
-            spectra[i], lengths[i], ranks[i] = observed[i, :short], max(sides), min(ranks[i], short)
+            spectra[i], lengths[i], sizes[i] = observed[i, :short], max(sides), min(ranks[i], short)
+        else:
+            centred[i] = False
 
-    outcomes = from_spectra(spectra, ranks, lengths, noise_std, request)
-    doubt_the_noise(Y, s, outcomes, request.beta)
-    analyses = [
-        Analysis(o, values, o.a[: o.rank]) for o, values in zip(outcomes, observed, strict=True)
-    ]
-    if V is None:
-        return analyses, None
-    kept = np.zeros_like(observed)
-    for row, outcome in zip(kept, outcomes, strict=True):
-        row[: len(outcome.s)] = outcome.kept
-    used = int(np.flatnonzero(kept.any(0)).max(initial=-1)) + 1
-    V, share = V[..., :used], torch.from_numpy(kept[:, None, :used]).to(Y.device)
-    return analyses, (Y @ V * share) @ V.mH
-
-
-def _irregular(
-    Y: Tensor, noise_std: Array | None, request: Request, given: Tensor
-) -> tuple[Analysis, Tensor] | None:
-    """A matrix with constant or repeated lines, or None if it turns out to have none."""
-    p, d = Y.shape
-    rows, columns = structure.split(Y)
-    if (len(rows.kept), len(columns.kept)) == (p, d):
-        return None
-    s = torch.linalg.svdvals(Y)
-    observed, rank = s.cpu().numpy(), numerical_rank(s, p, rounding_level(given, request.rounding))
-    exact = Analysis(Outcome.noise_free(observed, p, rank), observed, observed[:rank]), Y
-    if noise_std is not None:
-        exact[0].outcome.noise_std = float(noise_std[0])
-    core, given = (M[rows.kept][:, columns.kept] for M in (Y, given))
-    repeats_are_signal = len(columns.kept) < _DISTINCT * len(columns.varying)
-    if core.numel() == 0 or (repeats_are_signal and noise_std is None):
-        return exact
-
-    wide = core.shape[0] < core.shape[1]
-    core, given = (M.mT if wide else M for M in (core, given))
-    (analysis,), denoised = _regular(core[None], noise_std, request, given[None])
-    outcome = analysis.outcome
-    nothing_left = len(outcome.s) <= _DISTINCT * d and outcome.reason and noise_std is None
-    if outcome.noise_std == 0 or nothing_left:
-        return exact
-
-    clean = Y.clone()
-    if denoised is not None:
-        block = (denoised[0].mT if wide else denoised[0])[rows.source][:, columns.source]
-        clean[rows.varying[:, None], columns.varying] = block
-    # Constant rows and constant columns are signal, of rank at most one each.
-    distinct = Y[torch.cat([rows.kept, rows.constant])][
-        :, torch.cat([columns.kept, columns.constant])
-    ]
-    k, size = outcome.rank, len(outcome.s)
-    most = int(Y[:, columns.constant].any()) + int(Y[rows.constant][:, columns.kept].any())
-    if most:
-        limit = outcome.noise_std * np.sqrt(edge(outcome.p - k + 1, size - k + 1, request.beta))
-        k += int((torch.linalg.svdvals(distinct)[k : k + most] > limit).sum())
-    units = observed[None, : min(max(size, k), rank)] / outcome.noise_std
-    k = min(k, rank)
-    values = unbias(units, outcome.p, np.ones(1), np.array([k]))[0, :k] * outcome.noise_std
-    return Analysis(outcome, observed, -np.sort(-values)), clean
+    outcomes = from_spectra(spectra, sizes, lengths, noise_std, request)
+    analyses = [Analysis.of(*parts) for parts in zip(outcomes, observed, ranks, strict=True)]
+    white = White(Y, request, found, analyses, centred, sizes)
+    if request.noise == "white" or noise_std is not None:
+        return white
+    analyses = list(analyses)
+    for i, outcome in enumerate(outcomes):
+        if confined := subspace.reconsider(outcome, spectra[i], sizes[i], request):
+            sizes[i] = len(confined.s) + confined.under
+            analyses[i] = subspace.describe(
+                Analysis.of(confined, observed[i], ranks[i]), white.lost(i), len(spectra[i])
+            )
+    return replace(white, analyses=analyses)

@@ -1,0 +1,43 @@
+// The estimators' part of torchcnl._cpu: NumPy arrays in float64, with the batch first.
+#include "bindings.h"
+#include "eigen.h"
+#include "kernels.h"
+#include "ranks.h"
+
+namespace cnl {
+
+void define_spectra(nb::module_& module) {
+  const auto unlocked = nb::call_guard<nb::gil_scoped_release>();
+  module.def(
+      "score_ranks",
+      [](In<double, 2> s, double p, int beta, int64_t first, Out<double, 2> evidence, Out<double, 2> variance,
+         int threads, bool avx2) {
+        const int64_t batch = s.shape(0), d = s.shape(1), width = evidence.shape(1);
+        require(first >= 0 && first + width <= d && has_shape(evidence, {batch, width}) &&
+                has_shape(variance, {batch, width}));
+        cpu::score_ranks({d, p, beta, first, first + width}, batch, s.data(), evidence.data(), variance.data(),
+                         threads, avx2 && cpu::has_avx2());
+      },
+      unlocked);
+  module.def(
+      "reduce",
+      [](Out<double, 3> matrices, Out<double, 2> bands, Out<double, 2> values, int threads, bool avx2) {
+        const int64_t batch = values.shape(0), n = values.shape(1);
+        require(n > 0 && has_shape(matrices, {batch, n, n}) && has_shape(bands, {batch, 2 * n}));
+        cpu::reduce(batch, n, matrices.data(), bands.data(), values.data(), threads, avx2 && cpu::has_avx2());
+      },
+      unlocked);
+  module.def(
+      "leading_vectors",
+      [](In<double, 3> matrices, In<double, 2> bands, In<double, 2> values, In<int64_t, 1> counts,
+         Out<double, 3> vectors, int threads, bool avx2) {
+        const int64_t batch = values.shape(0), n = values.shape(1), most = vectors.shape(1);
+        require(n > 0 && most <= n && has_shape(matrices, {batch, n, n}) && has_shape(bands, {batch, 2 * n}) &&
+                has_shape(counts, {batch}) && has_shape(vectors, {batch, most, n}));
+        cpu::leading_vectors(batch, n, most, counts.data(), matrices.data(), bands.data(), values.data(),
+                             vectors.data(), threads, avx2 && cpu::has_avx2());
+      },
+      unlocked);
+}
+
+}  // namespace cnl

@@ -1,0 +1,105 @@
+"""Missing values, spikes, and kinds of input."""
+
+import types
+
+import numpy as np
+import pandas as pd
+import polars as pl
+import pytest
+import scipy.sparse
+import torch
+from sklearn.datasets import load_digits
+
+from benchmarks.noises import low_rank
+from benchmarks.tables import alternating_svd, holes
+from torchcnl import ReliabilityWarning, denoise, estimate_covariance, estimate_signal
+
+
+@pytest.mark.parametrize("rank", [4, 18])
+@pytest.mark.parametrize(
+    ("pattern", "share"), [("at random", 0.4), ("in blocks", 0.15), ("late", 0.15)]
+)
+def test_missing_values(rng, pattern, share, rank):
+    A, hidden = low_rank(rng, 240, 80, rank, 3), holes(rng, (240, 80), pattern, share)
+    Y = np.where(hidden, np.nan, A + rng.normal(size=A.shape))
+    found, clean = estimate_signal(Y, missing="impute"), denoise(Y, missing="impute")
+    assert (found.rank, found.missing) == (rank, hidden.sum())
+    assert found.noise_std == pytest.approx(1, rel=0.03)
+    assert np.std((clean - A)[hidden]) < 1.02 * np.std((alternating_svd(Y, rank, 100) - A)[hidden])
+
+
+def test_every_kind_of_hole_gives_the_same_answer(rng):
+    Y = (low_rank(rng, 150, 40, 3) + rng.normal(size=(150, 40))) * np.geomspace(1, 1e4, 40)
+    Y[rng.random(Y.shape) < 0.1] = np.nan
+    expected = denoise(Y, missing="impute")
+    assert estimate_signal(Y, missing="impute").rank == 3
+    nullable = pd.DataFrame(Y).astype("Float64")
+    for given in (
+        np.ma.masked_invalid(Y),
+        nullable,
+        pl.DataFrame(Y).fill_nan(None),
+        torch.tensor(Y),
+    ):
+        np.testing.assert_allclose(denoise(given, missing="impute"), expected, rtol=1e-6, atol=1e-6)
+        with pytest.raises(ValueError, match='missing="impute"'):
+            denoise(given)
+
+
+def test_a_product_without_noise_is_completed(rng):
+    A = rng.normal(size=(80, 3)) @ rng.normal(size=(3, 40))
+    Y = np.where(rng.random(A.shape) < 0.3, np.nan, A)
+    assert estimate_signal(Y, missing="impute").rank == 3
+    np.testing.assert_allclose(denoise(Y, missing="impute"), A, atol=1e-4)
+
+
+def test_a_table_without_a_floor_is_filled_by_regression(rng):
+    A = load_digits().data[:400]
+    hidden = rng.random(A.shape) < 0.1
+    with pytest.warns(ReliabilityWarning, match="no noise floor"):
+        clean = denoise(np.where(hidden, np.nan, A), missing="impute")
+    assert np.std((clean - A)[hidden]) < 0.65 * np.std((A - A.mean(0))[hidden])
+
+
+def test_lines_with_too_few_values_are_named(rng):
+    Y = low_rank(rng, 100, 40, 5, 4) + rng.normal(size=(100, 40))
+    Y[7, 2:] = np.nan
+    with pytest.warns(ReliabilityWarning, match="row 7 has too few values"):
+        estimate_signal(Y, missing="impute")
+    Y[7] = np.nan
+    with pytest.raises(ValueError, match="row 7 has 0"):
+        estimate_signal(Y, missing="impute")
+
+
+@pytest.mark.parametrize(("share", "size"), [(0.001, 30), (0.01, 15), (0.01, 1000)])
+def test_spikes(rng, share, size):
+    A, hit = low_rank(rng, 150, 90, 4), rng.random((150, 90)) < share
+    Y = A + rng.normal(size=A.shape) + hit * size * rng.uniform(1, 3, A.shape)
+    found = estimate_signal(Y, outliers="remove")
+    assert found.rank == 4 and np.array_equal(found.outliers, np.argwhere(hit))
+    assert np.std(denoise(Y, outliers="remove") - A) < 0.3
+    if share < 0.01:
+        kept = estimate_signal(Y)
+        assert kept.rank > 10 and 'outliers="remove"' in repr(kept)
+
+
+def test_nothing_is_removed_from_clean_data(rng):
+    Y = np.stack([low_rank(rng, 80, 40, 3) for _ in range(40)]) + rng.normal(size=(40, 80, 40))
+    found = estimate_signal(Y, outliers="remove")
+    assert len(found.outliers) <= 2 and found.outliers.shape[1] == 3
+
+
+@pytest.mark.parametrize("estimator", [estimate_signal, denoise, estimate_covariance])
+def test_things_that_are_no_matrix(estimator, rng):
+    with pytest.raises(TypeError, match=r"got SimpleNamespace; pass its \.X"):
+        estimator(types.SimpleNamespace(X=np.ones((3, 3))))
+    dated = pl.DataFrame(rng.normal(size=(9, 3))).with_columns(
+        day=np.arange(9).astype("datetime64[D]")
+    )
+    with pytest.raises(TypeError, match="'day'"):
+        estimator(dated)
+
+
+def test_small_sparse_matrices(rng):
+    Y = rng.poisson(rng.gamma(1, 1, (200, 2)) @ rng.gamma(0.5, 1, (2, 50))).astype(float)
+    for given in (scipy.sparse.coo_matrix(Y), torch.tensor(Y).to_sparse()):
+        np.testing.assert_allclose(denoise(given), denoise(Y), atol=1e-9)

@@ -1,0 +1,183 @@
+"""Noise that is not white."""
+
+import numpy as np
+import pytest
+from scipy import ndimage
+from sklearn.datasets import load_sample_image
+
+from benchmarks import noises
+from benchmarks.noises import autoregressive, levels, low_rank
+from benchmarks.problems import orthonormal
+from torchcnl import ReliabilityWarning, denoise, estimate_signal
+
+quietly = pytest.mark.filterwarnings("ignore::torchcnl.ReliabilityWarning")
+
+
+def error(found, case):
+    return np.sum((found - case.clean) ** 2)
+
+
+@quietly
+@pytest.mark.parametrize("name", noises.COVERED)
+def test_covered_noise(rng, name):
+    (top, make), exact, ratios = noises.COVERED[name], [], []
+    for (m, n), share in (((240, 60), 1), ((700, 30), 0.4), ((50, 130), 0.5), ((90, 90), 0.1)):
+        case = make(rng, m, n, round(share * top * min(m, n)))
+        found, (rows, columns) = estimate_signal(case.noisy), case.mixers
+        exact.append(found.rank == case.rank and found.reliable)
+        white = np.linalg.solve(rows, np.linalg.solve(columns, case.noisy.T).T)
+        best = rows @ denoise(white, noise="white") @ columns.T
+        ratios.append(error(denoise(case.noisy), case) / error(best, case))
+        assert found.noise.kind == ("correlated" if "correlated" in name else "levels")
+        truth = np.linalg.norm(columns, axis=1) * np.linalg.norm(rows) / m**0.5
+        assert np.abs(np.log(found.noise.column_std / truth)).mean() < 0.2
+        assert np.mean(found.noise.row_std**2) == pytest.approx(found.noise_std**2)
+    assert sum(exact) >= 3 and np.median(ratios) < 1.1
+
+
+@pytest.mark.parametrize("name", list(noises.OTHERS)[:3])
+def test_filtered_resampled_and_projected_noise(rng, name):
+    cases = [noises.OTHERS[name][1](rng, 600, 50, 6) for _ in range(3)]
+    assert np.median([estimate_signal(case.noisy).rank for case in cases]) == 6
+    assert error(denoise(cases[0].noisy), cases[0]) < 0.3 * error(cases[0].noisy, cases[0])
+
+
+@quietly
+def test_other_noise_is_right_or_flagged(rng):
+    silent = 0
+    for name in list(noises.OTHERS)[3:]:
+        top, make = noises.OTHERS[name]
+        for m, n in ((216, 60), (512, 40)):
+            case = make(rng, m, n, round(top * n))
+            found = estimate_signal(case.noisy)
+            silent += found.reliable and abs(found.rank - case.rank) > max(2, 0.2 * case.rank)
+    assert silent <= 1
+
+
+@quietly
+def test_white_noise_stays_white_and_its_intervals_cover(rng):
+    ranks = np.repeat([0, 3, 12, 30], 50)
+    Y = np.stack([low_rank(rng, 100, 50, k, 1.3) for k in ranks]) + rng.normal(size=(200, 100, 50))
+    found, white = estimate_signal(Y), estimate_signal(Y, noise="white")
+    assert np.mean((found.noise.kind == "white") & (found.rank == white.rank)) >= 0.97
+    (least, most), (low, high) = found.rank_interval, found.noise_std_interval
+    assert np.mean((least <= ranks) & (ranks <= most)) >= 0.85 and np.mean(most - least) < 1
+    assert 0.83 <= np.mean((low < 1) & (high > 1)) <= 0.97
+
+
+@pytest.mark.parametrize("rank", [1, 10, 35])
+def test_a_diagonal_signal_keeps_its_rank(rng, rank):
+    Y = rng.normal(size=(100, 50))
+    Y[range(rank), range(rank)] += rng.uniform(25, 80, rank)
+    found = estimate_signal(Y)
+    assert (found.rank, found.noise.kind) == (rank, "white")
+
+
+def test_a_large_matrix_with_a_few_loud_lines(rng):
+    Y = low_rank(rng, 500, 300, 5, 4) + rng.normal(size=(500, 300))
+    for scale in (np.where(np.arange(300) < 2, 9, 1), np.where(np.arange(500) < 2, 9, 1)[:, None]):
+        assert estimate_signal(Y * scale).rank == 5
+
+
+@pytest.mark.parametrize(
+    "store", [lambda Y: Y, lambda Y: Y.astype("f4").astype("f8"), lambda Y: Y.round(4)]
+)
+@pytest.mark.parametrize("removed", [1, 12])
+def test_projected_noise_however_it_was_stored(rng, store, removed):
+    Y, basis = low_rank(rng, 800, 48, 4) + rng.normal(size=(800, 48)), orthonormal(rng, 48, removed)
+    found = estimate_signal(store(Y - Y @ basis @ basis.T))
+    assert (found.rank, found.reliable) == (4, True)
+    assert found.noise_std == pytest.approx((1 - removed / 48) ** 0.5, rel=0.03)
+
+
+def test_small_units_are_not_rounding(rng):
+    Y = (low_rank(rng, 400, 60, 4) + rng.normal(size=(400, 60))) * np.tile([1e-13, 1e-5], 30)
+    found = estimate_signal(Y.astype("f4"))
+    assert (found.rank, found.numerical_rank) == (4, 60)
+
+
+def test_a_product_without_noise_is_not_taken_for_confined_noise(rng):
+    found = estimate_signal(rng.random((300, 25)) @ rng.random((25, 80)))
+    assert (found.rank, found.noise_std, found.reliable) == (25, 0, True)
+
+
+@pytest.mark.parametrize("noise", ["auto", "white"])
+@pytest.mark.parametrize("factors", [[0.3], [0.05, 0.2, 0.3]])
+def test_values_under_the_bulk_are_reported(rng, noise, factors):
+    Y, basis = (
+        low_rank(rng, 480, 120, 10) + rng.normal(size=(480, 120)),
+        orthonormal(rng, 120, len(factors)),
+    )
+    found = estimate_signal(Y - Y @ basis * (1 - np.array(factors)) @ basis.T, noise=noise)
+    assert (found.rank, found.under_noise, found.reliable) == (10, len(factors), True)
+    assert found.noise_std == pytest.approx(1, rel=0.02)
+
+
+@pytest.mark.parametrize("shape", [(600, 80), (150, 150)])
+def test_a_signal_without_a_floor_says_so(rng, shape):
+    Y = (
+        rng.normal(size=shape)
+        * np.geomspace(1, 0.01, shape[1])
+        @ orthonormal(rng, shape[1], shape[1])
+    )
+    with pytest.warns(ReliabilityWarning, match="no noise floor was found"):
+        assert not estimate_signal(Y).reliable
+
+
+@quietly
+def test_a_picture_is_not_taken_for_correlated_noise(rng):
+    A = load_sample_image("flower.jpg").mean(-1)[::3, ::3]
+    assert estimate_signal(A + 20 * rng.normal(size=A.shape)).noise.kind == "white"
+
+
+@pytest.mark.parametrize("noise", ["auto", "poisson"])
+def test_counts(rng, noise):
+    rate = rng.gamma(0.7, 1, (300, 3)) @ rng.gamma(0.5, 2, (3, 120))
+    Y = rng.poisson(rate)
+    Y[:, 5] = 0
+    found, clean = estimate_signal(Y, noise=noise), denoise(Y, noise=noise)
+    assert (found.rank, found.noise.kind) == (3, "poisson") and clean.min() >= 0
+    assert found.noise_std == pytest.approx(rate.mean() ** 0.5, rel=0.05)
+    with pytest.raises(ValueError, match="raw counts"):
+        estimate_signal(Y - 1, noise="poisson")
+
+
+@pytest.mark.parametrize("shape", [(200, 1), (1, 40), (200, 40)])
+@pytest.mark.parametrize("center", [False, True])
+def test_a_known_map(rng, shape, center):
+    level = rng.uniform(0.3, 3, shape)
+    Y = 3 * low_rank(rng, 200, 40, 3) + level * rng.normal(size=(200, 40)) + 50 * center
+    found = estimate_signal(Y, level, center)
+    assert (found.rank, found.noise.kind) == (3, "map")
+    assert found.noise_std == pytest.approx(np.mean(level**2) ** 0.5, rel=0.01)
+    assert center or estimate_signal(Y.T[None], level.T[None]).rank.tolist() == [3]
+    with pytest.raises(ValueError, match="noise_std has shape"):
+        estimate_signal(Y, np.ones((7, 1)))
+
+
+@quietly
+def test_one_pattern_for_a_batch(rng):
+    noise = ndimage.gaussian_filter(rng.normal(size=(60, 9, 9, 9, 50)), (0, 0.6, 0.6, 0.6, 0))
+    noise = noise[:, 2:7, 2:7, 2:7].reshape(60, 125, 50) / noise[:, 2:7, 2:7, 2:7].std()
+    Y = noise + rng.normal(size=(60, 125, 4)) @ rng.normal(size=(60, 4, 50))
+    found = estimate_signal(Y, shared_noise=True)
+    assert np.mean(found.rank == 4) >= 0.9 and np.median(found.noise_std) == pytest.approx(
+        1, rel=0.03
+    )
+
+
+def test_complex_data_with_levels_and_correlation_on_one_axis(rng):
+    Z = [low_rank(rng, 300, 50, 2, 4) + rng.normal(size=(300, 50)) for _ in range(2)]
+    Y = (Z[0] + 1j * Z[1]) @ (levels(rng, 50, 10) @ autoregressive(50, 0.7)).T
+    found = estimate_signal(Y, center=True)
+    assert (found.rank, found.noise.kind) == (4, "correlated") and "correlated" in repr(found)
+    assert len(found.plot().axes) == 3
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{"noise": "pink"}, {"missing": "drop"}, {"outliers": 1}, {"noise": "levels", "noise_std": 1}],
+)
+def test_bad_options_are_named(rng, options):
+    with pytest.raises(ValueError, match=next(iter(options))):
+        estimate_signal(rng.normal(size=(9, 5)), **options)

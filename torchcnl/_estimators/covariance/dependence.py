@@ -1,0 +1,93 @@
+"""Rows that resemble their neighbours, as those of a time series do.
+
+If all directions share one spectrum along the rows, undoing it makes the rows independent again.
+Frequencies that a filter has emptied are worth nothing. If the directions differ, as in a table
+that is sorted by class, undoing it would change the covariance, so the rows are left alone.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from scipy.special import polygamma
+from torch import Tensor
+
+from ..noise.correlation import Correlation, cosines
+from ..noise.measured import Measured, energy
+from .moments import scatter_of
+
+_FEWEST_ROWS, _SHORT = 16, 256
+_NEARLY_INDEPENDENT = 0.85  # of the rows' number
+_LOUD = 0.8  # the share of the power that the loud frequencies hold
+
+
+class Dependence(NamedTuple):
+    """`share` of the rows would be worth as much, if independent. If it can be undone, `rows` are
+    independent, with the same covariance and `freedom` degrees of freedom."""
+
+    share: float = 1.0
+    rows: Tensor | None = None
+    freedom: int = 0
+
+
+def _directions(Z: Tensor) -> float:
+    """How many independent columns these are worth, without the bias of sampling."""
+    Z = Z[:: 1 + len(Z) // 300]
+    products = (Z @ Z.mH).abs().square()
+    own = products.diagonal()
+    others = float(products.sum() - own.sum()) / max(len(Z) * (len(Z) - 1), 1)
+    return float(np.clip(float(own.sqrt().mean()) ** 2 / max(others, 1e-300), 1, Z.shape[1]))
+
+
+def find(X: Tensor, center: bool) -> Dependence:
+    """For rows on the host, about their mean, whose columns all vary."""
+    n, beta = len(X), 2 if X.is_complex() else 1
+    if n < _FEWEST_ROWS:
+        return Dependence()
+    std = torch.linalg.vector_norm(X, dim=0).clamp_min(1e-300)
+    Z = X / std
+    lags = [abs(complex((Z[k:] * Z[:-k].conj()).sum())) / X.shape[1] for k in (1, 2, 3, 4)]
+    if 1 / (1 + 2 * sum(lag**2 for lag in lags)) > _NEARLY_INDEPENDENT:
+        return Dependence()
+
+    power, found, rows = np.log(np.maximum(energy(cosines(Z)), 1e-300)), None, Z
+    for _ in range(2):  # dependence hides how many directions there are, until it is undone
+        variance = np.full(n, polygamma(1, beta * _directions(rows) / 2))
+        if center:  # the mean took the lowest frequency
+            power[0], variance[0] = power[1], 1e9
+        found = Correlation.fit(Measured(power, variance, np.ones(n)), n <= _SHORT)
+        if found is None:
+            return Dependence()
+        kept = torch.from_numpy(found.kept)
+        rows = found.whiten(Z)[kept]
+        if center:
+            mean = found.whiten(Z.new_ones(n, 1))[kept]
+            rows = rows - mean @ (mean.mH @ rows) / mean.abs().square().sum().clamp_min(1e-300)
+    assert found is not None
+    spectrum = found.std**2
+    share = float(spectrum.mean() ** 2 / np.mean(spectrum**2))
+    if share > _NEARLY_INDEPENDENT:
+        return Dependence()
+    if not _alike(rows[int(center) :], spectrum[found.kept][int(center) :]):
+        return Dependence(share)
+    return Dependence(share, rows * std * spectrum.mean() ** 0.5, len(rows) - center)
+
+
+def _alike(rows: Tensor, power: np.ndarray) -> bool:
+    """Whether the loud frequencies and the others have one covariance, up to a factor."""
+    order = np.argsort(-power)
+    loud = int(np.searchsorted(np.cumsum(power[order]), _LOUD * power.sum())) + 1
+    loud = min(max(loud, 6), len(power) // 2)
+    S = scatter_of(rows)
+    lower = torch.linalg.cholesky(S + 0.3 * torch.diag(S.diagonal().real + 1e-300))
+    rows = torch.linalg.solve_triangular(lower, rows.mT, upper=False).mT
+    parts = [scatter_of(rows[index]) for index in (order[:loud], order[loud:])]
+    first, second = (part / part.diagonal().real.sum() for part in parts)
+    directions = _directions(rows)
+    expected = (1 + 1 / directions) * (1 / loud + 1 / (len(power) - loud))
+    dof = min(directions, loud) * (min(directions, loud) + 1) / 2
+    return float(torch.linalg.matrix_norm(first - second)) ** 2 < expected * (
+        1.15 + 3.5 * (2 / dof) ** 0.5
+    )

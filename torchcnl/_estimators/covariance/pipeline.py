@@ -1,0 +1,145 @@
+"""One covariance from top to bottom: undo the rows' dependence, weigh them, standardise the
+columns, decompose, shrink, and restore the scales."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..._checks import Array
+from .. import rounding
+from . import dependence, scales, shrinkage, tails
+from .moments import scatter_of
+
+# Up to this ratio of the columns' scales, the unscaled spectrum is a density that can be fitted.
+_COMPARABLE = 100.0
+# Dependent rows that stay so are flagged if they are worth fewer samples a column than this.
+_ENOUGH = 4
+
+
+@dataclass(frozen=True)
+class Sample:
+    """A scatter matrix with the centred `rows` behind it: all of them, or if not `whole` a run of
+    them. `errors` are those rows' rounding."""
+
+    scatter: Tensor
+    freedom: int
+    rows: Tensor
+    errors: Tensor
+    whole: bool
+
+    @classmethod
+    def of(
+        cls, scatter: Tensor, freedom: int, given: Tensor, mean: Tensor, whole: bool, stored: float
+    ) -> Sample:
+        return cls(
+            scatter, freedom, given - mean, given.abs() * rounding.precision(given, stored), whole
+        )
+
+    def columns(self, index: Tensor) -> Sample:
+        return replace(
+            self,
+            scatter=self.scatter[index][:, index],
+            rows=self.rows[:, index],
+            errors=self.errors[:, index],
+        )
+
+    def spectrum(self, scale: Tensor) -> shrinkage.Spectrum:
+        scatter, rows, errors = self.scatter, self.rows, self.errors
+        if (scale != 1).any():
+            scatter, rows, errors = scatter / scale / scale[:, None], rows / scale, errors / scale
+        if self.whole:
+            return shrinkage.decompose(scatter, self.freedom, rows, errors)
+        return shrinkage.decompose(
+            scatter, self.freedom, None, float(errors.norm() / rows.norm().clamp_min(1e-300))
+        )
+
+
+@dataclass(frozen=True)
+class Estimate:
+    covariance: Tensor
+    precision: Tensor
+    population: Array
+    observed: Array
+    effective_samples: float
+    reason: str | None
+
+
+def estimate(sample: Sample, center: bool, dtype: torch.dtype) -> Estimate:
+    varies = sample.scatter.diagonal().real > 0
+    live, features = varies.nonzero()[:, 0], len(varies)
+    given = sample = sample if len(live) == features else sample.columns(live)
+    beta, size = 2 if sample.scatter.is_complex() else 1, len(live)
+
+    sample, effective, dependent = _independent(sample, center)
+    if sample.whole and (weights := tails.weights(sample.rows, sample.scatter, center)) is not None:
+        rows = sample.rows
+        if center and sample is given:
+            rows = rows - (weights / weights.sum()).to(rows.dtype) @ rows
+        rows = rows * weights.sqrt()[:, None]
+        sample = replace(sample, scatter=scatter_of(rows), rows=rows)
+    scale = scales.choose(sample.scatter, sample.freedom)
+    spectrum = sample.spectrum(scale)
+    found = shrinkage.shrunk(spectrum.values, features, size, sample.freedom, beta)
+
+    population, observed = found.population, spectrum.values
+    if float(scale.max() / scale.min()) > _COMPARABLE:
+        # The units then decide the spectrum, and the sample's vectors will do for the population's.
+        population = np.r_[
+            _rescaled(spectrum.vectors, population[:size], scale),
+            population[size:] * float(scale.min()) ** 2,
+        ]
+        own = spectrum if sample is given else given.spectrum(scale)
+        observed = _rescaled(own.vectors, own.values, scale)
+    elif sample is not given or (scale != 1).any():
+        ones = torch.ones_like(scale)
+        unscaled = sample.spectrum(ones).values if (scale != 1).any() else spectrum.values
+        observed = unscaled if sample is given else given.spectrum(ones).values
+        if (scale != 1).any():
+            population = shrinkage.shrunk(unscaled, features, size, sample.freedom, beta).population
+
+    V = spectrum.vectors
+    if size < features:  # each constant column is an eigenvector, in the smallest unit
+        order = torch.cat([live, (~varies).nonzero()[:, 0]]).argsort()
+        V = torch.block_diag(V, torch.eye(features - size, dtype=V.dtype, device=V.device))[order]
+        scale = torch.cat([scale, scale.min().expand(features - size)])[order]
+    covariance, precision = shrinkage.matrices(
+        V, torch.from_numpy(found.values).to(V.device), scale, dtype
+    )
+    return Estimate(
+        covariance,
+        precision,
+        population,
+        observed / given.freedom,
+        effective,
+        found.reason or dependent,
+    )
+
+
+def _independent(sample: Sample, center: bool) -> tuple[Sample, float, str | None]:
+    """The sample with independent rows if it can have them, what they are worth, and any doubt."""
+    found = dependence.find(sample.rows.cpu(), center)
+    if found.rows is not None and sample.whole:
+        rows = found.rows.to(sample.rows.device)
+        errors = sample.errors[: len(rows)] * (rows.norm() / sample.rows.norm()).clamp_min(1)
+        return Sample(scatter_of(rows), found.freedom, rows, errors, True), len(rows), None
+    effective = found.share * (sample.freedom + center)
+    if found.share == 1 or effective > _ENOUGH * len(sample.scatter):
+        return sample, effective, None
+    return (
+        sample,
+        effective,
+        (
+            f"the rows resemble their neighbours, and are worth about {effective:.0f} independent ones, "
+            "so the estimate is noisier than it assumes; if their order means nothing, shuffle them"
+        ),
+    )
+
+
+def _rescaled(V: Tensor, values: Array, scale: Tensor) -> Array:
+    """The eigenvalues of ``scale V values V* scale``, through its root, which keeps the small ones."""
+    root = scale[:, None] * V[:, : len(values)] * torch.from_numpy(values**0.5).to(V.device)
+    return torch.linalg.svdvals(root[scale.argsort(descending=True)]).cpu().numpy() ** 2

@@ -1,0 +1,47 @@
+"""What `estimate_covariance` returns."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+from ..._models.compound_wishart import CompoundWishart
+from ..._results import Plots, brief
+
+
+@dataclass(frozen=True, repr=False, eq=False, kw_only=True)
+class CovarianceEstimate(Plots):
+    """A covariance estimate. Arrays are tensors for a tensor and NumPy arrays otherwise.
+
+    Attributes:
+        covariance: Positive definite, ``(..., features, features)``.
+        precision: Its inverse.
+        eigenvalues: The population's spectrum, descending. `covariance` has other, less spread
+            eigenvalues, because its eigenvectors are only the sample's.
+        reliable: False if the model cannot be trusted here; `warnings` says why.
+        sample_eigenvalues: Those of the sample covariance, descending.
+        mean: What was subtracted from each row; zeros without centring.
+        shape: The numbers of samples and of features.
+        warnings: One message for each matrix that is not reliable.
+        model: The fitted module, whose `b` is `eigenvalues`.
+        effective_samples: How many independent rows the rows are worth.
+    """
+
+    covariance: Any
+    precision: Any
+    eigenvalues: Any
+    reliable: Any
+    sample_eigenvalues: Any
+    mean: Any
+    shape: tuple[int, int]
+    warnings: tuple[str, ...]
+    model: CompoundWishart
+    effective_samples: Any = None
+
+    _picture = "covariance"
+
+    def __repr__(self) -> str:
+        return (
+            f"CovarianceEstimate(samples={self.shape[0]}, features={self.shape[1]}, "
+            f"eigenvalues={brief(self.eigenvalues)}, reliable={brief(self.reliable)})"
+        )

@@ -1,0 +1,59 @@
+"""Noise whose variances need no fit: a map that the user has, or that of Poisson counts."""
+
+from __future__ import annotations
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..._checks import Array
+
+_ROUNDS, _SETTLED = 200, 1e-6
+
+
+def balance(variance: Array, weight: Array | None = None) -> tuple[Array, Array]:
+    """Standard deviations (..., p) and (..., d) whose product leaves each line of `variance` with
+    the mean 1, over the entries with a `weight`.
+
+    That is enough for the spectrum of white noise. Dividing by the map itself would be whiter, but
+    it would not keep the signal's rank.
+    """
+    weight = np.ones(variance.shape[-2:]) if weight is None else weight
+    variance, rows = variance * weight, np.ones(variance.shape[:-1])
+    per_row, per_column = (np.maximum(weight.sum(axis), 1) for axis in (-1, -2))
+    for _ in range(_ROUNDS):
+        columns = _positive(((1 / rows)[..., None, :] @ variance)[..., 0, :] / per_column)
+        rows, before = (
+            _positive((variance @ (1 / columns)[..., None])[..., 0] / per_row),
+            rows,
+        )
+        if np.abs(rows / before - 1).max() < _SETTLED:
+            break
+    return np.sqrt(rows), np.sqrt(columns)
+
+
+def _positive(values: Array) -> Array:
+    """A line without noise takes a scale far under the others'."""
+    top = values.max(-1, keepdims=True)
+    return np.where(values > 0, values, np.where(top > 0, 1e-12 * top, 1))
+
+
+def poisson(Y: Tensor) -> tuple[Array, Array]:
+    """The same for counts, whose variance is their mean: the margins' product over the total."""
+    rows, columns = (_positive(Y.real.sum(dim).cpu().numpy()) for dim in (-1, -2))
+    return np.sqrt(rows / rows.sum(-1, keepdims=True)), np.sqrt(columns)
+
+
+def are_counts(Y: Tensor) -> bool:
+    """Whether all that is known of `Y` is whole numbers, none negative."""
+    if Y.is_complex():
+        return False
+    return all(bool((((M >= 0) & (M.round() == M)) | M.isnan()).all()) for M in (Y[..., :2, :], Y))
+
+
+def require_counts(Y: Tensor) -> None:
+    if Y.is_complex() or torch.any(Y < 0):
+        raise ValueError(
+            'Y has negative or complex entries, but noise="poisson" is for raw counts; pass them '
+            'before any centring or logarithm, or use noise="auto"'
+        )

@@ -1,0 +1,54 @@
+"""Any covariance along an axis. Only a batch with one pattern of noise has enough data for it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ..._checks import Array
+
+_SAMPLES_PER_LINE, _LARGEST = 20, 1024
+# A free covariance also takes in weak signal that the matrices share. So it must be needed: without
+# it the noise's spectrum has this variance about 1, beyond sampling, and its bulk is that much wider.
+_EXCESS = 0.2
+_DAMPING = 0.1  # where all matrices have signal, the residual says nothing
+
+
+@dataclass(frozen=True)
+class Mixing:
+    """A symmetric root of the covariance, as its eigenvectors and eigenvalues."""
+
+    basis: Tensor
+    std: Array
+
+    def _times(self, Y: Tensor, power: int) -> Tensor:
+        return ((self.basis * torch.from_numpy(self.std**power)) @ self.basis.T).to(Y.dtype) @ Y
+
+    def whiten(self, Y: Tensor) -> Tensor:
+        return self._times(Y, -1)
+
+    def restore(self, Y: Tensor) -> Tensor:
+        return self._times(Y, 1)
+
+    @classmethod
+    def fit(cls, R: Tensor, U: Tensor, dof: Array, current: Mixing | None) -> Mixing | None:
+        """One scoring step, with the arguments of `measured.from_residual`."""
+        size, total = R.shape[-2], float(dof.sum())
+        if len(R) < 2 or total < _SAMPLES_PER_LINE * size or size > _LARGEST:
+            return current
+        eye, weighted = (
+            torch.eye(size, dtype=torch.float64),
+            U * torch.from_numpy(dof**0.5)[:, None, None],
+        )
+        seen, taken = (torch.einsum("bik,bjk->ij", M, M.conj()).real / total for M in (R, weighted))
+        excess = seen - (eye - taken)
+        if current is None and float(excess.square().sum()) / size < _EXCESS + size / total:
+            return None
+        inverse = torch.linalg.inv(eye * (1 + _DAMPING) - taken)
+        values, vectors = torch.linalg.eigh(eye + inverse @ excess @ inverse)
+        root = vectors * values.clamp(0.25, 4).sqrt()
+        root = current.restore(root) if current else root
+        values, vectors = torch.linalg.eigh(root @ root.T)
+        return cls(vectors, (values / values.log().mean().exp()).sqrt().numpy())

@@ -1,0 +1,58 @@
+"""Whitened matrices, decomposed."""
+
+from __future__ import annotations
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..._checks import Array
+from ..decompose import decompose
+from .whitening import Lost, Whitening
+
+
+class View:
+    """Matrices (batch, p, d) on the host, whitened and without their `lost` directions.
+
+    `core` leaves out emptied frequencies too. Its noise is that of a white matrix with `sides`,
+    and its singular values are `s`. `hidden` rows count in the sides, but are not in the matrix.
+    """
+
+    def __init__(
+        self, Y: Tensor, whitening: Whitening, lost: Lost, hidden: int, vectors: bool = True
+    ) -> None:
+        self.whitening, self.lost, self.hidden = whitening, whitening.carry(lost), hidden
+        self.full = self.lost.remove(whitening.whiten(Y))
+        self.core = self.full[:, whitening.rows.kept][:, :, whitening.columns.kept]
+        rows, columns = self.core.shape[-2:]
+        self.sides = rows + hidden - lost.rows.shape[-1], columns - lost.columns.shape[-1]
+        self.length, size, self.flipped = max(self.sides), max(min(self.sides), 1), rows < columns
+        self.tall = self.core.mH if self.flipped else self.core
+        self.decomposition = decompose(self.tall, vectors, size)
+        s = self.decomposition.s[:, :size]
+        self.s = np.maximum(s, 1e-16 * s[:, :1] + 1e-150)
+
+    def vectors(self, counts: Array) -> tuple[Tensor, Tensor]:
+        """The leading singular vectors of the core, padded to the sides of `full`."""
+        V = self.decomposition.vectors(counts)
+        U = self.tall @ (V / torch.from_numpy(self.s[:, None, : V.shape[-1]]))
+        found = []
+        sides = self.whitening.rows, self.whitening.columns
+        for side, part, size in zip(
+            sides, (V, U) if self.flipped else (U, V), self.full.shape[1:], strict=True
+        ):
+            padded = part
+            if part.shape[-2] < size:
+                padded = part.new_zeros(len(part), size, part.shape[-1])
+                padded[:, side.kept] = part
+            found.append(padded)
+        return found[0], found[1]
+
+    def residual(self, U: Tensor, V: Tensor) -> Tensor:
+        R = torch.baddbmm(self.full, U, U.mH @ self.full, alpha=-1)
+        return torch.baddbmm(R, R @ V, V.mH, alpha=-1)
+
+    def with_lost(self, U: Tensor, V: Tensor) -> tuple[Tensor, Tensor]:
+        """All directions in which the residual has no noise."""
+        left, right = (M.expand(len(U), -1, -1) for M in self.lost)
+        return torch.cat([U, left], -1), torch.cat([V, right], -1)

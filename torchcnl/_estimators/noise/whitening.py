@@ -1,0 +1,109 @@
+"""A map that makes noise white: a chain of stages along the rows, and one along the columns."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..._checks import Array
+from .correlation import Correlation
+from .levels import Levels
+from .mixing import Mixing
+
+
+@dataclass(frozen=True)
+class Side:
+    """The stages of one axis, in the order in which they whiten. They act on dimension -2."""
+
+    levels: Levels | None = None
+    correlation: Correlation | None = None
+    mixing: Mixing | None = None
+
+    @property
+    def stages(self) -> list[Levels | Correlation | Mixing]:
+        return [stage for stage in (self.levels, self.correlation, self.mixing) if stage]
+
+    @property
+    def kept(self) -> Tensor | slice:
+        """The whitened lines that hold noise of their own."""
+        if self.correlation is None or self.correlation.kept.all():
+            return slice(None)
+        return torch.from_numpy(np.flatnonzero(self.correlation.kept))
+
+    def whiten(self, Y: Tensor) -> Tensor:
+        for stage in self.stages:
+            Y = stage.whiten(Y)
+        return Y
+
+    def restore(self, Y: Tensor) -> Tensor:
+        for stage in reversed(self.stages):
+            Y = stage.restore(Y)
+        return Y
+
+    def variances(self, size: int) -> Array:
+        """Of each line's noise, if the whitened noise has variance 1."""
+        if self.mixing:
+            return (self.restore(torch.eye(size, dtype=torch.float64)) ** 2).sum(-1).numpy()
+        common = np.mean(self.correlation.std**2) if self.correlation else 1.0
+        return common * (self.levels.std**2 if self.levels else np.ones(size))
+
+    @property
+    def redundancy(self) -> float:
+        """How many lines are worth one, to an average of their noise power."""
+        powers = [stage.std**2 for stage in self.stages]
+        return float(np.prod([np.mean(power**2) / np.mean(power) ** 2 for power in powers]))
+
+
+class Lost(NamedTuple):
+    """Orthonormal directions that were projected out of the data, such as a mean: (size, count)."""
+
+    rows: Tensor
+    columns: Tensor
+
+    def remove(self, Y: Tensor) -> Tensor:
+        if self.rows.shape[-1]:
+            Y = Y - self.rows @ (self.rows.mH @ Y)
+        return Y - (Y @ self.columns) @ self.columns.mH if self.columns.shape[-1] else Y
+
+
+@dataclass(frozen=True)
+class Whitening:
+    """For tall matrices (batch, p, d)."""
+
+    rows: Side = Side()
+    columns: Side = Side()
+
+    @property
+    def kind(self) -> str:
+        stages = self.rows.stages + self.columns.stages
+        if not stages:
+            return "white"
+        return "levels" if all(isinstance(stage, Levels) for stage in stages) else "correlated"
+
+    def whiten(self, Y: Tensor) -> Tensor:
+        return self.rows.whiten(self.columns.whiten(Y.mT).mT)
+
+    def restore(self, Y: Tensor) -> Tensor:
+        return self.rows.restore(self.columns.restore(Y.mT).mT)
+
+    def carry(self, lost: Lost) -> Lost:
+        """What to project out of whitened data, so that what is left has white noise."""
+
+        def carried(side: Side, directions: Tensor) -> Tensor:
+            if not directions.shape[-1]:
+                return directions
+            whitened = side.whiten(directions)
+            basis = torch.zeros_like(whitened)
+            basis[..., side.kept, :] = torch.linalg.qr(whitened[..., side.kept, :]).Q
+            return basis
+
+        return Lost(carried(self.rows, lost.rows), carried(self.columns, lost.columns))
+
+
+def of_levels(rows: Array, columns: Array) -> Whitening:
+    """From each line's standard deviation, (..., p) and (..., d)."""
+    return Whitening(Side(Levels(rows)), Side(Levels(columns)))

@@ -1,0 +1,151 @@
+"""Condenses a tall matrix X into a small one with the same column geometry.
+
+With ``[u, X] = Q R``, where u is all ones, the stand-in is an orthogonal matrix times R, chosen so
+that u is still a constant column. It has the singular values and right vectors of X, and its
+constant columns and its mean are those of X. So whatever acts on columns can be fitted on it.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+import torch
+from torch import Tensor
+
+from ..._checks import Array
+from ..blocks import Blocks, from_all, my_place
+from ..decompose import gram_matrix, unit_of
+from ..noise.correlation import cosines, from_cosines
+from . import structure
+
+# A Cholesky pivot of the scaled Gram matrix under this has lost half of its digits.
+_LEAST_PIVOT = 1e-4
+
+
+@dataclass(frozen=True)
+class Survey:
+    """One number for each of this rank's rows. `distinct` rows vary, and repeat no earlier row."""
+
+    varies: Array
+    distinct: Array
+    norms: Array
+    sums: Array
+    counts: bool  # whether all entries, on all ranks, are whole and not negative
+
+
+@dataclass(frozen=True)
+class Condensed:
+    """`factor` is the R of ``[u, u * (X - origin) / unit]``, with a weight u for each row."""
+
+    factor: Tensor
+    origin: Tensor
+    unit: float
+
+    def stand_in(self) -> Tensor:
+        turned = from_cosines(self.factor)
+        small = turned[:, 1:] * self.unit + self.factor[0, 0] / len(turned) ** 0.5 * self.origin
+        # Repeated columns must repeat exactly.
+        gram = small.mH @ small / self.unit**2 if self.unit == 1 else None
+        if gram is not None:
+            size = gram.diagonal().real
+            for i, j in (
+                (size[:, None] + size - 2 * gram.real < 1e-14 * size).triu(1).nonzero().tolist()
+            ):
+                if (small[:, i] - small[:, j]).norm() < 1e-12 * small[:, i].norm():
+                    small[:, j] = small[:, i]
+        return small
+
+    def operator(self, image: Tensor) -> Tensor:
+        """The T for which ``[1, (X - origin) / unit] T`` is to X what `image` is to the stand-in."""
+        size = torch.linalg.vector_norm(self.factor, dim=0).clamp_min(1e-300)
+        solved = torch.linalg.lstsq(
+            self.factor / size, cosines(image), 1e-13, driver="gelsd"
+        ).solution
+        return solved / size[:, None].clamp_min(1e-150)
+
+    def apply(self, block: Tensor, operator: Tensor) -> Tensor:
+        origin, T = self.origin.to(block.device), operator.to(block.device)
+        return torch.addmm(T[0], (block - origin).div_(self.unit), T[1:])
+
+
+def survey(blocks: Blocks, group: Any) -> Survey:
+    rows = blocks.matrix.shape[0]
+    if blocks.is_sparse and not blocks.demeaned:  # its rows repeat by chance
+        matrix, values = blocks.matrix, blocks.matrix.data
+        norms = np.sqrt(abs(matrix).astype(float).power(2).sum(1))
+        counts = not np.iscomplexobj(values) and bool(
+            ((values >= 0) & (values == np.round(values))).all()
+        )
+        sums = np.real(matrix.sum(1, dtype=np.result_type(float, values)))
+        return Survey(norms > 0, norms > 0, norms, sums, all(from_all(counts, group)))
+    varies, prints = np.zeros(rows, bool), np.zeros(rows, np.uint64)
+    norms, sums, counts = np.zeros(rows), np.zeros(rows), True
+    for span, block in blocks:
+        varies[span] = structure.varies(block, structure.SHORTEST_ROW)
+        if block.shape[1] >= structure.SHORTEST_ROW:
+            prints[span] = structure.fingerprints(block)
+        norms[span], sums[span] = (
+            torch.linalg.vector_norm(block, dim=1).cpu(),
+            block.real.sum(1).cpu(),
+        )
+        counts = (
+            counts
+            and not block.is_complex()
+            and bool(((block >= 0) & (block == block.round())).all())
+        )
+    everyone = from_all(prints, group)
+    before = sum(map(len, everyone[: my_place(group)]))
+    first = structure.first_copies(np.concatenate(everyone))[before : before + rows]
+    distinct = varies & (first == np.arange(before, before + rows))
+    return Survey(varies, distinct, norms, sums, all(from_all(counts, group)))
+
+
+def condense(blocks: Blocks, weights: Array, group: Any) -> Condensed:
+    """Each row counts with its weight, which may be 0."""
+    # Moments about a row of the data do not cancel under a large mean.
+    first = blocks[np.flatnonzero(weights)[:1].tolist()].cpu()
+    rows = torch.cat(from_all(first, group))
+    unit = float(unit_of(rows[None, :1])) if len(rows) else 1.0
+    sparse = blocks.is_sparse and not blocks.demeaned
+    origin = (
+        rows[0] if len(rows) and all(from_all(not sparse, group)) else rows.new_zeros(rows.shape[1])
+    )
+
+    def augmented(span: slice, block: Tensor) -> Tensor:
+        both = block.new_ones(len(block), block.shape[1] + 1)
+        torch.sub(block, origin.to(block.device), out=both[:, 1:])
+        if unit != 1:
+            both[:, 1:] /= unit
+        if (weights[span] != 1).any():
+            both *= torch.from_numpy(weights[span, None]).to(block.device)
+        return both
+
+    gram = rows.new_zeros(len(origin) + 1, len(origin) + 1)
+    if sparse:
+        both = scipy.sparse.diags_array(weights) @ scipy.sparse.hstack(
+            [np.ones((len(weights), 1)), blocks.matrix / unit], "csr"
+        )
+        gram += torch.from_numpy((both.conj().T @ both).toarray())
+    else:
+        for span, block in blocks:
+            gram += gram_matrix(augmented(span, block)).cpu()
+    factor = _cholesky(torch.stack(from_all(gram, group)).sum(0))
+    if factor is None:
+        factor = torch.zeros_like(gram)
+        for span, block in blocks:
+            factor = torch.linalg.qr(torch.cat([factor, augmented(span, block).cpu()]), mode="r").R
+        factor = torch.linalg.qr(torch.cat(from_all(factor, group)), mode="r").R
+    return Condensed(factor, origin, unit)
+
+
+def _cholesky(gram: Tensor) -> Tensor | None:
+    """None if it would be inaccurate. A column of zeros stays one."""
+    size = gram.diagonal().real.sqrt()
+    scale = torch.where(size > 0, size, 1.0)
+    scaled = gram / scale / scale[:, None]
+    scaled.diagonal().fill_(1)
+    upper, failed = torch.linalg.cholesky_ex(scaled, upper=True)
+    return None if failed or upper.diagonal().real.min() < _LEAST_PIVOT else upper * size

@@ -1,0 +1,187 @@
+"""What the signal estimators return."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import torch
+
+from ..._checks import Array
+from ..._models.signal_plus_noise import SignalPlusNoise
+from ..._noise.law import edge
+from ..._results import Plots, brief, report_doubts, to_numpy
+from ..inputs import Data
+from .outcome import Analysis
+
+_NINETY = 1.645  # standard errors that hold 90% of a normal law
+
+
+@dataclass(frozen=True, repr=False, eq=False, kw_only=True)
+class Noise:
+    """The model of the noise that an estimate took.
+
+    Attributes:
+        kind: ``"white"``, ``"levels"``, ``"correlated"``, ``"poisson"``, ``"subspace"`` or, for a
+            known one, ``"map"``. For a batch, an array of them.
+        row_std: The root mean square of the noise in each row, in the data's units.
+        column_std: The same for each column.
+    """
+
+    kind: Any
+    row_std: Any
+    column_std: Any
+
+    def __repr__(self) -> str:
+        kinds = "/".join(np.unique(self.kind))
+        spans = [
+            f", {name} {to_numpy(levels).min():.3g} to {to_numpy(levels).max():.3g}"
+            for name, levels in (("rows", self.row_std), ("columns", self.column_std))
+            if np.ptp(to_numpy(levels), axis=-1).any()
+        ]
+        return f"Noise({kinds}{''.join(spans)})"
+
+
+@dataclass(frozen=True, repr=False, eq=False, kw_only=True)
+class SignalEstimate(Plots):
+    """The signal and noise in a matrix.
+
+    Arrays are tensors for a tensor and NumPy arrays otherwise. For a batch, the scalars are
+    arrays of the batch's shape too.
+
+    Attributes:
+        rank: How many components stand out from the noise.
+        noise_std: The root mean square of the entries' noise, in the data's units.
+        singular_values: Those of the clean matrix: ``min(shape)``, descending, zero past `rank`.
+        reliable: False if the model cannot be trusted here; `warnings` says why.
+        observed_singular_values: Those of the matrix itself, descending.
+        noise_edge: The singular value that the noise exceeds once in a hundred. Unless the noise
+            is white, this and `model` are of the matrix once whitened to the level `noise_std`.
+        shape: The matrix's shape.
+        warnings: One message for each matrix that is not reliable.
+        model: The fitted module. Its size leaves out lines that were set aside.
+        noise: The noise's `kind`, `row_std` and `column_std`.
+        numerical_rank: How many singular values are more than rounding errors.
+        rank_interval: The ends of a 90% interval, both included. It ends at ``min(shape)`` if the
+            signal fades into the noise.
+        noise_std_interval: The ends of a 90% interval.
+        under_noise: How many singular values lie under the noise's bulk, and were left out.
+        outliers: The index of each spike that was found, as from ``argwhere``.
+        outliers_removed: Whether those were taken out, and not counted as signal.
+        missing: How many entries were missing.
+    """
+
+    rank: Any
+    noise_std: Any
+    singular_values: Any
+    reliable: Any
+    observed_singular_values: Any
+    noise_edge: Any
+    shape: tuple[int, int]
+    warnings: tuple[str, ...]
+    model: SignalPlusNoise
+    noise: Any = None
+    numerical_rank: Any = None
+    rank_interval: Any = None
+    noise_std_interval: Any = None
+    under_noise: Any = 0
+    outliers: Any = ()
+    outliers_removed: bool = False
+    missing: Any = 0
+    _fitted_values: Any = field(default=None)  # the spectra that `model` was fitted to
+
+    _picture = "signal"
+
+    def __repr__(self) -> str:
+        spikes = ""
+        if len(self.outliers):
+            fate = "removed" if self.outliers_removed else 'kept (see outliers="remove")'
+            spikes = f"outliers={len(self.outliers)} {fate}, "
+        return (
+            f"SignalEstimate(rank={brief(self.rank)}, noise_std={brief(self.noise_std)}, "
+            f"noise={self.noise}, {spikes}shape={self.shape}, reliable={brief(self.reliable)})"
+        )
+
+
+def _padded(rows: list[Array], size: int) -> Array:
+    table = np.zeros((len(rows), size))
+    for target, row in zip(table, rows, strict=True):
+        target[: len(row)] = row
+    return table
+
+
+def _levels(patterns: list[Array | None], size: int, noise_std: Array) -> Array:
+    table = np.repeat(noise_std[:, None], size, 1)
+    for target, pattern in zip(table, patterns, strict=True):
+        if pattern is not None:
+            target *= pattern
+    return table
+
+
+def _outliers(data: Data, analyses: list[Analysis]) -> Any:
+    found = [np.zeros((0, len(data.batch) + 2), np.int64)]
+    for position, analysis in enumerate(analyses):
+        if analysis.spikes is not None and len(spikes := analysis.spikes):
+            index = np.tile(np.unravel_index(position, data.batch), (len(spikes), 1))
+            found.append(np.c_[index, spikes[np.lexsort(spikes.T[::-1])]].astype(np.int64))
+    places = np.concatenate(found)
+    return places if data.device is None else torch.from_numpy(places).to(data.device)
+
+
+def assemble(
+    data: Data,
+    analyses: list[Analysis],
+    shape: tuple[int, int],
+    beta: int,
+    missing: Array,
+    rows: int | None = None,
+) -> SignalEstimate:
+    """`rows` is how many of the matrix's rows this process holds, if not all."""
+    outcomes = [analysis.outcome for analysis in analyses]
+    white_std = np.array([o.noise_std for o in outcomes], float)
+    noise_std = white_std * np.sqrt([analysis.share for analysis in analyses])
+    lengths, sizes, ranks = np.array([(o.p, len(o.s), o.rank) for o in outcomes]).T
+    noise_edge = np.sqrt(edge(np.maximum(lengths - ranks, 1), np.maximum(sizes - ranks, 1), beta))
+    # One module serves a batch, so it takes the largest of the matrices' effective shapes.
+    p, d = int(lengths.max()), int(sizes.max())
+    a = _padded([o.a for o in outcomes], d).reshape(*data.batch, d)
+    sigma = (white_std * np.sqrt(d)).reshape(data.batch)
+    with torch.inference_mode(False):
+        model = SignalPlusNoise(p, d, a, sigma, **data.model_options)
+
+    rank = np.array([len(analysis.values) for analysis in analyses])
+    low, high = np.array([o.ranks for o in outcomes]).T + rank - ranks
+    spread = np.exp(_NINETY * np.array([o.error for o in outcomes]))
+    kinds = np.array([analysis.kind for analysis in analyses]).reshape(data.batch)
+    noise = Noise(
+        kind=kinds if data.batch else str(kinds),
+        row_std=data.like(
+            _levels([a.rows for a in analyses], shape[0] if rows is None else rows, noise_std),
+            widen=True,
+        ),
+        column_std=data.like(
+            _levels([a.columns for a in analyses], shape[1], noise_std), widen=True
+        ),
+    )
+    return SignalEstimate(
+        rank=data.each(rank),
+        noise_std=data.each(noise_std),
+        singular_values=data.like(_padded([a.values for a in analyses], min(shape)), widen=True),
+        reliable=data.each(np.array([o.reason is None for o in outcomes])),
+        observed_singular_values=data.like(
+            _padded([a.observed for a in analyses], min(shape)), widen=True
+        ),
+        noise_edge=data.each(noise_edge * white_std),
+        shape=shape,
+        warnings=report_doubts("estimate", [o.reason for o in outcomes], data.batch),
+        model=model,
+        noise=noise,
+        numerical_rank=data.each(np.array([a.numerical_rank for a in analyses])),
+        rank_interval=(data.each(np.maximum(low, 0)), data.each(np.minimum(high, min(shape)))),
+        noise_std_interval=(data.each(noise_std / spread), data.each(noise_std * spread)),
+        under_noise=data.each(np.array([o.under for o in outcomes])),
+        outliers=_outliers(data, analyses),
+        missing=data.each(missing),
+        _fitted_values=_padded([o.s for o in outcomes], d).reshape(a.shape),
+    )

@@ -1,0 +1,96 @@
+"""MATLAB files."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import scipy.io
+import scipy.sparse
+
+from .._optional import require
+from .source import Catalogue, Options
+
+_NUMBERS = ("double", "single", "int", "uint", "logical", "sparse")
+
+
+def catalogue(path: Path, options: Options) -> Catalogue:
+    if scipy.io.matlab.matfile_version(str(path))[0] == 2:
+        return _hdf5(path)
+    try:
+        listed = scipy.io.whosmat(path)
+    except (
+        TypeError,
+        ValueError,
+    ):  # it cannot list an object, such as a string, that loadmat skips
+        options.admit(path.stat().st_size, "the file")
+        found = scipy.io.loadmat(path).items()
+        arrays = {
+            name: v
+            for name, v in found
+            if getattr(getattr(v, "dtype", None), "kind", "O") in "biufc"
+        }
+        return Catalogue(
+            {name: v.shape for name, v in arrays.items() if not name.startswith("__")},
+            arrays.__getitem__,
+        )
+    # Names with two underscores are MATLAB's own, such as the bytes behind a function handle.
+    listed = [
+        entry for entry in listed if entry[2].startswith(_NUMBERS) and not entry[0].startswith("__")
+    ]
+    return Catalogue(
+        {name: shape for name, shape, _ in listed},
+        lambda name: scipy.io.loadmat(path, variable_names=[name])[name],
+        {name: path.stat().st_size for name, _, kind in listed if kind == "sparse"},
+    )
+
+
+def _hdf5(path: Path) -> Catalogue:
+    """Format 7.3, which stores dense arrays transposed, and sparse ones by columns."""
+    h5py = require("h5py", "reading a MATLAB 7.3 file")
+
+    def members(group: Any) -> dict[str, Any]:
+        """Links and external storage would read other files."""
+        own = (name for name in group if isinstance(group.get(name, getlink=True), h5py.HardLink))
+        items = {name: group[name] for name in own}
+        return {
+            n: v
+            for n, v in items.items()
+            if not (getattr(v, "external", 0) or getattr(v, "is_virtual", 0))
+        }
+
+    def numbers(dataset: Any) -> Any:
+        value = dataset[()].T
+        return value["real"] + 1j * value["imag"] if value.dtype.names else value
+
+    def load(name: str) -> Any:
+        with h5py.File(path, "r") as file:
+            if name not in stored:
+                return numbers(file[name])
+            parts = members(file[name])  # one without entries has only its columns' starts
+            data, rows = (
+                numbers(parts[n]).ravel() if n in parts else np.zeros(0, int)
+                for n in ("data", "ir")
+            )
+            starts = parts["jc"][()].ravel().astype(np.int64)
+            matrix = scipy.sparse.csc_array((data, rows.astype(np.int64), starts), shapes[name])
+            matrix.check_format()
+            return matrix
+
+    shapes: dict[str, tuple[int, ...]] = {}
+    stored = {}
+    with h5py.File(path, "r") as file:
+        for name, item in members(file).items():
+            if (
+                not np.bytes_(item.attrs.get("MATLAB_class", "double"))
+                .decode()
+                .startswith(_NUMBERS)
+            ):
+                continue
+            if isinstance(item, h5py.Dataset):  # an empty one holds its dimensions
+                shapes[name] = (0, 0) if item.attrs.get("MATLAB_empty", 0) else item.shape[::-1]
+            elif "MATLAB_sparse" in item.attrs and "jc" in (parts := members(item)):
+                shapes[name] = int(np.ravel(item.attrs["MATLAB_sparse"])[0]), parts["jc"].size - 1
+                stored[name] = sum(part.nbytes for part in parts.values())
+    return Catalogue(shapes, load, stored)
