@@ -84,13 +84,19 @@ def patch_rows(rng: np.random.Generator) -> Iterator[list[str]]:
     }
     with tempfile.TemporaryDirectory() as folder, threads(1):
         if shutil.which("dwidenoise"):
-            volume = rng.normal(size=(1500, 8)) @ rng.normal(size=(8, 65)) + rng.normal(size=(1500, 65))
+            volume = rng.normal(size=(1500, 8)) @ rng.normal(size=(8, 65)) + rng.normal(
+                size=(1500, 65)
+            )
             header = b"mrtrix image\ndim: 15,10,10,65\nvox: 1,1,1,1\nlayout: +1,+2,+3,+0\n"
             header += b"datatype: Float64LE\nfile: . 256\nEND\n"
             Path(folder, "in.mif").write_bytes(header.ljust(256) + volume.tobytes())
             for precision in ("float32", "float64"):
-                command = f"dwidenoise in.mif out.mif -force -quiet -nthreads 0 -datatype {precision}"
-                jobs[f"MRtrix's `dwidenoise`, {precision}"] = partial(subprocess.run, command.split(), cwd=folder, check=True, capture_output=True)
+                command = (
+                    f"dwidenoise in.mif out.mif -force -quiet -nthreads 0 -datatype {precision}"
+                )
+                jobs[f"MRtrix's `dwidenoise`, {precision}"] = partial(
+                    subprocess.run, command.split(), cwd=folder, check=True, capture_output=True
+                )
         times = race(*jobs.values(), rounds=5)
     for name, seconds in zip(jobs, times, strict=True):
         yield [name, f"{seconds:.2f} s", f"{seconds / times[0]:.2f}"]
@@ -116,18 +122,41 @@ def memory_rows(rng: np.random.Generator) -> Iterator[list[str]]:
     for name in ("denoise", "estimate_signal", "estimate_covariance"):
         setup = f"{LONG}torchcnl.{name}(matrix(40_000)); Y = matrix(400_000)"
         seconds, megabytes = footprint(setup, f"torchcnl.{name}(Y)")
-        yield [f"`{name}`, 400,000 x 120 in float32", f"{seconds:.1f} s", f"{megabytes * 2**20 / 192e6:.2f} of the input"]
+        yield [
+            f"`{name}`, 400,000 x 120 in float32",
+            f"{seconds:.1f} s",
+            f"{megabytes * 2**20 / 192e6:.2f} of the input",
+        ]
     Y = rng.normal(size=(50_000, 100))
-    zeros, plain = race(partial(torchcnl.denoise, np.r_[Y, 0 * Y[:2]]), partial(torchcnl.denoise, Y))
-    yield ["`denoise`, 50,000 x 100 with two zero rows", f"{zeros / plain:.2f} of the time without", "-"]
+    zeros, plain = race(
+        partial(torchcnl.denoise, np.r_[Y, 0 * Y[:2]]), partial(torchcnl.denoise, Y)
+    )
+    yield [
+        "`denoise`, 50,000 x 100 with two zero rows",
+        f"{zeros / plain:.2f} of the time without",
+        "-",
+    ]
     with tempfile.TemporaryDirectory() as folder:
         path, mixer = Path(folder, "long.npy"), rng.normal(size=(10, 120))
-        for part in np.array_split(np.lib.format.open_memmap(path, "w+", "f4", (4_000_000, 120)), 200):
-            part[:] = rng.normal(size=(len(part), 10)) @ mixer + rng.standard_normal(part.shape, "f4")
-        start, command = time.perf_counter(), ["-c", CAPPED, "denoise", path, "-o", f"{folder}/out.npy"]
-        done = subprocess.run([sys.executable, *command], check=True, capture_output=True, text=True)
+        for part in np.array_split(
+            np.lib.format.open_memmap(path, "w+", "f4", (4_000_000, 120)), 200
+        ):
+            part[:] = rng.normal(size=(len(part), 10)) @ mixer + rng.standard_normal(
+                part.shape, "f4"
+            )
+        start, command = (
+            time.perf_counter(),
+            ["-c", CAPPED, "denoise", path, "-o", f"{folder}/out.npy"],
+        )
+        done = subprocess.run(
+            [sys.executable, *command], check=True, capture_output=True, text=True
+        )
         assert "Rank: 10." in done.stdout
-    yield ["`torchcnl denoise`, 4,000,000 x 120 in a file of 1,920 MB", f"{time.perf_counter() - start:.0f} s", "capped at 600 MB beyond the imports"]
+    yield [
+        "`torchcnl denoise`, 4,000,000 x 120 in a file of 1,920 MB",
+        f"{time.perf_counter() - start:.0f} s",
+        "capped at 600 MB beyond the imports",
+    ]
 
 
 def growth_rows() -> Iterator[list[str]]:

@@ -3,6 +3,7 @@
 #include "eigen.h"
 #include "kernels.h"
 #include "ranks.h"
+#include "residual.h"
 
 namespace cnl {
 
@@ -36,6 +37,16 @@ void define_spectra(nb::module_& module) {
                 has_shape(counts, {batch}) && has_shape(vectors, {batch, most, n}));
         cpu::leading_vectors(batch, n, most, counts.data(), matrices.data(), bands.data(), values.data(),
                              vectors.data(), threads, avx2 && cpu::has_avx2());
+      },
+      unlocked);
+  module.def(
+      "residual_sums",
+      [](In<double, 3> Y, In<double, 3> scores, In<double, 3> vectors, Out<double, 2> out, int threads, bool avx2) {
+        const int64_t batch = Y.shape(0), p = Y.shape(1), d = Y.shape(2), k = scores.shape(2);
+        require(has_shape(scores, {batch, p, k}) && has_shape(vectors, {batch, k, d}) &&
+                has_shape(out, {batch, p + d + 2}));
+        cpu::residual_sums(batch, p, d, k, Y.data(), scores.data(), vectors.data(), out.data(), threads,
+                           avx2 && cpu::has_avx2());
       },
       unlocked);
 }

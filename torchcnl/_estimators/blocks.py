@@ -14,7 +14,7 @@ from .inputs import BLOCK, Data, count_missing, double, read
 
 T = TypeVar("T")
 # From this many entries on, copies of a matrix cost more than a pass through it does.
-LARGE = 1 << 22
+LARGE = 1 << 21
 _LONG = 8  # rows for each column, from which blocks save memory
 _SHORTEST_BLOCK = 256
 

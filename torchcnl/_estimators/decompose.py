@@ -80,6 +80,8 @@ def decompose(Y: Tensor, vectors: bool, size: int | None = None) -> Decompositio
         squares = values.cpu().numpy()
 
         def leading(counts: Array) -> Tensor:
+            if not counts.any():
+                return gram[..., :0].clone()
             return _first(eigh(gram)[1] if V is None else V, counts)
 
     s = np.sqrt(np.maximum(squares, 0))

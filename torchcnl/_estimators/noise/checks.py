@@ -2,74 +2,115 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 import torch
 from scipy.special import ndtri
 from torch import Tensor
 
+from ..._backends import native
 from ..._checks import Array
 from . import ridge
 
-_FALSE_ALARM = 1e-4  # of each test
-_Z = float(-ndtri(_FALSE_ALARM))
+# Of each test. Under a clear gap, only what is gross can have changed the answer.
+_FALSE_ALARM, _CLEAR_FALSE_ALARM = 1e-4, 1e-6
+_KERNEL_RANK = 48  # past it, BLAS forms the residual faster
 
 
-def _limit(count: int) -> float:
+def _limit(count: int, chance: Any = _FALSE_ALARM) -> Any:
     """What the largest of `count` standard normals rarely exceeds."""
-    return float(-ndtri(_FALSE_ALARM / count))
+    return -ndtri(chance / count)
 
 
-def _normal(ratio: Array, dof: Array) -> Array:
+def _normal(ratio: Array, dof: Any) -> Array:
     """A chi-squared over its degrees of freedom as a standard normal, by Wilson and Hilferty."""
     return (np.cbrt(ratio) - 1 + 2 / (9 * dof)) * np.sqrt(9 * dof / 2)
 
 
-def _sums(A: Tensor, B: Tensor, dims: int | tuple[int, ...]) -> Array:
-    return (A * B.conj()).real.sum(dims).cpu().numpy()
+def _residual_sums(Y: Tensor, scores: Tensor, V: Tensor) -> list[Array]:
+    """Of ``Y - scores V*``: the rows' energies, the columns', and the two axes' neighbours' products."""
+    (batch, p, d), kernel = Y.shape, native.on_host("residual_sums")
+    if kernel and Y.is_cpu and not Y.is_complex():
+        if V.shape[-1] > _KERNEL_RANK:
+            Y, scores, V = torch.baddbmm(Y, scores, V.mH, alpha=-1), scores[..., :0], V[..., :0]
+        sums = np.empty((batch, p + d + 2))
+        kernel(*(M.contiguous().numpy() for M in (Y, scores, V.mT)), sums)
+        return [sums[:, :p], sums[:, p : p + d], sums[:, p + d :]]
+    R = torch.baddbmm(Y, scores, V.mH, alpha=-1)
+    squares = R.abs().square_()
+    lags = [(M[:, 1:] * M[:, :-1].conj()).real.sum((1, 2)) for M in (R, R.mT)]
+    return [part.cpu().numpy() for part in (squares.sum(2), squares.sum(1), torch.stack(lags, -1))]
 
 
 def residual_is_uneven(
-    R: Tensor, U: Tensor, V: Tensor, rank: Array, crowded: Array, hidden: int
+    Y: Tensor,
+    scores: Tensor,
+    V: Tensor,
+    s: Array,
+    rank: Array,
+    centred: Array,
+    crowded: Array,
+    hidden: int,
 ) -> Array:
-    """From the residual (batch, p, d), which lacks the directions `U` and `V`.
+    """For matrices (batch, p, d), their signal's right vectors `V`, and ``scores = Y V``.
 
-    A loud line can pass for a component, and then shows in the leverages alone. Where signal and
-    noise are `crowded`, so can any unevenness.
+    `centred` is (batch, 2): whether the left vectors, and the right, lack the constant one. A loud
+    line can pass for a component, and then shows in the leverages alone. Where signal and noise
+    are `crowded`, so can any unevenness.
     """
-    beta, (p, d) = 2 if R.is_complex() else 1, R.shape[-2:]
-    squares = R.abs().square_() if beta == 2 else R * R
-    leverages = [_sums(M, M, -1) for M in (U, V)]
-    free = [
-        np.maximum(side - h.sum(-1), 1) for side, h in zip((p + hidden, d), leverages, strict=True)
-    ]
-    suspect = np.zeros(len(R), bool)
+    beta, (p, d) = 2 if Y.is_complex() else 1, Y.shape[-2:]
+    *energies, lags = _residual_sums(Y, scores, V)
+    inverse = np.divide(1, s, out=np.zeros_like(s), where=s > 0)[:, None, : V.shape[-1]]
+    vectors = scores.cpu().resolve_conj().numpy() * inverse, V.cpu().resolve_conj().numpy()
+    free = np.maximum(np.array([p + hidden, d]) - rank[:, None] - centred, 1)
+    chance = np.where(crowded, _FALSE_ALARM, _CLEAR_FALSE_ALARM)
+    suspect, usual, total = (
+        np.zeros(len(Y), bool),
+        _limit(1, chance),
+        np.maximum(energies[1].sum(-1), 1e-300),
+    )
     for axis in (1,) if hidden else (0, 1):
-        M, h, size = (U, V)[axis], leverages[axis], (p, d)[axis]
-        if size < 2:
-            continue
-        lines, dof = squares.sum(2 - axis).cpu().numpy(), beta * free[1 - axis][:, None]
-        total = np.maximum(lines.sum(-1), 1e-300)
-        ratio = lines / np.maximum(1 - h, 1e-6) * (free[axis] / total)[:, None]
-        z = _normal(ratio, dof) * (h < 0.999)
-        suspect |= (z.max(-1) > _limit(size)) | (_normal((z * z).mean(-1), np.array(size)) > _Z)
+        M, size, left = vectors[axis], (p, d)[axis], free[:, axis, None]
+        other, largest = M.conj() if beta == 2 else M, _limit(size, chance)
+        h = np.einsum("bik,bik->bi", M, other).real + centred[:, axis, None] / size
+        unclaimed = np.maximum(1 - h, 1e-9)
+        z = _normal(
+            energies[axis] / unclaimed * (left / total[:, None]), beta * free[:, 1 - axis, None]
+        ) * (h < 0.999)
+        suspect |= (z.max(-1) > largest) | (_normal((z * z).mean(-1), size) > usual)
 
         # Neighbours' products expect minus those of the directions that were taken out.
-        turned, smooth = R.mT if axis else R, _sums(M[:, 1:], M[:, :-1], (1, 2))
-        lag = _sums(turned[:, 1:], turned[:, :-1], (1, 2)) / total + smooth / free[axis]
-        suspect |= np.abs(lag) * np.sqrt(beta * free[0] * free[1]) > _Z
+        smooth = np.einsum("bik,bik->b", M[:, 1:], other[:, :-1]).real
+        lag = lags[:, axis] / total + (smooth + centred[:, axis]) / left[:, 0]
+        suspect |= np.abs(lag) * np.sqrt(beta * free.prod(-1)) > usual
+        if not (crowded.any() or h.max() > 0.4):
+            continue
 
         # In a random subspace, the odds of a leverage are a ratio of chi-squareds.
-        k = np.maximum(size - free[axis], 1)[:, None]
-        odds = np.cbrt(h / np.maximum(1 - h, 1e-12) * free[axis][:, None] / k)
-        above, below = 2 / (9 * beta * k), 2 / (9 * beta * free[axis][:, None])
+        k = np.maximum(size - left, 1)
+        odds, above, below = (
+            np.cbrt(h / unclaimed * left / k),
+            2 / (9 * beta * k),
+            2 / (9 * beta * left),
+        )
         z = (odds * (1 - below) - (1 - above)) / np.sqrt(above + odds**2 * below)
-        owned = (h > 0.4) & ((z > _limit(size)) | (1 - h < 0.01 * free[axis][:, None] / size))
-        uneven = _normal((z * z).mean(-1), np.array(size)) > _Z
-        smooth = np.abs(smooth) > _Z * np.sqrt(k[:, 0] * free[axis]) / size
-        suspect |= (rank > 0) & (owned.any(-1) | (crowded & (uneven | smooth)))
-    rest = np.flatnonzero(crowded & ~suspect).tolist()
-    if rest and not hidden:
-        suspect[rest] = entries_are_dependent(R[rest], U[rest], V[rest])
+        owned = (h > 0.4) & ((z > largest[:, None]) | (unclaimed < 0.01 * left / size))
+        uneven = _normal((z * z).mean(-1), size) > usual
+        uneven |= np.abs(smooth) > usual * np.sqrt(k * left)[:, 0] / size
+        suspect |= (rank > 0) & (owned.any(-1) | (crowded & uneven))
+
+    if (rest := np.flatnonzero(crowded & ~suspect).tolist()) and not hidden:
+        R = torch.baddbmm(Y[rest], scores[rest], V[rest].mH, alpha=-1).cpu()
+        means = (
+            np.ones((1, n, 1)) * centred[rest, axis, None, None] / n**0.5
+            for axis, n in enumerate((p, d))
+        )
+        taken = (
+            torch.from_numpy(np.concatenate([M[rest], mean], -1))
+            for M, mean in zip(vectors, means, strict=True)
+        )
+        suspect[rest] = entries_are_dependent(R, *taken)
     return suspect
 
 
@@ -95,7 +136,7 @@ def has_loud_lines(Y: Tensor, s: Array, gram: Tensor | None, rank: Array) -> Arr
 
     Their spectra show any broad unevenness by themselves. What is left is lines that stand out.
     """
-    found, (p, d) = ridge.Ridge.of(Y, s, gram), Y.shape[-2:]
+    found, (p, d) = ridge.Ridge.of(Y, s, gram, rough=True), Y.shape[-2:]
     suspect = np.zeros(len(Y), bool)
     for levels, size, other in (
         (ridge.row_levels(found.W), p, d),

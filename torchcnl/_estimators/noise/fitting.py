@@ -110,7 +110,9 @@ def _pruned(task: Task, fitted: Fitted) -> Fitted:
     variance = fitted.variance
     for _ in range(_RIDGE_ROUNDS + 1):
         view = task.view(_usable(task, _by_residual(task, view, fewer, variance, damped=False)))
-        variance = variance_at(view.s / view.s[:, :1], view.length, task.beta, fewer) * view.s[:, 0] ** 2
+        variance = (
+            variance_at(view.s / view.s[:, :1], view.length, task.beta, fewer) * view.s[:, 0] ** 2
+        )
     counted, variance = _count(view, task.beta, 0, rough=False)
     return Fitted(view, counted, variance, True) if counted[0] < rank else fitted
 

@@ -7,7 +7,7 @@ the share ``1 - |(Y M)_i|^2``. A line's noise level is proportional to ``1 / fre
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -27,14 +27,16 @@ class Ridge(NamedTuple):
 
     @classmethod
     def of(
-        cls, Y: Tensor, s: Array, gram: Tensor | None = None, quantile: float = _QUANTILE
+        cls, Y: Tensor, s: Array, gram: Tensor | None = None, quantile: float = _QUANTILE, rough: bool = False
     ) -> Ridge:
-        """`s` are the nonzero singular values."""
+        """`s` are the nonzero singular values. If `rough`, three digits will do."""
         root = np.maximum(s[:, int(quantile * s.shape[-1])], 1e-6 * s[:, 0] + 1e-150)
-        scale = torch.from_numpy(root).to(Y.device)[:, None, None]
+        scale: Any = torch.from_numpy(root).to(Y.device)[:, None, None]
         eye = torch.eye(Y.shape[-1], dtype=Y.dtype, device=Y.device)
         gram = gram_matrix(Y) if gram is None else gram
         upper = torch.linalg.cholesky_ex(gram + scale**2 * eye, upper=True).L
+        if rough and not Y.is_complex() and (s[:, 0] < 1e3 * root).all():
+            upper, eye, Y, scale = (upper / scale).float(), eye.float(), (Y / scale).float(), 1
         M, W = (torch.linalg.solve_triangular(upper, B, upper=True, left=False) for B in (eye, Y))
         return cls(M * scale, W)
 

@@ -19,10 +19,12 @@ from ..._checks import Array
 from ..blocks import Blocks, from_all, my_place
 from ..decompose import gram_matrix, unit_of
 from ..noise.correlation import cosines, from_cosines
+from ..noise.known import are_counts
 from . import structure
 
 # A Cholesky pivot of the scaled Gram matrix under this has lost half of its digits.
 _LEAST_PIVOT = 1e-4
+_PROBES = 4
 
 
 @dataclass(frozen=True)
@@ -71,7 +73,7 @@ class Condensed:
         return torch.addmm(T[0], (block - origin).div_(self.unit), T[1:])
 
 
-def survey(blocks: Blocks, group: Any) -> Survey:
+def survey(blocks: Blocks, with_sums: bool, group: Any) -> Survey:
     rows = blocks.matrix.shape[0]
     if blocks.is_sparse and not blocks.demeaned:  # its rows repeat by chance
         matrix, values = blocks.matrix, blocks.matrix.data
@@ -81,25 +83,33 @@ def survey(blocks: Blocks, group: Any) -> Survey:
         )
         sums = np.real(matrix.sum(1, dtype=np.result_type(float, values)))
         return Survey(norms > 0, norms > 0, norms, sums, all(from_all(counts, group)))
-    varies, prints = np.zeros(rows, bool), np.zeros(rows, np.uint64)
+    # A few entries tell nearly all rows apart. Only those that they do not are read in full.
+    probes = np.unique(np.linspace(0, blocks.matrix.shape[1] - 1, _PROBES).astype(int)).tolist()
+    varies, prints = np.ones(rows, bool), np.zeros(rows, np.uint64)
     norms, sums, counts = np.zeros(rows), np.zeros(rows), True
     for span, block in blocks:
-        varies[span] = structure.varies(block, structure.SHORTEST_ROW)
-        if block.shape[1] >= structure.SHORTEST_ROW:
-            prints[span] = structure.fingerprints(block)
-        norms[span], sums[span] = (
-            torch.linalg.vector_norm(block, dim=1).cpu(),
-            block.real.sum(1).cpu(),
-        )
-        counts = (
-            counts
-            and not block.is_complex()
-            and bool(((block >= 0) & (block == block.round())).all())
-        )
-    everyone = from_all(prints, group)
-    before = sum(map(len, everyone[: my_place(group)]))
-    first = structure.first_copies(np.concatenate(everyone))[before : before + rows]
-    distinct = varies & (first == np.arange(before, before + rows))
+        few = block[:, probes]
+        prints[span] = structure.fingerprints(few, fewest=0)
+        flat = np.flatnonzero(~structure.varies(few, 0))
+        varies[span.start + flat] = structure.varies(block[flat.tolist()], structure.SHORTEST_ROW)
+        norms[span] = torch.linalg.vector_norm(block, dim=1).cpu()
+        counts = counts and are_counts(block)
+        if counts or with_sums:
+            sums[span] = block.real.sum(1).cpu()
+
+    def first_copies() -> tuple[Array, Array]:
+        """For this rank's rows: whether each is the first of its kind, and whether it is alone."""
+        everyone = from_all(prints, group)
+        before, first = sum(map(len, everyone[: my_place(group)])), structure.first_copies(np.concatenate(everyone))
+        mine = first[before : before + rows]
+        return mine == np.arange(before, before + rows), np.bincount(first)[mine] == 1
+
+    doubtful = (~first_copies()[1] | (prints == 0)) & (blocks.matrix.shape[1] >= structure.SHORTEST_ROW)
+    prints[:] = 0
+    for span in blocks.spans():
+        if len(index := span.start + np.flatnonzero(doubtful[span])):
+            prints[index] = structure.fingerprints(blocks[index.tolist()])
+    distinct = varies & first_copies()[0] if any(from_all(bool(doubtful.any()), group)) else varies
     return Survey(varies, distinct, norms, sums, all(from_all(counts, group)))
 
 

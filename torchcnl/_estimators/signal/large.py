@@ -21,7 +21,7 @@ from . import choice, pipeline
 from .condense import Condensed, Survey, condense, survey
 from .outcome import Analysis, Known, Request
 
-_SAMPLED_BLOCKS, _LOUDEST_ROWS = 6, 256
+_SAMPLED_BLOCKS, _SAMPLED_ROWS, _LOUDEST_ROWS = 8, 256, 256
 # The variance of the rows' levels, and the correlation of neighbours, that widen a bulk by 5%.
 _UNEVEN, _CORRELATED = 0.05, 0.15
 ROWS_DIFFER = (
@@ -40,12 +40,14 @@ class Result:
     condensed: Condensed
     operator: Tensor
     rows_differ: bool = False
+    rates: bool = False  # whether the result cannot be negative
 
     def clean(self) -> Iterator[tuple[slice, Tensor]]:
         """What the blocks lack of the stored matrix, such as each row's mean, is added back."""
         stored = replace(self.blocks, demeaned=False)
         for span, block in self.blocks:
             clean = self.condensed.apply(block, self.operator)
+            clean = clean.clamp_min_(0) if self.rates else clean
             constant = torch.from_numpy(np.flatnonzero(~self.seen.varies[span])).to(block.device)
             clean[constant] = block[constant]
             yield span, clean + (stored[span] - block) if self.blocks.demeaned else clean
@@ -55,7 +57,7 @@ def separate(
     blocks: Blocks, known: Known, center: bool, request: Request, group: Any
 ) -> Result | None:
     """None if too few distinct rows are left for the matrix to be long."""
-    seen, d = survey(blocks, group), blocks.matrix.shape[1]
+    seen, d = survey(blocks, request.noise == "poisson", group), blocks.matrix.shape[1]
     count = sum(from_all(int(seen.distinct.sum()), group))
     if count <= d + 1:
         return None
@@ -102,7 +104,8 @@ def separate(
             .numpy()
         )
         columns = np.maximum(columns / columns.sum(), 1e-30)
-        return with_levels(np.sqrt(np.maximum(seen.sums, 0)), np.sqrt(columns), "poisson")
+        found = with_levels(np.sqrt(np.maximum(seen.sums, 0)), np.sqrt(columns), "poisson")
+        return replace(found, rates=not (center or blocks.demeaned))
 
     if known.rows is not None and known.columns is not None:
         found = with_levels(known.rows[0], known.columns[0], "map")
@@ -144,7 +147,9 @@ def _rows_differ(found: Result, count: int, group: Any) -> bool:
         np.divide(1, levels * analysis.outcome.noise_std, out=np.zeros(d), where=levels > 0)
     )
     sums = torch.zeros(5, dtype=torch.float64)
-    for span in spans[:: max(1, len(spans) // _SAMPLED_BLOCKS) if analysis.outcome.clear else 1]:
+    if analysis.outcome.clear:
+        spans = [slice(span.start, span.start + _SAMPLED_ROWS) for span in spans[:: max(1, len(spans) // _SAMPLED_BLOCKS)]]
+    for span in spans:
         block = blocks[span].cpu()[seen.distinct[span]]
         R = (block - condensed.apply(block, found.operator)) * scale
         # The two halves of a row share its level, but not the heavy tails of single entries.
@@ -157,7 +162,9 @@ def _rows_differ(found: Result, count: int, group: Any) -> bool:
     uneven = product * rows / max(left * right, 1e-300) - 1 > _UNEVEN + chance
     correlated = abs(lag) > _CORRELATED * (left + right)
 
-    loudest = np.sort(np.argsort(-seen.norms * seen.distinct)[:_LOUDEST_ROWS])
+    loudest = np.arange(len(seen.norms))
+    if len(loudest) > _LOUDEST_ROWS:
+        loudest = np.sort(np.argpartition(-seen.norms * seen.distinct, _LOUDEST_ROWS)[:_LOUDEST_ROWS])
     inverse = condensed.operator(torch.eye(d + 1, dtype=condensed.factor.dtype))
     leverage = (
         condensed.apply(blocks[loudest.tolist()].cpu(), inverse).abs().square().sum(1).numpy()

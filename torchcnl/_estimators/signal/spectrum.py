@@ -28,7 +28,7 @@ NO_FLOOR = "no noise floor was found"
 # Past half the rank, a floor must show as a heap: as many values just above it must span this many
 # times its own width. More is asked without a gap, and past nine tenths, where a few values can heap
 # up by chance.
-_HEAP, _CROWDED_HEAP, _SMALL_HEAP = 1.6, 2.5, 4.0
+_HEAP, _CROWDED_HEAP, _SMALL_HEAP = 1.6, 3.0, 4.0
 
 
 def estimate(s: Array, p: int, beta: int, noise_std: Array | None, shrink: bool) -> list[Outcome]:

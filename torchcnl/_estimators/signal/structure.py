@@ -17,13 +17,13 @@ SHORTEST_ROW, _SHORTEST_COLUMN, _FEWEST_FILLED = 16, 4, 8
 _CENTRED = 1e-3
 
 
-def fingerprints(lines: Tensor) -> Array:
+def fingerprints(lines: Tensor, fewest: int = _FEWEST_FILLED) -> Array:
     """64 bits for each line, equal for equal lines. A line that may repeat by chance gets 0."""
     real = torch.view_as_real(lines).flatten(1) if lines.is_complex() else lines
     bits = (real + 0.0).cpu().contiguous().numpy().view(np.uint64)  # adding 0 turns -0 into 0
     weights = np.random.default_rng(0).integers(0, 1 << 63, bits.shape[1], np.uint64) * 2 + 1
     found = (bits ^ (bits >> 32)) @ weights
-    return found * (np.count_nonzero(bits, 1) >= min(_FEWEST_FILLED, bits.shape[1]))
+    return found * (np.count_nonzero(bits, 1) >= min(fewest, bits.shape[1]))
 
 
 def first_copies(prints: Array) -> Array:

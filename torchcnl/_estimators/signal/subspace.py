@@ -67,11 +67,7 @@ def along_the_length(analysis: Analysis, request: Request) -> Analysis:
             (found,) = spectrum.estimate(
                 outcome.s[None], fewer, request.beta, None, request.denoise
             )
-            if (
-                is_convincing(found, request.beta)
-               
-                and found.rank < outcome.rank - 2
-            ):
+            if is_convincing(found, request.beta) and found.rank < outcome.rank - 2:
                 return replace(
                     analysis,
                     outcome=found,

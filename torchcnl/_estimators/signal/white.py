@@ -126,26 +126,16 @@ class White:
             return suspect
         plain = not (self.decomposition.cheap or crowded.any() or odd.any() or self.request.hidden)
         values, gram = s[:, : min(self.sizes)], self.decomposition.gram
-        if plain and not checks.has_loud_lines(self.Y, values, gram, rank).any():
+        if plain and rank.any() and not checks.has_loud_lines(self.Y, values, gram, rank).any():
             return suspect
-        scores, V = self._factors
-        most = int(rank.max())
-        signal = np.arange(most) < rank[:, None, None]
-        inverse = signal / np.where(signal & (s[:, None, :most] > 0), s[:, None, :most], 1)
-        U, V = (
-            M[..., :most] * torch.from_numpy(w).to(M.device)
-            for M, w in ((scores, inverse), (V, signal))
+        scores, V = (M[..., : rank.max()] for M in self._factors)
+        if np.ptp(rank):
+            signal = torch.from_numpy(np.arange(rank.max()) < rank[:, None, None]).to(V.device)
+            scores, V = scores * signal, V * signal
+        uneven = checks.residual_is_uneven(
+            self.Y, scores, V, s, rank, self.centred, crowded, self.request.hidden
         )
-        R = torch.baddbmm(self.Y, scores[..., :most], V.mH, alpha=-1)
-        if self.centred.any():
-            means = torch.from_numpy(self.centred[:, :, None, None] * 1.0).to(U)
-            U, V = (
-                torch.cat([M, means[:, axis].expand(-1, side, 1) * side**-0.5], -1)
-                for axis, (M, side) in enumerate(((U, p), (V, d)))
-            )
-        return suspect | (
-            noisy & checks.residual_is_uneven(R, U, V, rank, crowded, self.request.hidden)
-        )
+        return suspect | (noisy & uneven)
 
 
 def estimate(Y: Tensor, given: Tensor, noise_std: Array | None, request: Request) -> White:
