@@ -12,7 +12,20 @@ import torch
 
 import torchcnl
 
-PARTS = ("training", "rank", "denoising", "covariance", "kernel", "speed", "files", "cuda")
+PARTS = (
+    "noise",
+    "tables",
+    "polynomial",
+    "networks",
+    "training",
+    "rank",
+    "denoising",
+    "covariance",
+    "kernel",
+    "speed",
+    "files",
+    "cuda",
+)
 
 
 def processor() -> str:

@@ -49,7 +49,7 @@ def standardised(rng: np.random.Generator, m: int, n: int, rank: int) -> Case:
 
 
 def unmixed_signal(rng: np.random.Generator, rank: int, rows: Array, columns: Array) -> Case:
-    """The signal takes no notice of the noise's pattern, and stands out at the noise's mean level."""
+    """The signal ignores the noise's pattern, and stands out at the noise's mean level."""
     noise = rows @ rng.normal(size=(len(rows), len(columns))) @ columns.T
     A = low_rank(rng, *noise.shape, rank) * noise.std()
     return Case(A, A + noise, rank, (rows, columns))

@@ -61,3 +61,10 @@ def test_the_reproduction_runs_and_resumes(tmp_path, monkeypatch, capsys):
     paper.main()
     second = capsys.readouterr()
     assert second.out == first.out and [line[:6] for line in second.err.splitlines()] == ["cw-50:"]
+
+
+@pytest.mark.parametrize("name", ["channel", "residual_network", "correlated_noise"])
+def test_the_polynomial_examples(name, tmp_path):
+    script = example("polynomials")
+    found = script["recover"](script[name], tmp_path / "fit.png", 200)
+    assert found == pytest.approx(script["MODELS"][script[name]], rel=0.15)

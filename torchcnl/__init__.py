@@ -8,7 +8,7 @@ import typing as _typing
 __version__ = "0.1.0"
 
 if _typing.TYPE_CHECKING:
-    from . import functional
+    from . import functional, polynomial
     from ._autograd.fixed_point import fixed_point
     from ._backends.status import SolveStatus
     from ._errors import ConvergenceError, ReliabilityWarning
@@ -45,6 +45,7 @@ __all__ = [
     "fit",
     "fixed_point",
     "functional",
+    "polynomial",
 ]
 
 # Names load on first use, so that `torchcnl --help` need not import torch.
@@ -67,7 +68,7 @@ _HOMES = {
 
 
 def _load(name: str) -> _typing.Any:
-    if name in ("functional", "sklearn"):
+    if name in ("functional", "polynomial", "sklearn"):
         return _importlib.import_module(f"{__name__}.{name}")
     for home, names in _HOMES.items():
         if name in names:

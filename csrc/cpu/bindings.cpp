@@ -58,6 +58,7 @@ NB_MODULE(_cpu, module) {
   module.def("sampled_loss", &cnl::sampled_loss, plain, plain, plain, array, array, optional,
              optional, array, optional, optional, array, array, optional, plain, plain, plain, plain);
   cnl::define_spectra(module);
+  cnl::define_polynomial(module);
   module.def("has_avx2", &cnl::cpu::has_avx2);
   module.def("has_threads", &cnl::cpu::has_threads);
 }

@@ -21,5 +21,6 @@ inline void require(bool sizes_agree) {
 }
 
 void define_spectra(nb::module_& module);
+void define_polynomial(nb::module_& module);
 
 }  // namespace cnl

@@ -1,4 +1,7 @@
+import contextlib
+import functools
 import math
+import operator
 
 import pytest
 import torch
@@ -7,6 +10,7 @@ from torch.autograd import gradcheck, gradgradcheck
 
 import torchcnl
 from torchcnl.functional import cw_cauchy, spn_cauchy
+from torchcnl.polynomial import Ginibre, PolynomialModel
 
 Z, A = torch.tensor([0.5 + 0.3j, 1 + 1j]), torch.tensor([0.5, 1.0])
 
@@ -85,3 +89,41 @@ def test_fixed_point_refuses_what_it_cannot_solve():
         torchcnl.fixed_point(lambda x: x + 1, Z, max_iterations=20)
     with pytest.raises(ValueError, match="each entry"):
         torchcnl.fixed_point(lambda x: 1 / (Z - x.flip(0)), 1 / Z)
+
+
+@pytest.mark.parametrize("height", [0.002, 0.02, 0.3, 2])
+@pytest.mark.parametrize("factors", [2, 3])
+def test_fixed_point_gives_the_right_root_or_raises(factors, height):
+    def step(G, z):
+        return 1 / (z - (z * G) ** factors)
+
+    Y = functools.reduce(operator.matmul, [Ginibre(2) for _ in range(factors)])
+    z = torch.linspace(-1, 11, 40, dtype=torch.float64) + 1j * height
+    right, solved = PolynomialModel(Y.H @ Y)(z), 0
+    torch.testing.assert_close(torchcnl.fixed_point(step, 1 / z, z=z), right)
+    for point, expected in zip(z, right, strict=True):
+        with contextlib.suppress(torchcnl.ConvergenceError):
+            found = torchcnl.fixed_point(
+                functools.partial(step, z=point), 1 / point, max_iterations=200
+            )
+            torch.testing.assert_close(found, expected)
+            solved += 1
+    assert solved > 25
+
+
+def test_fixed_point_with_coupled_unknowns():
+    def own(z, a):
+        """Signal plus noise, 8 x 2, through the traces of both blocks of its dilation."""
+
+        def step(x):
+            small, large = (z - 0.25 * 4 * x[:, 1])[:, None], (z - 0.25 * x[:, 0])[:, None]
+            shared = (1 / (small * large - a**2)).mean(-1)
+            return torch.stack(
+                [large[:, 0] * shared, (small[:, 0] * shared + 3 / large[:, 0]) / 4], -1
+            )
+
+        return torchcnl.fixed_point(step, (1 / z)[:, None].expand(-1, 2), coupled=True)[:, 0] / z
+
+    inputs = (double([0.4, 1.5]) + 0.05j).requires_grad_(), double([0.3, 1.0]).requires_grad_()
+    torch.testing.assert_close(own(*inputs), spn_cauchy(inputs[0] ** 2, inputs[1], 0.5, 8))
+    assert gradcheck(own, inputs) and gradgradcheck(own, inputs, fast_mode=True)

@@ -29,9 +29,7 @@ def cauchy_transform(
     """G and the status codes. Values are checked by the kernel, at no cost when they are good."""
     name = EQUATIONS[settings.model].parameter
     _checks.choice("backend", settings.backend, NAMES)
-    z = _beside(theta, "z", z, name)
-    if not z.is_complex():
-        raise ValueError(f"z must be complex with Im z > 0, got {z.dtype}; add 1j * gamma")
+    z = points_beside(theta, z, name)
     dtype = _checks.working_dtype(z.dtype, theta.dtype)
     batch = theta.shape[:-1]
     if sigma is not None:
@@ -52,6 +50,13 @@ def cauchy_transform(
         z, theta = z.expand(*batch, *z.shape[-1:]), theta.expand(*batch, -1)
         sigma = None if sigma is None else sigma.expand(batch)
     return solve(z, theta, sigma, settings)
+
+
+def points_beside(theta: Tensor, z: Any, theta_name: str) -> Tensor:
+    z = _beside(theta, "z", z, theta_name)
+    if not z.is_complex():
+        raise ValueError(f"z must be complex with Im z > 0, got {z.dtype}; add 1j * gamma")
+    return z
 
 
 def _beside(theta: Tensor, name: str, value: Any, theta_name: str) -> Tensor:

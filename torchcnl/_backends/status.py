@@ -67,17 +67,22 @@ def raise_on_failure(problem: Problem, status: Tensor) -> None:
     _checks.finite(name, problem.theta)
     if problem.sigma is not None:
         _checks.finite("sigma", problem.sigma)
-    _checks.finite("z", problem.z)
-    if (below := problem.z.imag <= 0).any():
+    raise_on_points(problem.z, status, f"{name} or sigma")
+
+
+def raise_on_points(z: Tensor, status: Tensor, parameters: str) -> None:
+    """For a failure that no NaN among the `parameters` explains."""
+    _checks.finite("z", z)
+    if (below := z.imag <= 0).any():
         raise ValueError(
             f"z must have Im z > 0, but has {_checks.plural(int(below.sum()), 'point')} without "
-            f"(the first is {problem.z[_checks.first_true(below)].item()}); add 1j * gamma"
+            f"(the first is {z[_checks.first_true(below)].item()}); add 1j * gamma"
         )
     if (status == BAD_PARAMETER).any():
-        raise ValueError(f"{name} or sigma is so large that the spectrum overflows; rescale it")
+        raise ValueError(f"{parameters} is so large that the spectrum overflows; rescale it")
     failed = status < 0
     raise ConvergenceError(
         f"the Cauchy transform did not converge at {_checks.plural(int(failed.sum()), 'point')} "
-        f"of z (the first is {problem.z[_checks.first_true(failed)].item()}); "
+        f"of z (the first is {z[_checks.first_true(failed)].item()}); "
         "raise Im z (gamma), or use float64 and the native or torch back end"
     )

@@ -76,7 +76,7 @@ def has_long_shape(shape: tuple[int, ...], sparse: bool) -> bool:
 
 
 def together(job: Callable[[], T], group: Any, what: str) -> T:
-    """`job()`, whose error is raised on all ranks: one that raised alone would leave the rest waiting."""
+    """`job()`, whose error is raised on all ranks, or the rest would be left waiting."""
     if group is None:
         return job()
     failure = None

@@ -61,7 +61,7 @@ def mistake(kind: str, eigenvalues: Tensor, p: int) -> str | None:
     """Why these are unlikely to be the eigenvalues of a model of this kind and size, if so."""
     d = eigenvalues.shape[-1]
     values = eigenvalues.detach().cpu().double().reshape(-1, d).sort().values
-    if p != d or d < 10 or (values[:, 0] < -1e-4 * values[:, -1]).any():
+    if kind == "polynomial" or p != d or d < 10 or (values[:, 0] < -1e-4 * values[:, -1]).any():
         return None
     zero = values.abs() <= 8 * torch.finfo(eigenvalues.dtype).eps * values[:, -1:]
     fix = "SignalPlusNoise.from_matrix(Y)" if kind == "spn" else "CompoundWishart.from_matrix(X)"

@@ -90,7 +90,8 @@ def _of_noise(result: Any, names: list[str] | None) -> list[str]:
                     repr(names[index]) if names and noun == "Columns" else f"number {index + 1}"
                 )
                 lines.append(
-                    f"{noun}' noise levels: {levels.min():.4g} to {levels.max():.4g}; the loudest is {loudest}."
+                    f"{noun}' noise levels: {levels.min():.4g} to {levels.max():.4g}; "
+                    f"the loudest is {loudest}."
                 )
     if result.under_noise:
         lines.append(f"Left out {plural(result.under_noise, 'singular value')} under the noise.")
@@ -98,7 +99,10 @@ def _of_noise(result: Any, names: list[str] | None) -> list[str]:
         lines.append(f"Imputed {plural(result.missing, 'missing value')}.")
     if len(result.outliers):
         row, column = result.outliers[0] + 1
-        found = f"{plural(len(result.outliers), 'outlier')} (the first in row {row}, column {column} of the numbers)"
+        found = (
+            f"{plural(len(result.outliers), 'outlier')} "
+            f"(the first in row {row}, column {column} of the numbers)"
+        )
         lines.append(
             f"Removed {found}."
             if result.outliers_removed

@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import math
 import os
+import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import Any
@@ -25,7 +26,7 @@ from .._models.dilation import Dilation
 from .._models.scaled import Scaled
 from .._models.signal_plus_noise import SignalPlusNoise
 from .._results import report_doubts
-from . import descent, verdict
+from . import descent, uncertainty, verdict
 from . import recipe as recipes
 from .board import Board
 from .history import History, Trainer, measure
@@ -49,6 +50,8 @@ def fit(
     generator: torch.Generator | None = None,
     progress: bool | None = None,
     callback: Callable[[int], object] | None = None,
+    simulations: int | None = None,
+    complex: bool = False,
 ) -> FitResult:
     """Train `model` in place on one observed spectrum ``(..., d)``. Ctrl-C keeps the fit so far.
 
@@ -74,6 +77,9 @@ def fit(
         generator: The source of the noise; by default torch's global one.
         progress: Show a progress bar; by default, if standard error is a terminal.
         callback: Called with the step's number after each row of the history.
+        simulations: How many spectra to draw from the fitted model and refit, for the result's
+            `uncertainty`. 50 give standard errors to a tenth.
+        complex: Whether those draws have complex noise, as the data must then have had.
 
     Example:
         >>> from torchcnl import SignalPlusNoise
@@ -90,6 +96,9 @@ def fit(
     if isinstance(core, SpectralModel):
         core._adapt_(eigenvalues, paper=preset is not None)
     steps = None if steps is None else _checks.count("steps", steps)
+    if simulations is not None:
+        _checks.count("simulations", simulations, minimum=3)
+        uncertainty.require_support(core, eigenvalues)
     plain = all(setting is None for setting in (gamma, l1, batch_size, preset))
     if lr is not None:
         _checks.positive("lr", lr)
@@ -118,7 +127,18 @@ def fit(
             step, interrupted = _run(trainer, history, board, progress, callback)
         if board:
             board.finish(step)
-    return _result(model, history, eigenvalues, trainer, step, interrupted)
+    result = _result(model, history, eigenvalues, trainer, step, interrupted)
+    if simulations is None or interrupted:
+        return result
+
+    def refit(twin: nn.Module, data: Tensor) -> None:
+        with warnings.catch_warnings(action="ignore"):
+            options = {"batch_size": batch_size, "preset": preset, "generator": generator}
+            fit(twin, data, steps, lr, gamma, l1, progress=progress, **options)  # type: ignore[arg-type]
+
+    with torch.enable_grad():
+        found = uncertainty.simulate(core, eigenvalues, refit, simulations, generator, complex)
+    return replace(result, uncertainty=found)
 
 
 def _spectrum_of(model: nn.Module, data: Any) -> Any:

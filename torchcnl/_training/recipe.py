@@ -48,7 +48,7 @@ class Recipe:
 
 def paper(model: nn.Module, eigenvalues: Tensor) -> Recipe:
     """The settings of the paper's experiments, which assume its scale."""
-    if not isinstance(model, SpectralModel):
+    if not isinstance(model, SignalPlusNoise | CompoundWishart):
         raise ValueError('preset="paper" is for SignalPlusNoise and CompoundWishart models')
     is_spn = isinstance(model, SignalPlusNoise)
     bound = model.bound or (1.2 if is_spn else 1.0)

@@ -30,6 +30,8 @@ class FitResult(Plots):
         l1: The L1 weight that was used.
         reliable: False if the fit cannot be trusted; `warnings` says why.
         warnings: One message for each spectrum whose fit is not reliable.
+        uncertainty: With ``simulations=``: `standard_errors` and 90% `intervals` by parameter, the
+            `p_value` of the fit, and the groups of parameters that are `confounded`.
     """
 
     model: nn.Module
@@ -46,6 +48,7 @@ class FitResult(Plots):
     l1: Any
     reliable: Any = True
     warnings: tuple[str, ...] = ()
+    uncertainty: Any = None
 
     _picture = "fit"
 

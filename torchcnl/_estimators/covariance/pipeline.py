@@ -133,13 +133,14 @@ def _independent(sample: Sample, center: bool) -> tuple[Sample, float, str | Non
         sample,
         effective,
         (
-            f"the rows resemble their neighbours, and are worth about {effective:.0f} independent ones, "
-            "so the estimate is noisier than it assumes; if their order means nothing, shuffle them"
+            f"the rows resemble their neighbours, and are worth about {effective:.0f} independent "
+            "ones, so the estimate is noisier than it assumes; if their order means nothing, "
+            "shuffle them"
         ),
     )
 
 
 def _rescaled(V: Tensor, values: Array, scale: Tensor) -> Array:
-    """The eigenvalues of ``scale V values V* scale``, through its root, which keeps the small ones."""
+    """The eigenvalues of ``scale V values V* scale``, by its root, which keeps small ones."""
     root = scale[:, None] * V[:, : len(values)] * torch.from_numpy(values**0.5).to(V.device)
     return torch.linalg.svdvals(root[scale.argsort(descending=True)]).cpu().numpy() ** 2

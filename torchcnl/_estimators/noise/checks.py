@@ -29,7 +29,7 @@ def _normal(ratio: Array, dof: Any) -> Array:
 
 
 def _residual_sums(Y: Tensor, scores: Tensor, V: Tensor) -> list[Array]:
-    """Of ``Y - scores V*``: the rows' energies, the columns', and the two axes' neighbours' products."""
+    """Of ``Y - scores V*``: the rows' energies, the columns', and both axes' lagged products."""
     (batch, p, d), kernel = Y.shape, native.on_host("residual_sums")
     if kernel and Y.is_cpu and not Y.is_complex():
         if V.shape[-1] > _KERNEL_RANK:
@@ -106,16 +106,16 @@ def residual_is_uneven(
             np.ones((1, n, 1)) * centred[rest, axis, None, None] / n**0.5
             for axis, n in enumerate((p, d))
         )
-        taken = (
+        left, right = (
             torch.from_numpy(np.concatenate([M[rest], mean], -1))
             for M, mean in zip(vectors, means, strict=True)
         )
-        suspect[rest] = entries_are_dependent(R, *taken)
+        suspect[rest] = entries_are_dependent(R, left, right)
     return suspect
 
 
 def entries_are_dependent(R: Tensor, U: Tensor, V: Tensor, least: float = 0.0) -> Array:
-    """Whether the residual is correlated, by more than `least`, at any shift of rows and columns."""
+    """Whether the residual is correlated by more than `least` at any shift of both axes."""
     p, d = R.shape[-2:]
 
     def freedom(M: Tensor, size: int) -> Tensor:

@@ -245,7 +245,7 @@ def _by_residual(task: Task, view: View, rank: Array, variance: Array, damped: b
 
 
 def _tails(R: Tensor, beta: int) -> float:
-    """How much more a sum of these squares varies than one of Gaussians' does, lines' sizes apart."""
+    """How much more a sum of these squares varies than Gaussians' does, lines' sizes apart."""
     squares = R.abs().square_()
     for dim in (-1, -2):
         squares /= squares.mean(dim, keepdim=True).clamp_min(1e-300)

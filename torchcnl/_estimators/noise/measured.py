@@ -67,8 +67,8 @@ def before_mixing(
 ) -> Measured:
     """The same for levels that act before a dense map `A`, whose inverse is the transpose of `B`.
 
-    Raising the log variance of line j changes the whitened covariance by ``(a b' + b a') / 2``, with
-    a and b their j-th columns.
+    Raising the log variance of line j changes the whitened covariance by ``(a b' + b a') / 2``,
+    with a and b their j-th columns.
     """
     weighted, total = U * torch.from_numpy(dof**0.5)[:, None, None], float(dof.sum())
     seen, taken = (torch.einsum("bik,bjk->ij", M, M.conj()).real / total for M in (R, weighted))

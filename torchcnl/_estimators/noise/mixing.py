@@ -11,7 +11,8 @@ from ..._checks import Array
 
 _SAMPLES_PER_LINE, _LARGEST = 20, 1024
 # A free covariance also takes in weak signal that the matrices share. So it must be needed: without
-# it the noise's spectrum has this variance about 1, beyond sampling, and its bulk is that much wider.
+# it the noise's spectrum has this variance about 1, beyond sampling, and its bulk is
+# that much wider.
 _EXCESS = 0.2
 _DAMPING = 0.1  # where all matrices have signal, the residual says nothing
 

@@ -27,7 +27,12 @@ class Ridge(NamedTuple):
 
     @classmethod
     def of(
-        cls, Y: Tensor, s: Array, gram: Tensor | None = None, quantile: float = _QUANTILE, rough: bool = False
+        cls,
+        Y: Tensor,
+        s: Array,
+        gram: Tensor | None = None,
+        quantile: float = _QUANTILE,
+        rough: bool = False,
     ) -> Ridge:
         """`s` are the nonzero singular values. If `rough`, three digits will do."""
         root = np.maximum(s[:, int(quantile * s.shape[-1])], 1e-6 * s[:, 0] + 1e-150)

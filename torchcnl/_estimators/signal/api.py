@@ -93,7 +93,7 @@ def denoise(
 def estimate_signal_from_spectrum(
     singular_values: Any, shape: tuple[int, int], *, noise_std: Any = None, complex: bool = False
 ) -> SignalEstimate:
-    """`estimate_signal` under white noise, for a matrix of which only the singular values are known.
+    """`estimate_signal` under white noise, for a matrix known by its singular values alone.
 
     Args:
         singular_values: All ``min(shape)`` of them, in any order, ``(..., min(shape))``.

@@ -61,7 +61,7 @@ class Condensed:
         return small
 
     def operator(self, image: Tensor) -> Tensor:
-        """The T for which ``[1, (X - origin) / unit] T`` is to X what `image` is to the stand-in."""
+        """T, so that ``[1, (X - origin) / unit] T`` is to X what `image` is to the stand-in."""
         size = torch.linalg.vector_norm(self.factor, dim=0).clamp_min(1e-300)
         solved = torch.linalg.lstsq(
             self.factor / size, cosines(image), 1e-13, driver="gelsd"
@@ -100,11 +100,16 @@ def survey(blocks: Blocks, with_sums: bool, group: Any) -> Survey:
     def first_copies() -> tuple[Array, Array]:
         """For this rank's rows: whether each is the first of its kind, and whether it is alone."""
         everyone = from_all(prints, group)
-        before, first = sum(map(len, everyone[: my_place(group)])), structure.first_copies(np.concatenate(everyone))
+        before, first = (
+            sum(map(len, everyone[: my_place(group)])),
+            structure.first_copies(np.concatenate(everyone)),
+        )
         mine = first[before : before + rows]
         return mine == np.arange(before, before + rows), np.bincount(first)[mine] == 1
 
-    doubtful = (~first_copies()[1] | (prints == 0)) & (blocks.matrix.shape[1] >= structure.SHORTEST_ROW)
+    doubtful = (~first_copies()[1] | (prints == 0)) & (
+        blocks.matrix.shape[1] >= structure.SHORTEST_ROW
+    )
     prints[:] = 0
     for span in blocks.spans():
         if len(index := span.start + np.flatnonzero(doubtful[span])):

@@ -148,7 +148,10 @@ def _rows_differ(found: Result, count: int, group: Any) -> bool:
     )
     sums = torch.zeros(5, dtype=torch.float64)
     if analysis.outcome.clear:
-        spans = [slice(span.start, span.start + _SAMPLED_ROWS) for span in spans[:: max(1, len(spans) // _SAMPLED_BLOCKS)]]
+        spans = [
+            slice(span.start, span.start + _SAMPLED_ROWS)
+            for span in spans[:: max(1, len(spans) // _SAMPLED_BLOCKS)]
+        ]
     for span in spans:
         block = blocks[span].cpu()[seen.distinct[span]]
         R = (block - condensed.apply(block, found.operator)) * scale
@@ -164,7 +167,9 @@ def _rows_differ(found: Result, count: int, group: Any) -> bool:
 
     loudest = np.arange(len(seen.norms))
     if len(loudest) > _LOUDEST_ROWS:
-        loudest = np.sort(np.argpartition(-seen.norms * seen.distinct, _LOUDEST_ROWS)[:_LOUDEST_ROWS])
+        loudest = np.sort(
+            np.argpartition(-seen.norms * seen.distinct, _LOUDEST_ROWS)[:_LOUDEST_ROWS]
+        )
     inverse = condensed.operator(torch.eye(d + 1, dtype=condensed.factor.dtype))
     leverage = (
         condensed.apply(blocks[loudest.tolist()].cpu(), inverse).abs().square().sum(1).numpy()

@@ -111,7 +111,10 @@ def repair(Y: Tensor, known: Known, request: Request, remove: bool) -> Repair | 
             thin = axis, int(columns[counts.argmin()] if axis else counts.argmin())
     reason = None if fit.converged else "the fit to the entries that are present did not converge"
     if fades and problem.seen(fit.rank) < _SCARCE:
-        reason = "no gap parts signal from noise, and so much is missing that part of the signal may be unseen"
+        reason = (
+            "no gap parts signal from noise, and so much is missing that "
+            "part of the signal may be unseen"
+        )
     if fit.rank >= problem.most:
         reason = "no noise floor was found: too few entries are present for a signal of this rank"
     dof = problem.seen(fit.rank) * (problem.p - fit.rank) * (problem.d - fit.rank)
@@ -130,7 +133,10 @@ def repair(Y: Tensor, known: Known, request: Request, remove: bool) -> Repair | 
 def _by_regression(Y: Tensor, places: Array) -> Repair:
     """Where no low rank describes a table, each hole is predicted from the rest of its row."""
     filled, present = conditional.fill(Y), ~Y.isnan()
-    reason = "no noise floor was found in the entries that are present, so the holes were filled by regression"
+    reason = (
+        "no noise floor was found in the entries that are present, "
+        "so the holes were filled by regression"
+    )
     share = float(present.double().mean())
     return Repair(
         filled.drawn,

@@ -245,7 +245,8 @@ def _across_ranks(
     if is_long(data, shape) and shape[0] > shape[1]:
         if holes or options.outliers == "remove":
             raise ValueError(
-                "a long matrix cannot be repaired across ranks; mend missing values and outliers first"
+                "a long matrix cannot be repaired across ranks; "
+                "mend missing values and outliers first"
             )
         if found := large.separate(Blocks.of(data), known, options.center, request, group):
             return _from_blocks(data, found, False, shape, request.denoise, None)

@@ -26,8 +26,8 @@ _FEWEST_FREEDOMS = 50
 _LARGEST_DOUBT = 0.2
 NO_FLOOR = "no noise floor was found"
 # Past half the rank, a floor must show as a heap: as many values just above it must span this many
-# times its own width. More is asked without a gap, and past nine tenths, where a few values can heap
-# up by chance.
+# times its own width. More is asked without a gap, and past nine tenths, where a few values can
+# heap up by chance.
 _HEAP, _CROWDED_HEAP, _SMALL_HEAP = 1.6, 3.0, 4.0
 
 

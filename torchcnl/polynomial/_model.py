@@ -1,0 +1,241 @@
+"""The module of a polynomial."""
+
+from __future__ import annotations
+
+import functools
+import math
+import operator
+from collections import Counter
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from .. import _checks
+from .._autograd.tracing import can_branch
+from .._autograd.transform import points_beside
+from .._backends.status import raise_on_points
+from .._models import matrices
+from .._models.base import Gaussian, SpectralModel
+from ._algebra import Algebra, Sum, Symbol
+from ._dyson import Reduction
+from ._function import Dyson, kernel_lacks
+from ._letters import Dense, Diagonal, Ginibre, Letter, Scalar, Wigner
+from ._linearize import Pencil
+
+_PREFIXES = {Ginibre: "Z", Wigner: "S", Diagonal: "D", Dense: "M", Scalar: "c"}
+
+
+class PolynomialModel(SpectralModel):
+    """The spectrum of a self-adjoint polynomial of large random matrices.
+
+    Calling it at complex ``z`` of shape ``(..., n)`` gives the Cauchy transform ``G(z)``, with
+    first and second derivatives. Its parameters are its letters', which it keeps in `letters`.
+
+    Args:
+        polynomial: An expression in letters and numbers, by ``+``, ``-``, ``*``, ``@`` and ``.H``.
+        backend: ``"auto"``, ``"native"`` (the CPU kernel) or ``"torch"``.
+        check: If false, a failed point gives NaN and shows in `status` instead of raising.
+
+    Example:
+        >>> S, T = Wigner(100), Wigner(100)
+        >>> model = PolynomialModel(0.6 * S + 0.8 * T)  # a semicircle again
+        >>> round(model(torch.tensor([1j])).imag.item(), 4)
+        -0.618
+    """
+
+    _kind = "polynomial"
+    _anchor: Tensor
+
+    def __init__(self, polynomial: Any, backend: str = "auto", *, check: bool = True) -> None:
+        expression = polynomial._node() if isinstance(polynomial, Algebra) else None
+        if not isinstance(expression, Sum):
+            raise TypeError(
+                f"polynomial must be an expression with a matrix letter in it, "
+                f"got {polynomial!r:.60}"
+            )
+        _checks.choice("backend", backend, ("auto", "native", "torch"))
+        reduction, rows = Reduction(Pencil(expression)), _rows_of_root(expression)
+        super().__init__(rows or expression.shape[0], expression.shape[0], None, backend, check)
+        self._expression, self._reduction, self._has_roots = expression, reduction, rows is not None
+        self.letters = _named(list(dict.fromkeys(expression.letters())))
+
+        tensors = list(self._tensors().values())
+        wide = any(_checks.working_dtype(tensor.dtype) == torch.float64 for tensor in tensors)
+        for letter in self.letters.values():
+            if wide and isinstance(letter, Scalar) and letter.value.dtype != torch.float64:
+                letter._widen_()
+        elsewhere = [tensor.device for tensor in tensors if not tensor.is_cpu]
+        device = elsewhere[0] if elsewhere else "cpu" if tensors else None
+        anchor = torch.zeros((), dtype=torch.float64 if wide else None, device=device)
+        self.register_buffer("_anchor", anchor, persistent=False)
+        self.to(anchor.device)
+        self._batch_shape()
+
+    @torch.compiler.disable  # the solver's control flow follows the data
+    def forward(self, z: Tensor) -> Tensor:
+        z, batch = points_beside(self._anchor, z, "the model"), self._batch_shape()
+        result = _checks.working_dtype(z.dtype, self._anchor.dtype).to_complex()
+        if batch:
+            self._refuse_replicas()
+            batch = _checks.broadcast(z=z.shape[:-1], model=batch)
+            z = z.expand(*batch, *z.shape[-1:])
+        dtype = _checks.widest_dtype(z.device).to_complex()
+        with torch.autocast(z.device.type, enabled=False):
+            equation, pattern = (
+                self._reduction.equation(batch, dtype, z.device),
+                self._reduction.pattern,
+            )
+            lacks = kernel_lacks(pattern, equation)
+            if lacks and self.backend == "native":
+                raise RuntimeError(f'backend="native" is not available: {lacks}')
+            reach = self._reach(dtype.to_real()).expand(batch).flatten()
+            points = z.to(dtype).reshape(batch.numel(), z.numel() // max(batch.numel(), 1))
+            G, _, status = Dyson.apply(
+                pattern, not lacks and self.backend != "torch", reach, points, *equation
+            )
+        self._last.codes = status = status.reshape(z.shape)
+        if self.check and (status < 0).any():
+            for name, tensor in self._tensors().items():
+                _checks.finite(name, tensor)
+            raise_on_points(z, status, "a letter")
+        return G.reshape(z.shape).to(result)
+
+    def _tensors(self) -> dict[str, Tensor]:
+        """Each deterministic letter's, learned or not."""
+        found = (
+            (name, getattr(letter, "value", getattr(letter, "values", None)))
+            for name, letter in self.letters.items()
+        )
+        return {name: tensor for name, tensor in found if tensor is not None}
+
+    def _like(self) -> Tensor:
+        return self._anchor
+
+    def _batch_shape(self) -> torch.Size:
+        shapes = {}
+        for name, tensor in self._tensors().items():
+            own = {Scalar: 0, Diagonal: 1}.get(type(self.letters[name]), 2)
+            shapes[name] = tensor.shape[: tensor.dim() - own]
+        return _checks.broadcast(**shapes)
+
+    def _values(self) -> dict[str, Tensor]:
+        return {name: t for name, t in self._tensors().items() if isinstance(t, nn.Parameter)}
+
+    def _l1_norm(self) -> Tensor:
+        """Of the learned diagonal letters, as for the built-in models."""
+        learned = (
+            v for name, v in self._values().items() if isinstance(self.letters[name], Diagonal)
+        )
+        return sum((values.abs().sum(-1) for values in learned), self._anchor)
+
+    def _adapt_(self, eigenvalues: Tensor, paper: bool) -> None:
+        """Every letter has a start of the user's own."""
+
+    @torch.no_grad()
+    def _reach(self, dtype: torch.dtype) -> Tensor:
+        """A bound on the polynomial's norm."""
+
+        def norm(node: Sum | Symbol) -> Any:
+            if isinstance(node, Sum):
+                sizes = (
+                    [abs(t.coefficient.value(lambda s: s.value.to(dtype))), *map(norm, t.factors)]
+                    for t in node.terms
+                )
+                return sum(math.prod(factors) for factors in sizes)
+            if isinstance(letter := node.letter, Diagonal):
+                return letter.values.abs().amax(-1).to(dtype)
+            if isinstance(letter, Dense):
+                return torch.linalg.matrix_norm(letter.values.abs().to(dtype))
+            return 1 + math.sqrt(letter.shape[0] / letter.shape[1])
+
+        return self._anchor.to(dtype) + norm(self._expression)
+
+    def _draw(self, gaussian: Gaussian) -> Tensor:
+        dtype = _checks.working_dtype(self._anchor.dtype)
+
+        @functools.cache
+        def drawn(letter: Letter) -> Tensor:
+            if isinstance(letter, Dense):
+                return letter._matrix()
+            if isinstance(letter, Diagonal):
+                matrix = letter.values.new_zeros(*letter.values.shape[:-1], *letter.shape)
+                return matrix.diagonal_scatter(letter.values, 0, -2, -1)
+            Z = gaussian(*letter.shape)
+            return (Z + Z.mH) / math.sqrt(2) if isinstance(letter, Wigner) else Z
+
+        P = _evaluate(self._expression, drawn, self._anchor.to(dtype))
+        values = torch.linalg.eigvalsh(P.expand(*self._batch_shape(), self.d, self.d))
+        return values.clamp_min(0) if self._has_roots else values
+
+    def _eigenvalues(self, matrix: Tensor) -> Tensor:
+        """Of the polynomial's own Hermitian matrix or, for ``Y.H @ Y``, of Y."""
+        shapes = [(self.p, self.d), (self.d, self.p), (self.d, self.d)]
+        matrix = matrices.fit_shape(matrix, shapes)
+        if matrix.shape[-2] != matrix.shape[-1]:
+            return matrices.padded_squares(matrix, self.d)
+        hermitian = (matrix - matrix.mH).abs().max() <= 1e-4 * matrix.abs().max()
+        may_be_root = self._has_roots and self.p == self.d
+        if can_branch() and not hermitian:
+            if may_be_root:
+                return matrices.padded_squares(matrix, self.d)
+            raise ValueError(f"matrix is not Hermitian, so it is no draw of {self._expression}")
+        values = torch.linalg.eigvalsh(matrix).flip(-1).to(_checks.widest_dtype(matrix.device))
+        if may_be_root and not can_branch():
+            return torch.where(hermitian, values, matrices.padded_squares(matrix, self.d))
+        return values
+
+    def extra_repr(self) -> str:
+        return f"{self._expression}, backend={self.backend!r}"
+
+
+def _named(letters: list[Letter]) -> nn.ModuleDict:
+    """Letters without a name are numbered by kind, in the order in which they appear."""
+    named, counts = nn.ModuleDict(), Counter[str]()
+    taken = [letter.name for letter in letters if letter.name]
+    if repeated := [name for name in taken if taken.count(name) > 1]:
+        raise ValueError(f"two letters have the name {repeated[0]!r}")
+    for letter in letters:
+        name, prefix = (
+            letter.name,
+            next(p for kind, p in _PREFIXES.items() if isinstance(letter, kind)),
+        )
+        while name is None or (name in taken and name != letter.name):
+            counts[prefix] += 1
+            name = f"{prefix}{counts[prefix]}"
+        named[name] = letter
+    return named
+
+
+def _rows_of_root(polynomial: Sum) -> int | None:
+    """The rows of Y, if the polynomial is ``Y.H @ Y``."""
+    term = polynomial.as_term()
+    half, monomials = len(term.factors) // 2, term.coefficient.collected()
+    if (
+        not half
+        or len(term.factors) % 2
+        or term.key() != term.adjoint().key()
+        or len(monomials) > 1
+    ):
+        return None
+    ((scalars, constant),) = monomials.items()
+    return (
+        term.factors[half].shape[0] if constant.real > 0 and scalars[::2] == scalars[1::2] else None
+    )
+
+
+def _evaluate(node: Sum | Symbol, drawn: Callable[[Any], Tensor], like: Tensor) -> Tensor:
+    """The matrix, in the precision of `like`. It is complex if anything in it is."""
+    if isinstance(node, Symbol):
+        matrix = drawn(node.letter)
+        matrix = matrix.to(like.dtype.to_complex() if matrix.is_complex() else like.dtype)
+        return matrix.mH if node.flipped else matrix
+    total = like
+    for term in node.terms:
+        factors = [_evaluate(factor, drawn, like) for factor in term.factors]
+        factors = factors or [torch.eye(node.shape[0], dtype=like.dtype, device=like.device)]
+        common = functools.reduce(torch.promote_types, (factor.dtype for factor in factors))
+        weight = term.coefficient.value(lambda scalar: scalar.value.to(like.dtype)[..., None, None])
+        total = total + weight * functools.reduce(operator.matmul, (f.to(common) for f in factors))
+    return total
