@@ -127,7 +127,8 @@ class BuildKernels(build_ext):
         folders = [Path(folder) for folder in re.findall(r'-L([^"\s]+)', plan.stderr)]
         ext.extra_objects.append(target)
         ext.library_dirs += [str(path) for f in folders for path in (f, f.with_name("lib"))]
-        # The static runtime lets the module load without a driver, and beside any torch.
+        # The static runtime lets the module load without a driver. To run, it needs the driver
+        # and the GPU that this nvcc does, whichever CUDA torch came with.
         ext.libraries += ["cudart_static", "dl", "rt", "pthread"]
 
 

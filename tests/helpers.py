@@ -45,7 +45,7 @@ def relative_error(found, expected):
 def python(*arguments, **options):
     options = {"env": ENVIRONMENT, "capture_output": True, "text": True, "timeout": 200} | options
     done = subprocess.run([sys.executable, *map(str, arguments)], **options)
-    assert done.returncode == 0, done.stderr
+    assert done.returncode == 0, done.stdout + done.stderr
     return done
 
 

@@ -20,7 +20,8 @@ if _typing.TYPE_CHECKING:
     from ._loss.spectrum import SpectrumLoss
     from ._models.compound_wishart import CW, CompoundWishart
     from ._models.signal_plus_noise import SPN, SignalPlusNoise
-    from ._monitor import SpectrumMonitor
+    from ._networks.monitor import SpectrumMonitor
+    from ._networks.weights import inspect_weights
     from ._training.adam import fit
     from ._training.result import FitResult
 
@@ -45,6 +46,7 @@ __all__ = [
     "fit",
     "fixed_point",
     "functional",
+    "inspect_weights",
     "polynomial",
 ]
 
@@ -61,7 +63,8 @@ _HOMES = {
     "_loss.spectrum": ["SpectrumLoss"],
     "_models.compound_wishart": ["CW", "CompoundWishart"],
     "_models.signal_plus_noise": ["SPN", "SignalPlusNoise"],
-    "_monitor": ["SpectrumMonitor"],
+    "_networks.monitor": ["SpectrumMonitor"],
+    "_networks.weights": ["inspect_weights"],
     "_training.adam": ["fit"],
     "_training.result": ["FitResult"],
 }

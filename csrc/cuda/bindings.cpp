@@ -20,7 +20,7 @@ struct Cuda {
   static void backward(const Inputs& in, const Problem<T>& problem, const Gradients<T>& out,
                        const Array& scratch, uintptr_t stream) {
     const int64_t size =
-        problem.batch * (cuda::kScratchPerModel + problem.points * cuda::kScratchPerPoint);
+        problem.batch * (cuda::kScratchPerModel + problem.points * cuda::kScratchPerPoint) + cuda::kScratchForSlices;
     cuda::backward(problem, out, in.data<T>(scratch, size, "scratch"), in.theta.device_id(), stream);
   }
 };
@@ -31,4 +31,7 @@ NB_MODULE(_cuda, module) {
   cnl::define_kernels<cnl::Cuda, cnl::Array, uintptr_t>(module);
   module.attr("SCRATCH_PER_MODEL") = cnl::cuda::kScratchPerModel;
   module.attr("SCRATCH_PER_POINT") = cnl::cuda::kScratchPerPoint;
+  module.attr("SCRATCH_FOR_SLICES") = cnl::cuda::kScratchForSlices;
+  module.attr("TOOLKIT") = cnl::cuda::toolkit();
+  module.def("driver", &cnl::cuda::driver);
 }

@@ -9,7 +9,7 @@
 
 namespace cnl::cuda {
 
-constexpr int kWarp = 32, kBlock = 128;
+constexpr int kWarp = 32, kBlock = 128, kPointsPerSlice = 128;
 
 struct Warp {
   __device__ int64_t first() const { return threadIdx.x % kWarp; }
@@ -89,25 +89,50 @@ __global__ void pull_points(Problem<T> problem, Shape<T>* shapes, Gradients<T> o
   }
 }
 
-// A model has one job for each parameter, and a last one for sigma.
+// A model has one sum over its points for each parameter, and a last one for sigma. Few sums over
+// many points would leave the device idle, so each is then cut into slices with a warp apiece.
+inline int64_t count_slices(int64_t sums, int64_t points) {
+  const int64_t room = sums ? kScratchForSlices / sums : 0, wanted = points / kPointsPerSlice;
+  return room < 2 || wanted < 2 ? 1 : room < wanted ? room : wanted;
+}
+
 template <class Eq, class T>
-__global__ void gather_parameters(Problem<T> problem, Gradients<T> out, Pulled<T>* pulled) {
+__device__ void store_sum(const Problem<T>& problem, const Gradients<T>& out, int64_t sum, T total) {
+  const int64_t row = sum / (problem.atoms + 1), k = sum % (problem.atoms + 1), at = row * problem.atoms + k;
+  if (k == problem.atoms) out.sigma[row] = 2 * problem.noise(row) * total;
+  else out.theta[at] = total * Eq::atom_slope(problem.theta[at]) * (problem.count(at) * T(1 / problem.d));
+}
+
+template <class Eq, class T>
+__global__ void gather_parameters(Problem<T> problem, Gradients<T> out, Pulled<T>* pulled, int64_t slices,
+                                  T* partial) {
   const Warp warp;
   const int64_t width = problem.atoms + 1;
-  for (int64_t job = warp.first_job(); job < problem.batch * width; job += warp.job_stride()) {
-    const int64_t row = job / width, k = job % width, at = row * problem.atoms + k;
+  for (int64_t job = warp.first_job(); job < problem.batch * width * slices; job += warp.job_stride()) {
+    const int64_t sum = job / slices, row = sum / width, k = sum % width;
     const bool is_sigma = k == problem.atoms;
-    const T theta = is_sigma ? problem.noise(row) : problem.theta[at];
+    const T atom = is_sigma ? T(0) : Eq::atom(problem.theta[row * problem.atoms + k]);
     T total = 0;
-    for (int64_t j = warp.first(); j < problem.points; j += kWarp) {
+    for (int64_t j = job % slices * kWarp + warp.first(); j < problem.points; j += slices * kWarp) {
       const Pulled<T> point = pulled[row * problem.points + j];
-      const T x = point.w.re - point.per_length * Eq::atom(theta), y = point.w.im;
+      const T x = point.w.re - point.per_length * atom, y = point.w.im;
       total += is_sigma ? point.sigma2 : pull(point.atom, y, x, 1 / (x * x + y * y));
     }
     total = warp.sum(total);
     if (!warp.leads()) continue;
-    if (is_sigma) out.sigma[row] = 2 * theta * total;
-    else out.theta[at] = total * Eq::atom_slope(theta) * (problem.count(at) * T(1 / problem.d));
+    if (slices == 1) store_sum<Eq>(problem, out, sum, total);
+    else partial[job] = total;
+  }
+}
+
+template <class Eq, class T>
+__global__ void add_slices(Problem<T> problem, Gradients<T> out, int64_t slices, T* partial) {
+  const Warp warp;
+  for (int64_t sum = warp.first_job(); sum < problem.batch * (problem.atoms + 1); sum += warp.job_stride()) {
+    T total = 0;
+    for (int64_t slice = warp.first(); slice < slices; slice += kWarp) total += partial[sum * slices + slice];
+    total = warp.sum(total);
+    if (warp.leads()) store_sum<Eq>(problem, out, sum, total);
   }
 }
 
@@ -126,11 +151,14 @@ template <class T, class Launch>
 void run_backward(const Problem<T>& problem, const Gradients<T>& out, T* scratch, Launch launch) {
   auto* shapes = reinterpret_cast<Shape<T>*>(scratch);
   auto* pulled = reinterpret_cast<Pulled<T>*>(scratch + kScratchPerModel * problem.batch);
+  T* partial = reinterpret_cast<T*>(pulled + problem.batch * problem.points);
+  const int64_t sums = problem.batch * (problem.atoms + 1), slices = count_slices(sums, problem.points);
   with_model(problem.model, [&](auto eq) {
     using Eq = decltype(eq);
     launch(summarize_models<Eq, T>, problem.batch, problem, shapes);
     launch(pull_points<Eq, T>, problem.batch * problem.points, problem, shapes, out, pulled);
-    launch(gather_parameters<Eq, T>, problem.batch * (problem.atoms + 1), problem, out, pulled);
+    launch(gather_parameters<Eq, T>, sums * slices, problem, out, pulled, slices, partial);
+    if (slices > 1) launch(add_slices<Eq, T>, sums, problem, out, slices, partial);
   });
 }
 

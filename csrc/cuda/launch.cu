@@ -47,6 +47,13 @@ struct OnStream {
 
 }  // namespace
 
+int toolkit() { return CUDART_VERSION; }
+
+int driver() {
+  int version = 0;
+  return cudaDriverGetVersion(&version) == cudaSuccess ? version : 0;
+}
+
 template <class T>
 void solve(const Problem<T>& problem, const Solution<T>& out, T* scratch, int device, uintptr_t stream) {
   const DeviceGuard guard(device);

@@ -7,7 +7,11 @@ namespace cnl::cuda {
 
 // Scratch space, in real numbers. It comes from torch's allocator, which knows the stream.
 // The forward pass needs the models' part alone.
-constexpr int64_t kScratchPerModel = 3, kScratchPerPoint = 6;
+constexpr int64_t kScratchPerModel = 3, kScratchPerPoint = 6, kScratchForSlices = 1 << 14;
+
+// CUDA versions as 1000 major + 10 minor: the compiler's, and the newest the driver runs, or 0.
+int toolkit();
+int driver();
 
 template <class T>
 void solve(const Problem<T>& problem, const Solution<T>& out, T* scratch, int device, uintptr_t stream);

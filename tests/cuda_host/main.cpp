@@ -27,7 +27,7 @@ void run(Model model, int64_t batch, int64_t points, int64_t atoms, double p, do
   std::vector<Cx<T>> G(z.size()), by_z(z.size());
   std::vector<int32_t> sweeps(z.size());
   std::vector<T> by_theta(theta.size()), by_sigma(batch), forward(batch * cuda::kScratchPerModel);
-  std::vector<T> backward(forward.size() + z.size() * cuda::kScratchPerPoint);
+  std::vector<T> backward(forward.size() + z.size() * cuda::kScratchPerPoint + cuda::kScratchForSlices);
   // Fewer warps than jobs for some kernels and more for others.
   const auto launch = [](auto kernel, int64_t, auto... arguments) {
     stand_in::run_grid(2, cuda::kBlock, [&] { kernel(arguments...); });

@@ -67,6 +67,15 @@ def test_batches_of_odd_sizes(kernels, dtype):
             ).eps * wanted.abs().max()
 
 
+def test_many_points_are_summed_in_slices(kernels):
+    z = torch.linspace(-0.5, 2, 2 * 397, dtype=torch.float64).reshape(2, -1) + 0.1j
+    problem = selftest.probes(torch.float64)[0]._replace(z=z)
+    grad = torch.randn_like(z)
+    G, _, *gradients = kernels(problem, grad)
+    for found, wanted in zip(gradients, tensor.backward(problem, G, grad), strict=True):
+        torch.testing.assert_close(found, wanted)
+
+
 @pytest.mark.parametrize("scale", [1e-12, 1.0, 1e12])
 @pytest.mark.parametrize("kind", ["spn", "cw"])
 @pytest.mark.parametrize(("gamma", "bound"), [(0.1, 1e-5), (1e-3, 5e-4)])

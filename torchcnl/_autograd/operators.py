@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import inspect
 from typing import Any
 
 import torch
@@ -10,8 +11,15 @@ from torch import Tensor
 from .. import _backends
 from .._backends.problem import Problem
 
+# Checks, and the back ends without a kernel, read values on the host, which no CUDA graph can hold.
+_ON_THE_HOST: dict[str, Any] = (
+    {"tags": (torch.Tag.cudagraph_unsafe,)}
+    if "tags" in inspect.signature(torch.library.custom_op).parameters
+    else {}
+)
 
-@torch.library.custom_op("torchcnl::solve", mutates_args=())
+
+@torch.library.custom_op("torchcnl::solve", mutates_args=(), **_ON_THE_HOST)
 def solve(
     z: Tensor,
     theta: Tensor,
@@ -26,7 +34,7 @@ def solve(
     return G.contiguous(), status.contiguous()
 
 
-@torch.library.custom_op("torchcnl::solve_backward", mutates_args=())
+@torch.library.custom_op("torchcnl::solve_backward", mutates_args=(), **_ON_THE_HOST)
 def solve_backward(
     z: Tensor,
     theta: Tensor,
@@ -43,7 +51,7 @@ def solve_backward(
     return by_z.contiguous(), by_theta.contiguous(), by_sigma.contiguous()
 
 
-@torch.library.custom_op("torchcnl::require", mutates_args=())
+@torch.library.custom_op("torchcnl::require", mutates_args=(), **_ON_THE_HOST)
 def require(condition: Tensor, message: str) -> Tensor:
     """A copy of `condition`, or a ValueError: a check that survives compile and vmap."""
     if not condition.all():

@@ -25,7 +25,7 @@ def select(name: str, device: torch.device) -> ModuleType:
     """The back end to use. The cache makes each self-test and each warning happen once."""
     if name in ("torch", "reference"):
         return tensor if name == "torch" else reference
-    reason = native.missing(device.type)
+    reason = native.missing(device.type) or native.obstacle(device)
     if name == "native":
         if reason:
             raise RuntimeError(f'backend="native" is not available on {device}: {reason}')

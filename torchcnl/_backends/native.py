@@ -15,6 +15,7 @@ from torch.utils.dlpack import to_dlpack
 from .problem import Problem
 
 _PORTABLE = os.environ.get("TORCHCNL_PORTABLE") == "1"
+_DRIVERS = {12: 525, 13: 580}  # the oldest for each major version of CUDA
 
 
 @functools.cache
@@ -35,6 +36,32 @@ def missing(device_type: str) -> str | None:
     """Why this kind of device has no kernel, or None if it has one."""
     module = _load(device_type)
     return module if isinstance(module, str) else None
+
+
+def obstacle(device: torch.device) -> str | None:
+    """Why the CUDA kernel, as it was built, cannot run on this device."""
+    if device.type != "cuda" or missing("cuda"):
+        return None
+    module = _load("cuda")
+    return unsupported(module.TOOLKIT, module.driver(), torch.cuda.get_device_capability(device))
+
+
+def unsupported(toolkit: int, driver: int, capability: tuple[int, int]) -> str | None:
+    """Versions are 1000 major + 10 minor. The kernel has its own runtime, whatever torch's is."""
+    major = toolkit // 1000
+    built = f"the CUDA kernel was built with nvcc {major}"
+    if driver // 1000 < major:
+        wanted = f"driver {_DRIVERS[major]} or later" if major in _DRIVERS else "a newer driver"
+        return (
+            f"{built}, which needs {wanted}, and this one runs CUDA {driver // 1000}."
+            f"{driver % 1000 // 10}; update it, or reinstall torchcnl with an older nvcc"
+        )
+    if major >= 13 and capability < (7, 5):
+        return (
+            f"{built}, which has no code for compute capability {capability[0]}.{capability[1]}; "
+            "reinstall torchcnl with nvcc 12"
+        )
+    return None
 
 
 def instruction_set() -> str:
@@ -70,7 +97,8 @@ def _call(name: str, problem: Problem, *tensors: Tensor | None, rest: Any = ()) 
     else:
         module = _load("cuda")
         size = theta.shape[:-1].numel() * module.SCRATCH_PER_MODEL
-        size += z.numel() * module.SCRATCH_PER_POINT if name == "backward" else 0
+        if name == "backward":
+            size += z.numel() * module.SCRATCH_PER_POINT + module.SCRATCH_FOR_SLICES
         arrays += [_export(theta.new_empty(size)), torch.cuda.current_stream(z.device).cuda_stream]
     return getattr(module, name)(problem.equations.code, p, d, *arrays, *rest)
 

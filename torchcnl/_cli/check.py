@@ -31,7 +31,7 @@ def _version(package: str) -> str | None:
 
 
 def _test(device: torch.device) -> dict[str, Any]:
-    missing = native.missing(device.type)
+    missing = native.missing(device.type) or native.obstacle(device)
     failure = selftest.closed_form_mismatch(device, tensor)
     if not missing:
         failure = (

@@ -17,9 +17,11 @@ from .._estimators import inputs
 from .._estimators.covariance.api import estimate_covariance
 from .._estimators.signal import routes
 from .._io import reading, writing
+from .._io.checkpoints import Checkpoint
 from .._io.source import Matrix, Options
 from .._models.compound_wishart import CompoundWishart
 from .._models.signal_plus_noise import SignalPlusNoise
+from .._networks.weights import tabulate
 from .._optional import require
 from .._report import summary
 from .._training.adam import fit
@@ -37,6 +39,8 @@ def run(arguments: Namespace) -> int:
 
     output, picture = getattr(arguments, "output", None), arguments.plot
     _check_targets(arguments, output, picture)
+    if arguments.command == "weights":
+        return _weights(arguments)
     options = Options(**{field.name: getattr(arguments, field.name) for field in fields(Options)})
     source = reading.read(arguments.file, options)
     command = {"covariance": _covariance, "fit": _fit}.get(arguments.command, _signal)
@@ -58,6 +62,19 @@ def run(arguments: Namespace) -> int:
     lines += [f"Wrote {path}." for path in (output, picture) if path]
     _print(arguments, summary.record(result, source) if arguments.json else {}, lines)
     return 130 if getattr(result, "interrupted", False) else 0
+
+
+def _weights(arguments: Namespace) -> int:
+    paths = [path for path in (arguments.second, arguments.file) if path]
+    weights, *base = (Checkpoint(path).weights() for path in paths)
+    table = tabulate(weights, base[0] if base else None, arguments.include, arguments.exclude)
+    lines = repr(table).split("\n")
+    if picture := arguments.plot:
+        with writing.atomic(picture, arguments.force) as draft:
+            table.plot(draft)
+        lines.append(f"Wrote {picture}.")
+    _print(arguments, {"layers": table.to_records()}, lines)
+    return 0
 
 
 def _print(arguments: Namespace, record: dict[str, Any], lines: list[str]) -> None:

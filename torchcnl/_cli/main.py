@@ -79,6 +79,16 @@ def _add_file(command: argparse.ArgumentParser) -> None:
     )
 
 
+def _add_checkpoints(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument
+    add("file", type=Path, metavar="FILE", help="safetensors, .pt, .pth, .bin, .ckpt or .npz")
+    add("second", type=Path, nargs="?", metavar="SECOND", help="analyse SECOND minus FILE")
+    for flag, text in (("--include", "keep only"), ("--exclude", "leave out")):
+        add(flag, action="append", metavar="PATTERN", help=f"{text} the names that match")
+    add("--plot", type=Path, metavar="OUT.png", help="save a picture of the layers")
+    add("--force", action="store_true", help="overwrite an existing picture")
+
+
 def build_parser() -> argparse.ArgumentParser:
     parser = _Parser(
         prog="torchcnl",
@@ -93,14 +103,16 @@ def build_parser() -> argparse.ArgumentParser:
             "denoise": "write a copy with the noise taken out",
             "covariance": "write the covariance of the columns; rows are samples",
             "fit": "train a model on a matrix or a list of eigenvalues",
+            "weights": "tabulate the layers of a checkpoint, or of the step between two",
             "check": "show the versions and back ends, and test each device",
         }.items()
     }
     for name, command in commands.items():
         command.add_argument("--json", action="store_true", help="print one JSON object")
         command.set_defaults(sparse=name in ("rank", "covariance"))
-        if name != "check":
+        if name not in ("check", "weights"):
             _add_file(command)
+    _add_checkpoints(commands["weights"])
     for name in ("rank", "denoise"):
         add = commands[name].add_argument
         add("--noise-std", type=float, help="the noise level of one entry, if it is known")

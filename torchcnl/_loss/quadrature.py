@@ -32,8 +32,20 @@ _PANEL_ERROR = {torch.float32: 1e-5, torch.float64: 2e-8}
 _nodes, _weights = np.polynomial.legendre.leggauss(ORDER)
 _last_two = np.polynomial.legendre.legvander(_nodes, ORDER - 1)[:, -2:].T * _weights * ORDER
 _RULE = torch.from_numpy(np.vstack([_nodes, _weights, _last_two]))
+_RULES: dict[tuple[torch.dtype, torch.device], Tensor] = {}
 
 Surprise = Callable[[Tensor], Tensor]
+
+
+def _rule_like(like: Tensor) -> Tensor:
+    """It is copied to a device once. A tracer gets a constant of its own."""
+    key = like.dtype, like.device
+    if torch.compiler.is_compiling() or torch._C._len_torch_dispatch_stack() or not can_branch():
+        return _RULE.to(like.dtype).to(like.device)
+    if key not in _RULES:
+        with torch.inference_mode(False):
+            _RULES[key] = _RULE.to(like.dtype).to(like.device)
+    return _RULES[key]
 
 
 def cross_entropy(
@@ -54,7 +66,7 @@ def cross_entropy(
     panels = None if adaptive else -(-(num_nodes or DEFAULT_STATIC_NODES) // ORDER)
     edges, step = _edges(eigenvalues.detach(), gamma.detach(), panels)
     low, high = edges[..., :-1], edges[..., 1:]
-    rule = _RULE.to(edges.dtype).to(edges.device, non_blocking=True)
+    rule = _rule_like(edges)
     d = eigenvalues.shape[-1]
     settings = Settings("empirical", d, d, backend, check)
 

@@ -73,6 +73,21 @@ def _compare(axes: Any, observed: Array, recovered: Array, quantity: str, floor:
     axes.set(xlabel="component", ylabel=quantity)
 
 
+def signal_density(axes: Any, result: Any, position: int) -> None:
+    rank, level, edge = (
+        to_numpy(v).flat[position] for v in (result.rank, result.noise_std, result.noise_edge)
+    )
+    if not level > 0:
+        axes.text(0.5, 0.5, "no noise, so no density to fit", ha="center", transform=axes.transAxes)
+        axes.set_axis_off()
+        return
+    # About the spacing of the noise values, or a fiftieth of their range.
+    model = result.model
+    gamma = level * math.sqrt(model.d) * max(0.04, min(4 / max(model.d - rank, 1), 0.3))
+    values = torch.from_numpy(_row(result._fitted_values, position)).to(model.a)
+    draw_density(axes, model, values**2, gamma, True, position, edge)
+
+
 def _signal(left: Any, right: Any, result: Any, position: int) -> str:
     rank, level, edge = (
         to_numpy(v).flat[position] for v in (result.rank, result.noise_std, result.noise_edge)
@@ -84,15 +99,9 @@ def _signal(left: Any, right: Any, result: Any, position: int) -> str:
         recovered[rank:] = 0
     whitened = "" if kind in ("white", "subspace") else ", whitened"
     _compare(right, observed, recovered, f"singular value{whitened}", edge)
+    signal_density(left, result, position)
     if level > 0:
-        # About the spacing of the noise values, or a fiftieth of their range.
-        gamma = level * math.sqrt(model.d) * max(0.04, min(4 / max(model.d - rank, 1), 0.3))
-        values = torch.from_numpy(_row(result._fitted_values, position)).to(model.a)
-        draw_density(left, model, values**2, gamma, True, position, edge)
         right.axhline(edge, color="0.3", ls="--", lw=1, label="noise edge")
-    else:
-        left.text(0.5, 0.5, "no noise, so no density to fit", ha="center", transform=left.transAxes)
-        left.set_axis_off()
     right.legend()
     return f"{result.shape[0]} x {result.shape[1]}: rank {rank}, noise level {level:.3g}" + (
         f", noise model: {kind}" if level else ""

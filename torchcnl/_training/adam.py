@@ -26,7 +26,7 @@ from .._models.dilation import Dilation
 from .._models.scaled import Scaled
 from .._models.signal_plus_noise import SignalPlusNoise
 from .._results import report_doubts
-from . import descent, uncertainty, verdict
+from . import descent, search, uncertainty, verdict
 from . import recipe as recipes
 from .board import Board
 from .history import History, Trainer, measure
@@ -181,7 +181,13 @@ def _on_nodes(model: nn.Module, eigenvalues: Tensor, steps: int | None) -> Train
     core, model = unwrap(model), without_data_parallel(model)
     at, mass, *_ = observe(core, eigenvalues.sort(descending=True).values, "auto", fitting=True)
     recipe = recipes.on_nodes(core, at.gamma[..., 0], steps)
-    return ProjectedAdam(core, lambda: nodes.divergence(mass, at.mass(model(at.z))), recipe, None)
+
+    def loss() -> Tensor:
+        return nodes.divergence(mass, at.mass(model(at.z)))
+
+    # A draw of the model itself is a few over d squared away, so within 1 / d it is near.
+    search.rescale_(core, loss, 1 / eigenvalues.shape[-1], recipe.steps)
+    return ProjectedAdam(core, loss, recipe, None)
 
 
 @contextlib.contextmanager

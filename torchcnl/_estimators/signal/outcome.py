@@ -24,6 +24,7 @@ class Request:
     shared: bool = False
     hidden: int = 0
     diagnose: bool = True  # whether white noise that was asked for is checked
+    need_gap: bool = False  # whether a signal of over half the rank must end in a gap
 
 
 class Known(NamedTuple):

@@ -43,6 +43,7 @@ class Options:
     outliers: str = "keep"
     group: Any = None
     diagnose: bool = True
+    need_gap: bool = False
 
     def __post_init__(self) -> None:
         _checks.choice("noise", self.noise, NOISES)
@@ -93,7 +94,14 @@ def separate(
         lambda: _check_noise(data, options), options.group, "noise that does not fit it"
     )
     request = Request(
-        data.beta, data.rounding, clean, options.noise, options.shared_noise, 0, options.diagnose
+        data.beta,
+        data.rounding,
+        clean,
+        options.noise,
+        options.shared_noise,
+        0,
+        options.diagnose,
+        options.need_gap,
     )
     if options.group is not None:
         return _across_ranks(data, shape, holes, known, options, request)

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..._checks import Array
 from ..._noise.evidence import posterior
-from ..._noise.law import count_above_edge, lower_edge
+from ..._noise.law import count_above_edge, lower_edge, typical_values
 from ..._noise.under import count_under_bulk, may_have_some
 from . import fitting
 from .fitting import Grid, Signal
@@ -25,6 +25,10 @@ _POOR_MISFIT = 60.0
 _FEWEST_FREEDOMS = 50
 _LARGEST_DOUBT = 0.2
 NO_FLOOR = "no noise floor was found"
+NO_GAP = (
+    f"{NO_FLOOR}: the singular values run into the bulk with no gap, so the rank and the noise "
+    "level mean little"
+)
 # Past half the rank, a floor must show as a heap: as many values just above it must span this many
 # times its own width. More is asked without a gap, and past nine tenths, where a few values can
 # heap up by chance.
@@ -113,6 +117,31 @@ def quick_rank(s: Array, p: int, beta: int) -> tuple[Array, Array]:
     s = s / s[:, s.shape[-1] // 2, None]
     found = posterior(s, p, beta)
     return found.rank, _crowded(Grid.over(s, p, found.variance), found.rank)
+
+
+def gapless(s: Array, p: int, beta: int) -> Outcome | None:
+    """A rough answer, without a fit, if most of one spectrum would be signal with no gap under it.
+
+    The level is that of the noise with the same median, and the rank counts what exceeds its edge.
+    """
+    d = len(s)
+    if d < 4 * _SMALLEST_FIT:
+        return None
+
+    def is_smooth(values: Array) -> bool:
+        rank, crowded = quick_rank(values[None], p, beta)
+        return bool(2 * rank[0] > len(values) and (crowded[0] or len(values) - rank[0] < 5))
+
+    if not is_smooth(s):
+        return None
+    under = count_under_bulk(s, p, beta, None) if may_have_some(s[None])[0] else 0
+    if under and not is_smooth(s[:-under]):
+        return None
+    level = s[d // 2] / typical_values(p, d)[d // 2]
+    ratios, unit = s[None] / level, np.ones(1)
+    rank = count_above_edge(ratios, unit, p, beta)
+    a = level * fitting.unbias(ratios, p, unit, rank)[0]
+    return Outcome(s, p, int(rank[0]), level, a, (0, d), crowded=True, reason=NO_GAP)
 
 
 def _crowded(grid: Grid, rank: Array) -> Array:

@@ -45,9 +45,11 @@ def from_spectra(
     for (rank, p), members in groups.items():
         s = np.stack([spectra[i][:rank] for i in members])
         known = None if noise_std is None else noise_std[members]
-        found = spectrum.estimate(
-            np.maximum(s, 1e-17 * s[:, :1]), p, request.beta, known, request.denoise
-        )
+        s = np.maximum(s, 1e-17 * s[:, :1])
+        if request.need_gap and len(s) == 1 and (smooth := spectrum.gapless(s[0], p, request.beta)):
+            outcomes[members[0]] = smooth
+            continue
+        found = spectrum.estimate(s, p, request.beta, known, request.denoise)
         for i, outcome in zip(members, found, strict=True):
             doubted = known is None and rank < len(spectra[i]) and outcome.reason
             outcomes[i] = Outcome.noise_free(spectra[i], p, rank) if doubted else outcome

@@ -1,0 +1,160 @@
+"""What one matrix of a network holds."""
+
+from __future__ import annotations
+
+import math
+import warnings
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._checks import Array, widest_dtype, working_dtype
+from .._errors import ReliabilityWarning
+from .._estimators.signal import routes
+from .._estimators.signal.result import SignalEstimate
+from .._estimators.signal.spectrum import NO_FLOOR, NO_GAP
+from .._results import to_numpy
+from . import figures
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Layer:
+    """One row of a `WeightTable`. A figure that does not exist is None.
+
+    Attributes:
+        name: The parameter's name.
+        shape: Its shape. A kernel counts as one row for each output channel.
+        rank: How many components stand above white noise.
+        noise_std: That noise's level: the initialisation's, while training has left it alone.
+        noise_floor: False if no noise can be seen, so that those two and the share mean little.
+        signal_share: The share of the energy that is above the noise.
+        stable_rank: The energy over that of the largest component.
+        effective_rank: The exponential of the singular values' entropy.
+        alpha: The power-law exponent of the eigenvalues' tail.
+        tail: How many eigenvalues that tail holds.
+        tail_distance: Its Kolmogorov-Smirnov distance from the power law.
+        under_noise: How many singular values lie under the noise's bulk.
+        reliable: False if the rank cannot be trusted; `reason` says why.
+    """
+
+    name: str
+    shape: tuple[int, ...]
+    rank: int | None = None
+    noise_std: float | None = None
+    noise_floor: bool = False
+    signal_share: float | None = None
+    stable_rank: float | None = None
+    effective_rank: float | None = None
+    alpha: float | None = None
+    tail: int | None = None
+    tail_distance: float | None = None
+    under_noise: int | None = None
+    reliable: bool = False
+    reason: str | None = None
+    singular_values: Array = field(default_factory=lambda: np.zeros(0), repr=False)
+
+
+def as_matrix(weight: Tensor) -> Tensor:
+    weight = weight.detach()
+    weight = weight.dequantize() if weight.is_quantized else weight
+    weight = weight.float() if weight.dtype.itemsize == 1 else weight  # float8 has no arithmetic
+    return (weight if weight.layout == torch.strided else weight.to_dense()).flatten(1)
+
+
+def examine(name: str, weight: Tensor, center: bool = False) -> tuple[Layer, SignalEstimate | None]:
+    """The figures and the estimate behind them, or no estimate and the reason."""
+    shape = tuple(weight.shape)
+    if weight.is_meta:
+        return Layer(name=name, shape=shape, reason="has no values on the meta device"), None
+    matrix = as_matrix(weight)
+    if not (matrix.sum().isfinite() or matrix.isfinite().all()):
+        return Layer(name=name, shape=shape, reason="has NaN or infinite values"), None
+    # An initialisation is white. What departs from it is what training added, and not noise.
+    options = routes.Options(center=center, noise="white", diagnose=False, need_gap=True)
+    with warnings.catch_warnings(action="ignore", category=ReliabilityWarning):
+        estimate, _ = routes.separate(matrix, options, clean=False)
+    s, clean = (
+        to_numpy(v).astype(float)
+        for v in (estimate.observed_singular_values, estimate.singular_values)
+    )
+    rank, reason = int(estimate.rank), next(iter(estimate.warnings), None)
+    if _lacks_floor(s, rank, estimate) and NO_FLOOR not in (reason or ""):
+        reason = NO_GAP
+    tail = figures.power_law(s[: int(estimate.numerical_rank)])
+    layer = Layer(
+        name=name,
+        shape=shape,
+        rank=rank,
+        noise_std=float(estimate.noise_std),
+        noise_floor=bool(estimate.noise_std > 0) and NO_FLOOR not in (reason or ""),
+        signal_share=float(np.sum((clean / s[0]) ** 2)) / figures.stable_rank(s) if s[0] else 0.0,
+        stable_rank=figures.stable_rank(s),
+        effective_rank=figures.effective_rank(s),
+        alpha=tail.alpha if tail else None,
+        tail=tail.size if tail else None,
+        tail_distance=tail.distance if tail else None,
+        under_noise=int(estimate.under_noise),
+        reliable=reason is None,
+        reason=reason,
+        singular_values=s,
+    )
+    if reason and estimate.reliable:
+        estimate = replace(estimate, reliable=False, warnings=(reason,))
+    return layer, estimate
+
+
+def examine_step(name: str, after: Tensor, before: Tensor) -> Layer:
+    """What was added. Where little else changed, the floor is the two weights' own rounding."""
+    shape = tuple(after.shape)
+    if after.is_meta or before.is_meta:
+        return examine(name, after if after.is_meta else before)[0]
+    errors = math.hypot(*map(_rounding, (after, before)))
+    after, before = as_matrix(after), as_matrix(before)
+    # In twice the precision where the device has it, so that subtracting adds no rounding.
+    dtype = widest_dtype(after.device)
+    added = after.to(dtype.to_complex() if after.is_complex() else dtype, copy=True)
+    layer, _ = examine(name, added.sub_(before.to(after.device).to(added.dtype)).reshape(shape))
+    s = layer.singular_values
+    if not (layer.rank and errors and s[-1] <= errors):
+        return layer
+    rank = int((s > errors).sum())
+    # That noise is as uneven as the weights, so it is known by its bound and not by its law.
+    if 2 * rank > len(s) and s[rank - 1] < 2 * s[rank]:
+        return layer
+    clear = rank > 0 and s[rank - 1] > 2 * s[rank]
+    rest = float(np.sum((s[rank:] / s[0]) ** 2))
+    return replace(
+        layer,
+        rank=rank,
+        noise_std=float(s[0] * (rest / (added.shape[0] - rank) / (added.shape[1] - rank)) ** 0.5),
+        noise_floor=True,
+        signal_share=max(0.0, 1 - rest / figures.stable_rank(s)),
+        under_noise=0,
+        reliable=bool(clear),
+        reason=None if clear else "the change fades into the rounding of the stored weights",
+    )
+
+
+def _rounding(weight: Tensor) -> float:
+    """About the largest singular value of its rounding errors, each under half a step."""
+    if weight.is_quantized:
+        return 0.0
+    matrix = as_matrix(weight).abs()
+    dtype = working_dtype(matrix.dtype)
+    sizes = (torch.linalg.vector_norm(matrix, dim=dim, dtype=dtype).max() for dim in (0, 1))
+    return torch.finfo(weight.dtype).eps * float(sum(sizes)) / 12**0.5
+
+
+def _lacks_floor(s: Array, rank: int, estimate: SignalEstimate) -> bool:
+    """Whether many components shade into the bulk, which is then no evidence of noise.
+
+    Any smooth spectrum ends in something that passes for a bulk. With few components above it, it
+    is most of the spectrum and has had to fit the noise's law closely.
+    """
+    if not estimate.noise_std or 4 * rank <= len(s) or not 3 <= rank < len(s):
+        return False
+    span = min(rank - 1, 8)
+    spacing = (s[rank - 1 - span] - s[rank - 1]) / span
+    return bool(s[rank - 1] - s[rank] < 4 * spacing and s[rank - 1] < 1.2 * estimate.noise_edge)
