@@ -6,7 +6,7 @@ KERNEL_SOURCES := setup.py $(shell find csrc -type f)
 .PHONY: test lint wheel demo bench paper clean
 
 test: lint .venv/built
-	$(BIN)/python -m pytest
+	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -n auto --maxprocesses 4
 
 lint: .venv/installed
 	$(BIN)/ruff check .
@@ -39,8 +39,9 @@ clean:
 	$(BIN)/pip install -q -r requirements-dev.txt
 	touch $@
 
-.venv/rivals: .venv/installed benchmarks/requirements.txt
+.venv/rivals: .venv/installed benchmarks/requirements.txt benchmarks/requirements-data.txt
 	$(BIN)/pip install -q -r requirements-dev.txt -r benchmarks/requirements.txt
+	$(BIN)/pip install -q --no-deps -r benchmarks/requirements-data.txt
 	touch $@
 
 # The build tolerates a failed kernel, so the import checks that there is one.

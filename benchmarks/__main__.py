@@ -24,6 +24,7 @@ PARTS = (
     "kernel",
     "speed",
     "files",
+    "questions",
     "cuda",
 )
 

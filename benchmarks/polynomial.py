@@ -73,8 +73,9 @@ def coverage_rows(
         ("a correlated channel: both scalars", channel, ("spread", "gain")),
     ):
         covered, rejected, truth = [], [], {k: v.detach() for k, v in build()._values().items()}
-        for _ in range(repeats // (1 if build is spiked else 4)):
-            found = torchcnl.fit(build(), build().sample(), 150, simulations=draws).uncertainty
+        runs, steps, count = (repeats, 150, draws) if build is spiked else (repeats // 5, 50, 10)
+        for _ in range(runs):
+            found = torchcnl.fit(build(), build().sample(), steps, simulations=count).uncertainty
             covered += [
                 bool(
                     (

@@ -65,30 +65,6 @@ def size_rows(rng: np.random.Generator, names: list[str]) -> Iterator[list[str]]
         ]
 
 
-def wrong_noise_rows(rng: np.random.Generator) -> Iterator[list[str]]:
-    p, d, rank = 200, 60, 5
-    lags = np.abs(np.arange(d) - np.arange(d)[:, None])
-    mixers = {
-        f"neighbours correlated {r}": np.linalg.cholesky(r**lags).T for r in (0.1, 0.3, 0.5, 0.8)
-    }
-    mixers |= {
-        f"column levels 1 to {top}": np.diag(np.geomspace(1, top, d)) for top in (1.2, 1.5, 2, 5)
-    }
-    for name, mixer in mixers.items():
-        mixer = mixer / np.sqrt((mixer**2).sum() / d)
-        pairs = [signal_plus_noise(rng, p, d, rng.uniform(0.5, 1, rank)) for _ in range(40)]
-        found = torchcnl.estimate_signal(np.stack([A + (Y - A) @ mixer for A, Y in pairs]))
-        level = np.median(found.noise_std) * d**0.5 / SIGMA
-        silent = found.reliable & (np.abs(found.rank - rank) > 2)
-        yield [
-            name,
-            f"{np.median(found.rank):.0f}",
-            f"{level:.2f}",
-            percent(~found.reliable),
-            percent(silent),
-        ]
-
-
 def run(seed: int) -> None:
     rng, names = np.random.default_rng(seed), list(rivals.RANK_RULES)
     table(
@@ -110,9 +86,4 @@ def run(seed: int) -> None:
         "Other sizes, ranks 0 to 0.8 d: mean rank error",
         ["size", "matrices", "exact", "noise level error", "torchcnl", *names[:-1]],
         size_rows(rng, names[:-1]),
-    )
-    table(
-        "Noise outside the model: 200 x 60, rank 5",
-        ["noise", "median rank", "level found / true", "flagged", "off by over 2, not flagged"],
-        wrong_noise_rows(rng),
     )

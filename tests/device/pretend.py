@@ -115,13 +115,13 @@ def _dispatch(operator, *arguments, **options):
         given = {id(_held(t)): t for t in tensors} if operator._schema.is_mutable else {}
 
         def wrap(result):
-            if id(result) not in given:
+            outer = given.get(id(result))
+            if outer is None:
                 return Remote(result) if stays else result
-            outer = given[id(result)]
-            if (outer.shape, outer.stride()) != (result.shape, result.stride()):
+            if outer.shape != result.shape:  # the wrapper's own shape must follow
                 with no_dispatch(), torch._C._PreserveDispatchKeyGuard():
                     torch._C._set_meta_in_tls_dispatch_include(True)
-                    outer.resize_(result.shape).as_strided_(result.shape, result.stride())
+                    operator(*arguments, **options)
             return outer
 
         return tree.tree_map_only(torch.Tensor, wrap, operator(*inner, **settings))

@@ -182,3 +182,11 @@ def test_complex_data_with_levels_and_correlation_on_one_axis(rng):
 def test_bad_options_are_named(rng, options):
     with pytest.raises(ValueError, match=next(iter(options))):
         estimate_signal(rng.normal(size=(9, 5)), **options)
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_a_long_matrix_whose_bulk_is_narrower_than_the_first_levels_errors(seed):
+    rng = np.random.default_rng(seed)
+    Y = rng.normal(size=(30_000, 25)) @ rng.normal(size=(25, 100))
+    found = estimate_signal(Y + rng.normal(size=Y.shape) * np.linspace(1, 4, 100))
+    assert (found.rank, found.noise.kind, found.reliable) == (25, "levels", True)

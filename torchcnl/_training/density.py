@@ -71,7 +71,7 @@ def _points(axes: Any, values: Tensor, gamma: float, edge: float | None, roots: 
     low = max(low, 0) if roots else low
     reach = max(float(values.abs().quantile(0.75)), 4 * gamma)
     reach = min(max(reach, edge), 4 * edge) if edge else reach
-    limit = 1.5 * reach
+    limit = 1.5 * max(reach, float(values.abs().min()))  # a failed fit's edge may be under all
     axes.set_xlim(low, high)
     if (top := max(-low, high)) < 4 * limit:
         x = torch.linspace(low, high, 1500, dtype=torch.float64)

@@ -55,8 +55,12 @@ def _learned(model: nn.Module) -> dict[str, Tensor]:
 
 def _batch_of(model: SpectralModel, count: int) -> SpectralModel:
     twin = copy.deepcopy(model)
-    for tensor in (*twin.parameters(), *([twin.unit] if isinstance(twin, Scaled) else [])):
-        tensor.grad, tensor.data = None, tensor.data.expand(count, *tensor.shape).clone()
+    for module in twin.modules():
+        for name, old in list(module.named_parameters(recurse=False)):
+            repeated = old.detach().expand(count, *old.shape).clone()
+            setattr(module, name, nn.Parameter(repeated, old.requires_grad))
+    if isinstance(twin, Scaled):
+        twin.unit = twin.unit.expand(count).clone()
     return twin
 
 

@@ -16,6 +16,7 @@ from .._noise.under import guarded_posterior
 # Under the model the divergence is about 1 / d^2, as a spectrum is rigid. It was under 10 / d^2
 # for every right fit in the benchmarks. Past the trusted size, no real data follows any model.
 _POOR_FIT, _TRUSTED_SIZE = 30.0, 500
+_OWN_DRAWS, _OWN_MARGIN = 5, 3.0
 _RANK_SLACK, _LEVEL_SLACK = 2, 0.15
 
 
@@ -29,11 +30,22 @@ def misfit(model: nn.Module, eigenvalues: Tensor, gamma: float | Tensor | str = 
     return nodes.divergence(seen.mass, seen.nodes.mass(model(seen.nodes.z))) * size**2
 
 
+def _own_misfit(model: SpectralModel) -> Tensor:
+    """That of its own draws. Values that stand alone, as in a long tail, are not rigid."""
+    device = model._like().device
+    generator = torch.Generator(device).manual_seed(0) if device.type in ("cpu", "cuda") else None
+    draws = [misfit(model, model.sample(generator).detach()) for _ in range(_OWN_DRAWS)]
+    return torch.stack(draws).mean(0)
+
+
 def doubts(
     model: nn.Module, eigenvalues: Tensor, rank: Tensor | None, interrupted: bool
 ) -> np.ndarray:
     """For each spectrum, why not to trust the fit, or None."""
-    poor = ~(misfit(model, eigenvalues) <= _POOR_FIT).cpu().numpy()
+    found = misfit(model, eigenvalues)
+    poor = ~(found <= _POOR_FIT).cpu().numpy()
+    if poor.any() and isinstance(model, SpectralModel) and model._kind == "polynomial":
+        poor &= ~(found <= _OWN_MARGIN * _own_misfit(model)).cpu().numpy()
     reasons = np.full(poor.shape, None, object)
     reasons[poor] = (
         "the model's spectrum is far from the data's: the fit has not converged, or the model "

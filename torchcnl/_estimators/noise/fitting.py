@@ -30,7 +30,7 @@ _RIDGE_ROUNDS, _ROUGH_ROUNDS, _ROUNDS = 3, 6, 14
 # While the map is rough its errors widen the bulk. These shares of the bulk's half-width are added
 # to the edge in the first rounds; a signal of twice the threshold stands out by 3/4 or more.
 _SLACK = (0.5, 0.25, 0.1)
-_FEWEST_TO_COMPARE, _HIGH = 8, 0.6
+_FEWEST_TO_COMPARE, _HIGH, _LONG = 8, 0.6, 48
 _DENSE, _ROUGH_LEVELS = 160, 0.4
 _CONCENTRATED = 0.5  # of a component's energy
 _SETTLED = 0.5  # a change of the map, in standard errors of a line's level
@@ -168,6 +168,15 @@ def _count(view: View, beta: int, slack: float, rough: bool) -> tuple[Array, Arr
                 np.where(better, found.rank, rank),
             )
             variance = np.where(better, found.variance * length / p, variance)
+    if slack and p >= _LONG * d:
+        # Such a bulk is far narrower than the map's first errors, which would all count as signal
+        # and then stay. So here the slack is a share of the bulk's height.
+        floor = s[:, 3 * d // 4]
+        for _ in range(3):
+            above = (s > (1 + slack) * floor[:, None]).sum(-1)
+            floor = np.take_along_axis(s, (above[:, None] + d) // 2, -1)[:, 0]
+        variance = np.where(above < rank, floor**2 / p, variance)
+        rank = np.minimum(rank, above)
     return rank, variance * unit**2
 
 

@@ -141,7 +141,7 @@ def _is_better(ours: Outcome, reason: str | None, whitening: Whitening, white: O
         return decisive or not (white.weak and ours.crowded) or ours.strength > _STRONG
     # What is correlated along both axes and has no gap is a picture, for all that can be told.
     return (
-        decisive
+        (bool(white.reason) if reason == _NOT_COVERED else decisive)
         and NO_FLOOR not in reason
         and not (whitening.rows.correlation and whitening.columns.correlation)
     )
