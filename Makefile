@@ -3,7 +3,7 @@ BIN := .venv/bin
 export PYTHONPATH := $(CURDIR)
 KERNEL_SOURCES := setup.py $(shell find csrc -type f)
 
-.PHONY: test lint wheel demo bench paper clean
+.PHONY: test lint wheel demo bench pictures paper clean
 
 test: lint .venv/built
 	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -n auto --maxprocesses 4
@@ -27,6 +27,9 @@ endif
 
 bench: .venv/built .venv/rivals
 	$(BIN)/python -m benchmarks $(PARTS)
+
+pictures: .venv/built
+	$(BIN)/python docs/pictures.py
 
 paper: .venv/built
 	$(BIN)/python -m benchmarks.paper --out out/paper

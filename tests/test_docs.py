@@ -8,12 +8,13 @@ import shlex
 
 import numpy as np
 import pytest
+import torch
 from helpers import ROOT
 
 import torchcnl
 from torchcnl._cli.main import main
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 
 
 def blocks(page, language):
@@ -31,8 +32,10 @@ def test_python_snippets(page, tmp_path, monkeypatch, capsys):
 def test_command_snippets(tmp_path, monkeypatch, rng):
     monkeypatch.chdir(tmp_path)
     np.savetxt("data.csv", rng.normal(size=(40, 12)), delimiter=",")
+    for name in ("base.pt", "tuned.pt"):
+        torch.save(torch.nn.Linear(20, 20).state_dict(), name)
     lines = blocks(ROOT / "docs/command-line.md", "sh").splitlines()
-    assert [main(shlex.split(line)[1:]) for line in lines] == [0] * 5
+    assert [main(shlex.split(line)[1:]) for line in lines] == [0] * 6
 
 
 def test_links_lead_somewhere():

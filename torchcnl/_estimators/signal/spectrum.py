@@ -24,6 +24,7 @@ _POOR_MISFIT = 60.0
 # With 50 degrees of freedom, a standard deviation is known to 10%.
 _FEWEST_FREEDOMS = 50
 _LARGEST_DOUBT = 0.2
+POOR_FIT = "the model fits the singular values poorly"
 NO_FLOOR = "no noise floor was found"
 NO_GAP = (
     f"{NO_FLOOR}: the singular values run into the bulk with no gap, so the rank and the noise "
@@ -205,8 +206,7 @@ def _reasons(
     for i in np.flatnonzero(fit.misfit > _POOR_MISFIT):
         cause = "noise_std may be wrong, or " if known else ""
         reasons[i] = (
-            f"the model fits the singular values poorly: {cause}the noise may be correlated or "
-            "differ between rows or columns"
+            f"{POOR_FIT}: {cause}the noise may be correlated or differ between rows or columns"
         )
     for i in np.flatnonzero(~fit.converged):
         reasons[i] = "the fit did not converge"

@@ -60,6 +60,9 @@ def estimate(
     analyses = []
     for i, outcome in enumerate(outcomes):
         row, column = np.sqrt(by_row[i].mean()), np.sqrt(by_column[i].mean())
+        if kind != "map" and (outcome.reason or "").startswith(spectrum.POOR_FIT):
+            reason = f'{spectrum.POOR_FIT}: the noise may not follow the model "{kind}"'
+            outcome = replace(outcome, reason=reason)
         if fitted:
             outcome = replace(outcome, error=_error(outcome, view, request))
         analyses.append(
