@@ -81,7 +81,7 @@ def bare_loop_on(pool: ThreadPoolExecutor, count: int, a: Tensor) -> None:
 
 
 def other_rows() -> Iterator[list[str]]:
-    for gamma, note in ((0.1, "atoms compressed"), (0.003, "every atom swept")):
+    for gamma, note in ((0.1, "atoms compressed"), (0.0003, "every atom swept")):
         at = Setting(2000, gamma)
         at.step()
         # The backward pass counts as one more sweep.
@@ -91,7 +91,7 @@ def other_rows() -> Iterator[list[str]]:
             f"rate over a bare loop of sweeps, d = 2,000, gamma = {gamma} ({note})",
             f"{rate:.0%}",
         ]
-    for gamma, points in ((0.003, POINTS), (0.1, POINTS), (0.1, 100_000)):
+    for gamma, points in ((0.0003, POINTS), (0.1, POINTS), (0.1, 100_000)):
         at = Setting(2000, gamma, points)
         with ThreadPoolExecutor(2) as pool:
             ideal = [partial(bare_loop_on, pool, count, at.model.a) for count in (1, 2)]

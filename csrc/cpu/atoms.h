@@ -2,22 +2,12 @@
 #pragma once
 
 #include <algorithm>
+#include <new>
 #include <vector>
 
-#include "../equations.h"
+#include "panels.h"
 
 namespace cnl::cpu {
-
-constexpr int64_t kPadding = 4;  // arrays hold a whole number of the widest vectors
-
-// Weighted positions to sum over, and the backward pass's running total at each.
-struct Terms {
-  std::vector<double> position, weight, total;
-  int64_t size = 0;
-
-  // The slack keeps threads off each other's cache lines.
-  explicit Terms(int64_t most) : position(most + 16), weight(most + 16), total(most + 16) {}
-};
 
 struct OneThread {
   CNL_FN int64_t first() const { return 0; }
@@ -33,6 +23,7 @@ class Atoms {
   static constexpr int64_t kMostProxies = 4096;
 
   Terms exact, proxies;
+  Panels panels;
   std::vector<int64_t> slot;  // where in `exact` each parameter went
   Shape<double> shape{};
 
@@ -51,6 +42,7 @@ class Atoms {
 
   // The proxies if they are accurate at w, which is in units of 1 / per_length.
   CNL_FN Terms& at(Cx<double> w, double per_length) {
+    if (Terms* cell = panels.at(w, per_length)) return *cell;
     const bool clear = magnitude(w.im) >= per_length * clear_height_ ||
                        magnitude(w.re - per_length * centre_) >= per_length * clear_width_;
     return proxies.size && clear ? proxies : exact;
@@ -58,6 +50,7 @@ class Atoms {
 
   // Adds the proxies' totals, interpolated, to the atoms' own.
   CNL_FN void expand_totals() {
+    panels.expand_totals(exact);
     for (int64_t k = 0; proxies.size && k < exact.size; ++k) {
       const double norm = interpolate_at(exact.position[k]), *total = proxies.total.data();
       const double* basis = basis_.data();
@@ -99,6 +92,7 @@ class Atoms {
   template <class IO>
   CNL_FN void compress(const Problem<IO>& problem) {
     proxies.size = 0;
+    panels.cells.clear();
     if (problem.points < 32 || exact.size < 32 || !is_finite(shape.reach)) return;
     const auto ends = std::minmax_element(exact.position.begin(), exact.position.begin() + exact.size);
     centre_ = (*ends.second + *ends.first) / 2;
@@ -108,6 +102,13 @@ class Atoms {
       lowest = smaller(double(problem.z[row_ * problem.points + j].im), lowest);
     const double digits = sizeof(IO) == 8 ? 28 : 18;  // natural ones
     const double wanted = larger(digits / std::asinh(0.95 * lowest / half_), 8.0);
+    try {
+      panels.build(exact, *ends.first, *ends.second, 0.95 * lowest, digits, problem.points,
+                   smaller(wanted, double(exact.size)));
+    } catch (const std::bad_alloc&) {  // a thread must not throw, and can do without
+      panels.cells.clear();
+    }
+    if (!panels.cells.empty()) return;
     // Weighting a proxy costs about one sweep of the atoms, and a point takes three.
     const double saved = 3.0 * problem.points * (exact.size - wanted);
     if (!(lowest > 0 && wanted <= kMostProxies && saved > 2 * wanted * exact.size)) return;

@@ -149,6 +149,7 @@ struct BackwardSpan {
   CNL_FN void run() const {
     atoms.load<Eq>(problem, span.row);
     for (Terms* terms : {&atoms.exact, &atoms.proxies}) std::fill_n(terms->total.data(), terms->size, 0.0);
+    for (Terms& cell : atoms.panels.cells) std::fill_n(cell.total.data(), cell.size, 0.0);
     Group group{};
     double by_sigma2 = 0;
     for (int64_t first = span.begin; first < span.end; first += kGroup)

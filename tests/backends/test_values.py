@@ -114,3 +114,29 @@ def test_few_sweeps_in_the_papers_setting(gamma):
     ):
         torchcnl.CauchyNoiseLoss(gamma, num_samples=2000)(model.double(), model.sample())
         assert 1 <= model.status.mean_iterations <= 6
+
+
+@pytest.mark.parametrize(("dtype", "bound"), [(torch.float64, 1e-9), (torch.float32, 1e-4)])
+@pytest.mark.parametrize("kind", ["spn", "cw"])
+@pytest.mark.parametrize(("d", "gamma", "gaps"), [(40, 0.1, True), (1500, 0.01, False), (1500, 0.004, True)])
+def test_crowds_of_points_and_panels_of_atoms_change_nothing(d, gamma, gaps, kind, dtype, bound):
+    theta = torch.rand(2, d, dtype=torch.float64).float().double()
+    theta = (theta + (3 * theta).floor()) / 3 if gaps else theta
+    theta, x = theta.float(), torch.rand(2, 1100) * (1 if d > 40 else 0.5)
+    noise = torch.tan(torch.pi * torch.rand_like(x))
+    sigma = torch.tensor([0.02, 0.1]) if kind == "spn" else None
+    parts = [None if v is None else v.to(dtype) for v in (x, theta - 0.25, sigma)]
+    problem = Problem(kind, d, d if kind == "spn" else 20 * d, *parts)
+    loss, status, found = native.sampled_loss(problem, noise.to(dtype), gamma, 0.0, True)
+
+    x, theta, sigma = (None if v is None else v.double() for v in parts)
+    exact = problem._replace(z=x + gamma * (noise.double() + 1j), theta=theta, sigma=sigma)
+    # A few points at a time are swept atom by atom.
+    few = [exact._replace(z=z) for z in exact.z.split(25, -1)]
+    G = [native.solve(part)[0] for part in few]
+    by = [native.backward(part, g, -1j / (1100 * g.imag)) for part, g in zip(few, G, strict=True)]
+    by_z, by_theta, by_sigma = zip(*by, strict=True)
+    expected = [-(torch.cat(G, -1).imag / -torch.pi).log().mean(-1), sum(by_theta), sum(by_sigma), torch.cat(by_z, -1).real]
+    assert (status > 0).all()
+    for ours, theirs in zip([loss, found[:, :d], found[:, d], found[:, d + 1 :]], expected, strict=True):
+        assert (ours - theirs).abs().max() <= bound * theirs.abs().max()
