@@ -118,7 +118,9 @@ def test_few_sweeps_in_the_papers_setting(gamma):
 
 @pytest.mark.parametrize(("dtype", "bound"), [(torch.float64, 1e-9), (torch.float32, 1e-4)])
 @pytest.mark.parametrize("kind", ["spn", "cw"])
-@pytest.mark.parametrize(("d", "gamma", "gaps"), [(40, 0.1, True), (1500, 0.01, False), (1500, 0.004, True)])
+@pytest.mark.parametrize(
+    ("d", "gamma", "gaps"), [(40, 0.1, True), (1500, 0.01, False), (1500, 0.004, True)]
+)
 def test_crowds_of_points_and_panels_of_atoms_change_nothing(d, gamma, gaps, kind, dtype, bound):
     theta = torch.rand(2, d, dtype=torch.float64).float().double()
     theta = (theta + (3 * theta).floor()) / 3 if gaps else theta
@@ -136,7 +138,14 @@ def test_crowds_of_points_and_panels_of_atoms_change_nothing(d, gamma, gaps, kin
     G = [native.solve(part)[0] for part in few]
     by = [native.backward(part, g, -1j / (1100 * g.imag)) for part, g in zip(few, G, strict=True)]
     by_z, by_theta, by_sigma = zip(*by, strict=True)
-    expected = [-(torch.cat(G, -1).imag / -torch.pi).log().mean(-1), sum(by_theta), sum(by_sigma), torch.cat(by_z, -1).real]
+    expected = [
+        -(torch.cat(G, -1).imag / -torch.pi).log().mean(-1),
+        sum(by_theta),
+        sum(by_sigma),
+        torch.cat(by_z, -1).real,
+    ]
     assert (status > 0).all()
-    for ours, theirs in zip([loss, found[:, :d], found[:, d], found[:, d + 1 :]], expected, strict=True):
+    for ours, theirs in zip(
+        [loss, found[:, :d], found[:, d], found[:, d + 1 :]], expected, strict=True
+    ):
         assert (ours - theirs).abs().max() <= bound * theirs.abs().max()

@@ -206,3 +206,16 @@ def test_bad_points_and_parameters(backend):
         model(Z)
     model.check = False
     assert model(Z).isnan().all() and not model.status.ok
+
+
+def test_crowded_points_give_the_loss_of_the_built_in_model():
+    a = torch.linspace(0, 1, 20, dtype=torch.float64)
+    Y = Diagonal(a, shape=(30, 20)) + Scalar(0.2) * Ginibre(30, 20)
+    models, found = (PolynomialModel(gram(Y)).double(), torchcnl.SPN(30, 20, a, 0.2)), []
+    data = models[1].sample().detach().requires_grad_()
+    for model in models:
+        criterion = torchcnl.CauchyNoiseLoss(0.1, num_samples=2000)
+        loss = criterion(model, data, generator=torch.Generator().manual_seed(0))
+        gradients = torch.autograd.grad(loss, [data, *model.parameters()])
+        found.append(torch.cat([loss[None], *(g.flatten() for g in gradients)]))
+    assert_close(*found, rtol=1e-7, atol=1e-9)

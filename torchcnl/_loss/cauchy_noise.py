@@ -15,7 +15,7 @@ from .._autograd.tracing import can_branch, guard, is_plain_eager
 from .._errors import warn
 from .._models import matrices
 from .._models.base import SpectralModel, require_length, unwrap, without_data_parallel
-from . import fused, quadrature
+from . import crowds, fused, quadrature
 from .width import GAMMA_OVER_WIDTH, bulk_width
 
 _PI = torch.tensor(math.pi, dtype=torch.float64, device="cpu")  # wrapping a number costs more
@@ -103,7 +103,13 @@ class CauchyNoiseLoss(nn.Module):
             loss = fused.sampled_loss(model, x, noise, self.gamma, self.l1, plain)
             if loss is not None:
                 return reduce(loss, self.reduction)
-            loss = _surprise(model, _points(x, noise, gamma)).mean(-1)
+            z = _points(x, noise, gamma)
+            costly = ours is not None and ours._kind == "polynomial" and check and can_branch()
+            many = z.dim() == 1 and len(z) >= crowds.FEWEST_POINTS
+            if costly and many and not isinstance(gamma, Tensor) and is_plain_eager(z):
+                loss = crowds.total(functools.partial(_surprise, model), z.real, gamma) / len(z)
+            else:
+                loss = _surprise(model, z).mean(-1)
         else:
             loss = quadrature.cross_entropy(
                 functools.partial(_surprise, model),

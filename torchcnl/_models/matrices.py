@@ -76,7 +76,9 @@ def mistake(kind: str, eigenvalues: Tensor, p: int) -> str | None:
             f"{int(counts[0])} of the {d} eigenvalues are zero, which noise does not allow: they "
             f"look like those of {cause}. {fix} finds the sizes itself"
         )
-    if (values[:, 0] > _HARD_EDGE**2 * values[:, 9]).all() and not zero.any():
+    # A signal of full rank can leave a gap at zero too, but a narrower one than tall noise does.
+    wide = (values[:, 0] > 0.01 * values[:, d // 2]) | (kind != "spn")
+    if (wide & (values[:, 0] > _HARD_EDGE**2 * values[:, 9])).all() and not zero.any():
         cause = (
             "p must be the matrix's longer side, unless the signal has full rank"
             if kind == "spn"
