@@ -45,10 +45,10 @@ def main(folder: Path) -> None:
                     writer.add_scalar(name, value, step)
     print(f"Adam on the native kernel: noise level {model.noise_std:.3f} (true {NOISE})")
 
-    estimate = torchcnl.estimate_signal(noisy)
+    estimate = torchcnl.estimate_signal(noisy, noise="white")
     estimate.plot(folder / "estimate.png")
     print(f"estimate_signal: rank {estimate.rank}, noise level {estimate.noise_std:.3f}")
-    before, after = (np.std(Y - clean) for Y in (noisy, torchcnl.denoise(noisy)))
+    before, after = (np.std(Y - clean) for Y in (noisy, torchcnl.denoise(noisy, noise="white")))
     print(f"denoise: error of one pixel {before:.3f} before, {after:.3f} after")
     print(f"The picture is in {folder}. To see the log: tensorboard --logdir {log_dir.parent}")
 
