@@ -22,7 +22,7 @@ def test_the_log(tmp_path):
         monitor.step()
     assert not network[0]._forward_hooks
     tags = events(tmp_path).Tags()
-    assert {"rank/0.weight", "alpha/0.weight", "stable_rank/0.output"} <= set(tags["scalars"])
+    assert {"rank/0.weight", "alpha/0.output", "stable_rank/0.weight"} <= set(tags["scalars"])
     assert "singular_values/0.weight" in tags["histograms"] and "density/0.weight" in tags["images"]
     assert tags["tensors"] == ["flag/2.weight/text_summary"]
 

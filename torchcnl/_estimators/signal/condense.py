@@ -63,9 +63,11 @@ class Condensed:
     def operator(self, image: Tensor) -> Tensor:
         """T, so that ``[1, (X - origin) / unit] T`` is to X what `image` is to the stand-in."""
         size = torch.linalg.vector_norm(self.factor, dim=0).clamp_min(1e-300)
-        solved = torch.linalg.lstsq(
-            self.factor / size, cosines(image), 1e-13, driver="gelsd"
-        ).solution
+        R, target = self.factor / size, cosines(image)
+        if R.diagonal().abs().min() > _LEAST_PIVOT and len(R) == len(size) and not R.tril(-1).any():
+            solved = torch.linalg.solve_triangular(R, target, upper=True)
+        else:
+            solved = torch.linalg.lstsq(R, target, 1e-13, driver="gelsd").solution
         return solved / size[:, None].clamp_min(1e-150)
 
     def apply(self, block: Tensor, operator: Tensor) -> Tensor:

@@ -128,16 +128,14 @@ def gapless(s: Array, p: int, beta: int) -> Outcome | None:
     d = len(s)
     if d < 4 * _SMALLEST_FIT:
         return None
-
-    def is_smooth(values: Array) -> bool:
-        rank, crowded = quick_rank(values[None], p, beta)
-        return bool(2 * rank[0] > len(values) and (crowded[0] or len(values) - rank[0] < 5))
-
-    if not is_smooth(s):
+    (found,), (crowded,) = quick_rank(s[None], p, beta)
+    if 2 * found <= d or not (crowded or d - found < 5):
         return None
-    under = count_under_bulk(s, p, beta, None) if may_have_some(s[None])[0] else 0
-    if under and not is_smooth(s[:-under]):
-        return None
+    # A gap over the last few values may only part them from a bulk that lies above.
+    if not crowded and (under := count_under_bulk(s, p, beta, None)):
+        (found,), (crowded,) = quick_rank(s[None, :-under], p, beta)
+        if 2 * found <= d - under or not (crowded or d - under - found < 5):
+            return None
     level = s[d // 2] / typical_values(p, d)[d // 2]
     ratios, unit = s[None] / level, np.ones(1)
     rank = count_above_edge(ratios, unit, p, beta)
