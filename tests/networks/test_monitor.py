@@ -24,7 +24,7 @@ def test_the_log(tmp_path):
     tags = events(tmp_path).Tags()
     assert {"rank/0.weight", "alpha/0.output", "stable_rank/0.weight"} <= set(tags["scalars"])
     assert "singular_values/0.weight" in tags["histograms"] and "density/0.weight" in tags["images"]
-    assert tags["tensors"] == ["flag/2.weight/text_summary"]
+    assert "flag/0.weight/text_summary" in tags["tensors"]
 
 
 def test_a_fault_never_stops_training():

@@ -39,7 +39,10 @@ def count_under_bulk(s: Array, p: float, beta: int, variance: float | None = Non
         found = posterior(s[None, : d - count] / unit, p, beta)
         rank, level = int(found.rank[0]), variance or float(found.variance[0]) * unit**2
         large = d - count - rank >= max(4 * count, d // 10, 8)
-        if large and s[d - count] ** 2 < level * lower_edge(p - rank, d - rank, beta):
+        least = level * lower_edge(p - rank, d - rank, beta)
+        # If the rest is under a known level too, it is that level which is wrong.
+        fits = variance is None or s[d - count - 1] ** 2 > least
+        if large and fits and s[d - count] ** 2 < least:
             return int(count)
     return 0
 

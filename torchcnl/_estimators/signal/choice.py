@@ -139,9 +139,12 @@ def _is_better(ours: Outcome, reason: str | None, whitening: Whitening, white: O
     decisive = bool(white.reason) or ours.rank <= _COLLAPSE * white.rank
     if reason is None:
         return decisive or not (white.weak and ours.crowded) or ours.strength > _STRONG
+    # A model that fails its own test must at least explain as much again as white noise does.
+    if reason in (_NOT_COVERED, _NO_GAP) and ours.noise_std**2 < 2 * white.noise_std**2:
+        return False
     # What is correlated along both axes and has no gap is a picture, for all that can be told.
     return (
-        (bool(white.reason) if reason == _NOT_COVERED else decisive)
+        decisive
         and NO_FLOOR not in reason
         and not (whitening.rows.correlation and whitening.columns.correlation)
     )
