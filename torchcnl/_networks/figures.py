@@ -12,7 +12,7 @@ from .._checks import Array
 
 _SHORTEST_TAIL = 5
 _CUT_OFFS = 1024  # more candidates than these are thinned, evenly in the tail's logarithm
-_CELLS = 1 << 18
+_CELLS = 1 << 14  # of a table that stays in cache
 
 
 class Tail(NamedTuple):
@@ -47,7 +47,8 @@ def power_law(s: Array) -> Tail | None:
     if not len(counts):
         return None
     distances = np.empty(len(counts))
-    for part in np.array_split(np.arange(len(counts)), -(-len(counts) * len(s) // _CELLS)):
+    parts = min(-(-len(counts) * len(s) // _CELLS), len(counts))
+    for part in np.array_split(np.arange(len(counts)), parts):
         n, places = counts[part, None], np.arange(1, counts[part[-1]] + 1)
         above = np.exp(-rates[part, None] * np.maximum(logs[: len(places)] - logs[n - 1], 0))
         distances[part] = np.where(places <= n, np.abs(above - places / n), 0).max(1)
