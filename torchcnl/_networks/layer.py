@@ -63,11 +63,17 @@ def as_matrix(weight: Tensor) -> Tensor:
     return (weight if weight.layout == torch.strided else weight.to_dense()).flatten(1)
 
 
+def _absent(weight: Tensor) -> str | None:
+    if hasattr(weight, "device_mesh"):  # reading it on one rank would leave that rank waiting
+        return "is sharded over processes; inspect a full state dict"
+    return "has no values on the meta device" if weight.is_meta else None
+
+
 def examine(name: str, weight: Tensor, center: bool = False) -> tuple[Layer, SignalEstimate | None]:
     """The figures and the estimate behind them, or no estimate and the reason."""
     shape = tuple(weight.shape)
-    if weight.is_meta:
-        return Layer(name=name, shape=shape, reason="has no values on the meta device"), None
+    if reason := _absent(weight):
+        return Layer(name=name, shape=shape, reason=reason), None
     matrix = as_matrix(weight)
     if not (matrix.sum().isfinite() or matrix.isfinite().all()):
         return Layer(name=name, shape=shape, reason="has NaN or infinite values"), None
@@ -108,8 +114,8 @@ def examine(name: str, weight: Tensor, center: bool = False) -> tuple[Layer, Sig
 def examine_step(name: str, after: Tensor, before: Tensor) -> Layer:
     """What was added. Where little else changed, the floor is the two weights' own rounding."""
     shape = tuple(after.shape)
-    if after.is_meta or before.is_meta:
-        return examine(name, after if after.is_meta else before)[0]
+    if reason := _absent(after) or _absent(before):
+        return Layer(name=name, shape=shape, reason=reason)
     errors = math.hypot(*map(_rounding, (after, before)))
     after, before = as_matrix(after), as_matrix(before)
     # In twice the precision where the device has it, so that subtracting adds no rounding.

@@ -40,8 +40,8 @@ def count_under_bulk(s: Array, p: float, beta: int, variance: float | None = Non
         rank, level = int(found.rank[0]), variance or float(found.variance[0]) * unit**2
         large = d - count - rank >= max(4 * count, d // 10, 8)
         least = level * lower_edge(p - rank, d - rank, beta)
-        # If the rest is under a known level too, it is that level which is wrong.
-        fits = variance is None or s[d - count - 1] ** 2 > least
+        # If the rest is far under a known level too, it is that level which is wrong.
+        fits = variance is None or s[d - count - 1] ** 2 > least / 2
         if large and fits and s[d - count] ** 2 < least:
             return int(count)
     return 0

@@ -142,6 +142,8 @@ def _is_better(ours: Outcome, reason: str | None, whitening: Whitening, white: O
     # A model that fails its own test must at least explain as much again as white noise does.
     if reason in (_NOT_COVERED, _NO_GAP) and ours.noise_std**2 < 2 * white.noise_std**2:
         return False
+    if reason == _NOT_COVERED and not white.reason:
+        return False
     # What is correlated along both axes and has no gap is a picture, for all that can be told.
     return (
         decisive
