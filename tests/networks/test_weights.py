@@ -96,3 +96,9 @@ def test_checkpoints_with_more_or_less_than_weights(tmp_path, capsys):
         ("no.pt", "no such"),
     ):
         assert main(["weights", str(tmp_path / name)]) == 1 and cause in capsys.readouterr().err
+
+
+def test_a_sharded_weight_is_not_read():
+    weight = torch.randn(9, 9)
+    weight.device_mesh = None  # the mark of a DTensor
+    assert "sharded" in torchcnl.inspect_weights({"weight": weight})[0].reason
