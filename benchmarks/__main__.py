@@ -18,6 +18,7 @@ PARTS = (
     "polynomial",
     "networks",
     "training",
+    "penalty",
     "rank",
     "denoising",
     "covariance",

@@ -35,21 +35,22 @@ def main(folder: Path) -> None:
             optimizer.zero_grad()
             loss = criterion(Y)
             loss.backward()
-            optimizer.step()
             if step % 10 == 0:
-                for name, value in (
-                    ("loss", loss),
-                    ("rank", model.rank),
-                    ("noise_std", model.noise_std),
-                ):
-                    writer.add_scalar(name, value, step)
+                writer.add_scalar("loss", loss.item(), step)
+                writer.add_scalar("rank", model.rank, step)
+                writer.add_scalar("noise_std", model.noise_std, step)
+            if step in (0, 30, 100, 300, 999):
+                print(f"  step {step:3}: loss {loss.item():.4f}, noise level {model.noise_std:.3f}")
+            optimizer.step()
     print(f"Adam on the native kernel: noise level {model.noise_std:.3f} (true {NOISE})")
 
-    estimate = torchcnl.estimate_signal(noisy, noise="white")
+    # The digits' components fade into the noise with no gap, so the estimators are told its level.
+    estimate = torchcnl.estimate_signal(noisy, noise_std=model.noise_std)
     estimate.plot(folder / "estimate.png")
-    print(f"estimate_signal: rank {estimate.rank}, noise level {estimate.noise_std:.3f}")
-    before, after = (np.std(Y - clean) for Y in (noisy, torchcnl.denoise(noisy, noise="white")))
-    print(f"denoise: error of one pixel {before:.3f} before, {after:.3f} after")
+    print(f"estimate_signal at that level: {estimate.rank} components stand above the noise")
+    denoised = torchcnl.denoise(noisy, noise_std=model.noise_std)
+    before, after = (np.std(images - clean) for images in (noisy, denoised))
+    print(f"denoise at that level: error of one pixel {before:.3f} before, {after:.3f} after")
     print(f"The picture is in {folder}. To see the log: tensorboard --logdir {log_dir.parent}")
 
 

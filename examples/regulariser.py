@@ -3,7 +3,8 @@
     python examples/regulariser.py [LOG_DIR]
 
 Under PyTorch's default initialisation each tanh layer shrinks its input, so 24 of them pass on
-almost nothing. The loss is compared with no penalty and with the usual orthogonality penalty.
+almost nothing. SpectrumPenalty is compared with no penalty, with the usual orthogonality penalty,
+and with an orthogonal initialisation.
 """
 
 from __future__ import annotations
@@ -17,11 +18,12 @@ from torch import Tensor, nn
 
 import torchcnl
 
+METHODS = ("none", "orthogonality", "spectrum", "orthogonal start", "orthogonal start, spectrum")
 WIDTH, TRAINING_ROWS = 32, 1400
 
 
 def train(
-    penalty: str, seed: int, log_dir: str | None = None, depth: int = 24, steps: int = 400
+    method: str, seed: int, log_dir: str | None = None, depth: int = 24, steps: int = 400
 ) -> tuple[float, Tensor]:
     """The test accuracy, and the hidden layers' singular values."""
     torch.manual_seed(seed)
@@ -32,12 +34,13 @@ def train(
     network = nn.Sequential(nn.Linear(64, WIDTH), *layers, nn.Linear(WIDTH, 10))
     optimizer = torch.optim.Adam(network.parameters(), lr=0.003)
 
-    target = torchcnl.SignalPlusNoise(WIDTH, WIDTH, torch.ones(WIDTH), 0.15).requires_grad_(False)
-    penalties = {
-        "none": lambda W: 0.0,
-        "orthogonality": lambda W: (W.mT @ W - torch.eye(WIDTH)).square().sum() / WIDTH,
-        "spectrum": torchcnl.SpectrumLoss(target, reduction="sum"),
-    }
+    if method.startswith("orthogonal start"):
+        for layer in hidden:
+            nn.init.orthogonal_(layer.weight)
+    penalty = {
+        "orthogonality": lambda W: (W.mT @ W - torch.eye(WIDTH)).square().sum() / (WIDTH * depth),
+        "spectrum": torchcnl.SpectrumPenalty("orthogonal", scale=1.0),
+    }.get(method.split()[-1], lambda W: 0.0)
     with contextlib.ExitStack() as stack:
         if log_dir:
             watched = torchcnl.SpectrumMonitor(network, log_dir, every=40, include=["1.*", "23.*"])
@@ -47,7 +50,7 @@ def train(
             weights = torch.stack([layer.weight for layer in hidden])
             loss = nn.functional.cross_entropy(network(images[rows]), labels[rows])
             optimizer.zero_grad()
-            (loss + penalties[penalty](weights)).backward()
+            (loss + depth * penalty(weights)).backward()
             if log_dir:
                 watched.step()
             optimizer.step()
@@ -57,7 +60,7 @@ def train(
 
 if __name__ == "__main__":
     folder = sys.argv[1] if len(sys.argv) > 1 else "runs/regulariser"
-    for name in ("none", "orthogonality", "spectrum"):
+    for name in METHODS:
         runs = [train(name, seed, None if seed else f"{folder}/{name}") for seed in range(5)]
         accuracy = torch.tensor([run[0] for run in runs])
         print(

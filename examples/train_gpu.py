@@ -4,8 +4,9 @@
     torchrun --nproc-per-node 2 examples/train_gpu.py --file matrix.npy --out runs/second
 
 Run a command again to resume it, with more --steps if you like. It ends on the same parameters as
-an unbroken run. The loss is SpectrumLoss. With --gamma, --l1 or --loss sampled it is the paper's,
-whose --draws are shared out among the processes, and seeded by the step's number.
+an unbroken run. Ctrl-C saves a checkpoint and exits. The loss is SpectrumLoss. With --gamma, --l1
+or --loss sampled it is the paper's, whose --draws are shared out among the processes, and seeded by
+the step's number.
 """
 
 from __future__ import annotations
@@ -15,8 +16,10 @@ import contextlib
 import hashlib
 import math
 import os
+import signal
 import sys
-from collections.abc import Callable
+import warnings
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -32,8 +35,8 @@ FORMAT_VERSION = 2
 # A run may be resumed with other values of these.
 FREE = ("device", "out", "checkpoint_every", "log_every", "file", "steps")
 RATES = {"spectrum": 0.01, "sampled": 0.005}
-# The model, the unit of its eigenvalues, and a function that computes one step's gradients.
-Problem = tuple[nn.Module, Tensor, Callable[[int, Any], Tensor]]
+# The model, its data, the unit of its eigenvalues, and a function for one step's gradients.
+Problem = tuple[nn.Module, Tensor, Tensor, Callable[[int, Any], Tensor]]
 
 
 def parse() -> argparse.Namespace:
@@ -78,8 +81,8 @@ def matrices(options: argparse.Namespace) -> Tensor:
     source = torch.Generator().manual_seed(options.seed)
     Y = torch.randn(options.batch, *options.shape, generator=source, dtype=torch.float64)
     Y *= 0.1 / min(options.shape) ** 0.5
-    signal = Y.diagonal(dim1=1, dim2=2)[:, : options.rank]
-    signal += 0.3 + 0.7 * torch.rand(signal.shape, generator=source)
+    values = Y.diagonal(dim1=1, dim2=2)[:, : options.rank]
+    values += 0.3 + 0.7 * torch.rand(values.shape, generator=source)
     return Y
 
 
@@ -98,7 +101,7 @@ def by_spectrum(Y: Tensor, options: argparse.Namespace, device: torch.device) ->
         loss.backward()
         return loss
 
-    return model, torch.ones(len(Y), dtype=torch.float64), backward
+    return model, Y, torch.ones(len(Y), dtype=torch.float64), backward
 
 
 def by_sampling(Y: Tensor, options: argparse.Namespace, device: torch.device) -> Problem:
@@ -134,7 +137,7 @@ def by_sampling(Y: Tensor, options: argparse.Namespace, device: torch.device) ->
                 (loss / len(mine)).backward()
         return loss
 
-    return model, unit, backward
+    return model, eigenvalues, unit, backward
 
 
 def place() -> tuple[int, int]:
@@ -206,37 +209,81 @@ def train(options: argparse.Namespace, device: torch.device) -> None:
         raise ValueError(f"--draws must be a multiple of the {ranks} processes")
     Y = matrices(options)
     build = by_spectrum if options.loss == "spectrum" else by_sampling
-    model, unit, backward = build(Y, options, device)
+    model, data, unit, backward = build(Y, options, device)
     optimizer = torch.optim.Adam(model.parameters(), options.lr)
     settings = {name: value for name, value in vars(options).items() if name not in FREE}
     settings["data"] = hashlib.sha256(Y.contiguous().numpy()).hexdigest() if options.file else None
     settings["steps"] = options.steps
     done = resume(saved, settings, model, optimizer) if saved else 0
-    writer = SummaryWriter(options.out, purge_step=done + 1) if rank == 0 else None
+    writer = SummaryWriter(options.out, purge_step=done and done + 1) if rank == 0 else None
 
-    for step in range(done + 1, options.steps + 1):
-        optimizer.zero_grad()
-        loss = backward(step, optimizer)
-        optimizer.step()
+    step, stopping = done, False
+    with deferred_interrupt() as interrupts:
+        while step < options.steps and not stopping:
+            optimizer.zero_grad()
+            loss = backward(step + 1, optimizer)
+            if writer and step == 0:
+                log(writer, 0, model, loss / len(Y), unit)
+                judge(writer, 0, model, data)
+            optimizer.step()
+            step += 1
 
-        saving = step % options.checkpoint_every == 0 or step == options.steps
-        if saving or step % options.log_every == 0:  # the only steps that wait for the device
-            if not all(torch.isfinite(parameter).all() for parameter in model.parameters()):
-                raise ValueError(f"the parameters are not finite at step {step}: {model.status}")
-            if writer:
-                log(writer, step, model, loss / len(Y), unit)
-            if writer and saving:
-                writer.flush()
-                state = {"model": model.state_dict(), "optimizer": optimizer.state_dict()}
-                save(checkpoint, {"step": step, "settings": settings, "unit": unit, **state})
-    if writer:
-        writer.close()
-        print(
-            f"Trained steps {done + 1} to {options.steps} on {ranks} x {device}; see {options.out}"
-        )
-        print("ranks:", *model.rank[:8].tolist())
-        if options.model == "spn":
-            print("noise levels:", *(f"{level:.4g}" for level in noise_levels(model, unit)[:8]))
+            saving = step % options.checkpoint_every == 0 or step == options.steps
+            # Only these steps wait for the device. Several processes must stop at the same one.
+            if saving or step % options.log_every == 0 or (interrupts and ranks == 1):
+                stopping = on_any_process(bool(interrupts), device)
+                if not all(torch.isfinite(parameter).all() for parameter in model.parameters()):
+                    raise ValueError(f"parameters are not finite at step {step}: {model.status}")
+                if writer:
+                    log(writer, step, model, loss / len(Y), unit)
+                if writer and (saving or stopping):
+                    writer.flush()
+                    state = {"model": model.state_dict(), "optimizer": optimizer.state_dict()}
+                    save(checkpoint, {"step": step, "settings": settings, "unit": unit, **state})
+    if not writer:
+        return
+    with writer:
+        verdict = judge(writer, step, model, data)
+    if step == done:
+        print(f"All {step} steps were taken before; see {options.out}")
+    else:
+        print(f"Trained steps {done + 1} to {step} on {ranks} x {device}; see {options.out}")
+    if step < options.steps:
+        print("Interrupted, and saved. Run the same command to go on.")
+    print("ranks:", *model.rank[:8].tolist())
+    if options.model == "spn":
+        print("noise levels:", *(f"{level:.4g}" for level in noise_levels(model, unit)[:8]))
+    print("verdict:", verdict)
+
+
+@contextlib.contextmanager
+def deferred_interrupt() -> Iterator[list[int]]:
+    """Ctrl-C is only noted, since in the middle of a step it would leave half an update."""
+    interrupts: list[int] = []
+    before = signal.signal(signal.SIGINT, lambda number, _: interrupts.append(number))
+    try:
+        yield interrupts
+    finally:
+        signal.signal(signal.SIGINT, before)
+
+
+def on_any_process(condition: bool, device: torch.device) -> bool:
+    if place()[1] == 1:
+        return condition
+    count = torch.tensor(int(condition), device=device)
+    dist.all_reduce(count)
+    return bool(count)
+
+
+def judge(writer: SummaryWriter, step: int, model: nn.Module, data: Tensor) -> str:
+    """Logs the first model's density over its data's, and whether the fits can be trusted."""
+    with warnings.catch_warnings(action="ignore", category=torchcnl.ReliabilityWarning):
+        result = torchcnl.fit(model, data, train=False)
+    verdict = "not reliable; " + "; ".join(result.warnings[:3]) if result.warnings else "reliable"
+    writer.add_figure("density", result.plot(index=0), step)
+    writer.add_scalar("reliable", result.reliable.float().mean(), step)
+    writer.add_text("verdict", verdict, step)
+    return verdict
 
 
 def noise_levels(model: Any, unit: Tensor) -> Tensor:
@@ -263,6 +310,8 @@ def main() -> None:
         dist.destroy_process_group()
     except (ValueError, OSError) as error:
         sys.exit(f"train_gpu.py: {error}")
+    except KeyboardInterrupt:  # before the first step or after the last, so nothing is lost
+        sys.exit("train_gpu.py: interrupted")
 
 
 if __name__ == "__main__":

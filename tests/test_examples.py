@@ -6,12 +6,16 @@ import torchcnl
 from benchmarks.paper import __main__ as paper
 
 
+@pytest.mark.filterwarnings("error::UserWarning")
 def test_demo(tmp_path, capsys):
     example("demo")["main"](tmp_path)
     line = next(line for line in capsys.readouterr().out.splitlines() if line.startswith("Adam"))
     assert float(line.split()[-3]) == pytest.approx(2, rel=0.05)
     assert (tmp_path / "estimate.png").exists()
-    assert events(next((tmp_path / "tensorboard").iterdir())).Scalars("noise_std")[0].value > 5.9
+    log = events(next((tmp_path / "tensorboard").iterdir()))
+    losses = [event.value for event in log.Scalars("loss")]
+    assert log.Scalars("noise_std")[0].value > 5.9
+    assert losses[0] > losses[5] > losses[20] > losses[-1]
 
 
 def test_deformed_wigner():
@@ -23,6 +27,12 @@ def test_the_regulariser_makes_a_deep_network_train():
     train = example("regulariser")["train"]
     (plain, _), (accuracy, pulled) = (train(name, 0, steps=150) for name in ("none", "spectrum"))
     assert plain < 0.4 and accuracy > 0.7 and (pulled - 1).abs().max() < 0.4
+
+
+def test_the_penalty_keeps_embeddings_from_collapsing():
+    train = example("embeddings")["train"]
+    (_, plain), (accuracy, kept) = (train(name, 0, epochs=20) for name in ("none", "spectrum"))
+    assert accuracy > 0.8 and kept[-1] > 0.2 * kept[0] and plain[0] < 0.1 * kept[-1]
 
 
 @pytest.mark.parametrize("method", ["sample", "quadrature"])

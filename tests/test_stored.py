@@ -1,4 +1,7 @@
-"""Files that commit 529b24e wrote. Checkpoints are in training/test_train_script.py."""
+"""Files that commits 529b24e (data/v1) and 8845814 (data/v2) wrote.
+
+Checkpoints are in training/test_train_script.py.
+"""
 
 import json
 
@@ -8,6 +11,7 @@ from helpers import ROOT
 
 import torchcnl
 from torchcnl._cli.main import main
+from torchcnl.polynomial import Diagonal, PolynomialModel, Scalar, Wigner
 
 FOLDER = ROOT / "tests/data/v1"
 
@@ -20,6 +24,26 @@ def test_state_dicts():
     model = torchcnl.CW(3, 5)
     model.load_state_dict(cw)
     assert model.b.tolist() == [4, 1, -0.5]
+
+
+def test_state_dicts_from_a_matrix_and_of_a_polynomial():
+    def load(model, name):
+        model.load_state_dict(torch.load(ROOT / f"tests/data/v2/{name}.pt", weights_only=True))
+        return model
+
+    Y = torch.randn(6, 4)
+    for model in (torchcnl.SPN.from_matrix(Y), torchcnl.SPN(6, 4), torchcnl.SPN(6, 4, learn=False)):
+        load(model, "spn")
+        assert [*model.a.tolist(), model.noise_std] == pytest.approx([30, 20, 5, 1, 1.25], rel=1e-5)
+    model = load(torchcnl.CW.from_matrix(Y, center=False), "cw")
+    assert model.b.tolist() == pytest.approx([4, 3, 2, 1], rel=1e-5)
+    level, first, second = (
+        Scalar(1, name="level"),
+        Diagonal([0] * 3),
+        Diagonal([0] * 3, learn=False),
+    )
+    load(PolynomialModel(level * Wigner(3) + first + second), "polynomial")
+    assert [level.value, *first.values, *second.values] == [0.5, 1, 2, 3, 4, 5, 6]
 
 
 def outline(value):

@@ -21,6 +21,7 @@ if _typing.TYPE_CHECKING:
     from ._models.compound_wishart import CW, CompoundWishart
     from ._models.signal_plus_noise import SPN, SignalPlusNoise
     from ._networks.monitor import SpectrumMonitor
+    from ._networks.penalty import SpectrumPenalty
     from ._networks.weights import inspect_weights
     from ._training.adam import fit
     from ._training.result import FitResult
@@ -39,6 +40,7 @@ __all__ = [
     "SolveStatus",
     "SpectrumLoss",
     "SpectrumMonitor",
+    "SpectrumPenalty",
     "denoise",
     "estimate_covariance",
     "estimate_signal",
@@ -64,6 +66,7 @@ _HOMES = {
     "_models.compound_wishart": ["CW", "CompoundWishart"],
     "_models.signal_plus_noise": ["SPN", "SignalPlusNoise"],
     "_networks.monitor": ["SpectrumMonitor"],
+    "_networks.penalty": ["SpectrumPenalty"],
     "_networks.weights": ["inspect_weights"],
     "_training.adam": ["fit"],
     "_training.result": ["FitResult"],

@@ -72,6 +72,25 @@ def test_models_and_losses(kind):
     agree(gradient, matrix(), tolerance=2e-2)
 
 
+@pytest.mark.parametrize("shape", [(90, 30), (100, 120), (384, 384)])
+def test_the_penalty(shape):
+    def gradient(W):
+        torch.manual_seed(0)
+        value = torchcnl.SpectrumPenalty(scale=9.0)(W := W.clone().requires_grad_())
+        return torch.autograd.grad(value, W)[0]
+
+    agree(gradient, torch.randn(shape, device="cpu"))
+
+
+def test_a_target_with_a_graph():
+    def gradient(Y):
+        a = Y[0].abs().requires_grad_()
+        target = torchcnl.SPN(90, 30, a, 5.0, learn=False)
+        return torch.autograd.grad(torchcnl.SpectrumLoss(target)(Y), a)[0]
+
+    agree(gradient, matrix(), tolerance=2e-2)
+
+
 def test_functions():
     z = torch.linspace(-1, 1, 9, device="cpu") + 0.5j
     agree(lambda z: torchcnl.fixed_point(lambda G: 1 / (z - G), 1 / z), z)

@@ -21,10 +21,12 @@ def noisy(rows, columns, rank, dtype=torch.float64):
     return Y
 
 
-@pytest.fixture(params=["spn", "cw", "frozen"])
+@pytest.fixture(params=["spn", "cw", "frozen", "fixed"])
 def case(request):
     Y = noisy(24, 12, 2)
     model = CW.from_matrix(Y) if request.param == "cw" else SPN.from_matrix(Y, 0.8)
+    if request.param == "fixed":
+        model = SPN(24, 12, model.a.detach(), 0.8, learn=False)
     return SpectrumLoss(model.requires_grad_(request.param != "frozen")), Y
 
 

@@ -54,5 +54,11 @@ for _ in range(2):
     torchcnl.SpectrumLoss(wrapped)(Y[rank]).backward()
     torchcnl.SpectrumLoss(alone)(Y).backward()
 torch.testing.assert_close(*([p.grad for p in m.parameters()] for m in (model, alone)))
+layer, penalty = torch.nn.Linear(12, 20).double(), torchcnl.SpectrumPenalty(scale=1.0)
+alone, wrapped = copy.deepcopy(layer), torch.nn.parallel.DistributedDataParallel(layer)
+for _ in range(2):
+    (penalty(wrapped(Y[rank])) + penalty(wrapped)).backward()
+    (penalty(alone(Y)) + penalty(alone)).backward()
+torch.testing.assert_close(layer.weight.grad, alone.weight.grad)
 print("agreed")
 dist.destroy_process_group()

@@ -96,7 +96,7 @@ def test_bad_settings_are_named(data, options):
 @pytest.mark.parametrize(("p", "d", "rank"), [(120, 60, 6), (80, 80, 60)])
 def test_poor_starts(p, d, rank, start):
     a = torch.cat([torch.linspace(2.5, 8, rank), torch.zeros(d - rank)]).double()
-    data = torchcnl.SPN(p, d, a * (p / d) ** 0.25, 1.0).sample()
+    data = (truth := torchcnl.SPN(p, d, a * (p / d) ** 0.25, 1.0)).sample()
     a, sigma = {
         "high": (data.sqrt(), 5),
         "low": (data.sqrt(), 0.2),
@@ -104,7 +104,8 @@ def test_poor_starts(p, d, rank, start):
     }[start]
     result = torchcnl.fit(torchcnl.SPN(p, d, a, sigma), data)
     assert (result.rank, result.reliable, result.model.rank) == (rank, True, rank)
-    assert result.sigma == pytest.approx(1, rel=0.1) and result.loss < 0.01
+    assert result.sigma == pytest.approx(1, rel=0.1)
+    assert result.loss < torchcnl.SpectrumLoss(truth)(torch.eye(p, d) * data.sqrt())
 
 
 @pytest.mark.parametrize("sigma", [0.02, 0.5])
@@ -129,12 +130,27 @@ def test_the_written_out_gradient_is_that_of_the_loss():
     Y = torch.randn(30, 12, dtype=torch.float64) + 3 * torch.eye(30, 12)
     for model in (torchcnl.SPN.from_matrix(Y, 0.5), torchcnl.CW.from_matrix(Y)):
         trainer = Descent(model, model._eigenvalues(Y), 10, None)
-        trace, loss = trainer.step(8), torchcnl.SpectrumLoss(model)(Y)
+        trace, loss = trainer.step(0), torchcnl.SpectrumLoss(model)(Y)
         expected = torch.cat(
             [g.flatten() for g in torch.autograd.grad(loss, [*model.parameters()])]
         )
         torch.testing.assert_close(10 * trainer.first, expected)
         torch.testing.assert_close(trainer.measure(trace)["loss"], loss.detach())
+
+
+def test_a_verdict_without_training(data):
+    model = torchcnl.SPN.from_eigenvalues(data, 100)
+    before = model.a.detach().clone()
+    with pytest.warns(torchcnl.ReliabilityWarning):
+        result = torchcnl.fit(model, data, train=False)
+    assert (result.steps, result.loss, result.reliable) == (0, None, False)
+    assert torch.equal(model.a, before) and result.plot().axes
+    with torch.inference_mode():
+        torchcnl.fit(model, data, 400)
+    result = torchcnl.fit(model.requires_grad_(False), data, train=False)
+    assert (result.rank, result.reliable) == (30, True)
+    with pytest.raises(ValueError, match="cannot go with train=False"):
+        torchcnl.fit(model, data, train=False, simulations=9)
 
 
 def test_a_long_history_is_thinned():

@@ -18,11 +18,11 @@ FLAGS = [
     "--batch",
     "2",
     "--steps",
-    "120",
+    "400",
     "--draws",
     "2",
     "--checkpoint-every",
-    "10",
+    "25",
     "--device",
     "cpu",
 ]
@@ -50,17 +50,24 @@ def unbroken(tmp_path_factory):
 def test_it_finds_the_noise_and_logs(unbroken):
     assert events(unbroken).Scalars("noise_std")[-1].value == pytest.approx(0.1 / 50**0.5, rel=0.15)
     state = checkpoint(unbroken)
-    assert (state["format_version"], state["step"]) == (2, 120)
-    assert events(unbroken).Scalars("rank")[-1].value == 20
+    assert (state["format_version"], state["step"]) == (2, 400)
+    log = events(unbroken)
+    assert log.Scalars("rank")[-1].value == 20 and log.Scalars("loss")[0].step == 0
+    assert [image.step for image in log.Images("density")] == [0, 400]
+    assert [event.value for event in log.Scalars("reliable")] == [0, 1]
 
 
-def test_a_killed_run_resumes_to_the_same_parameters(unbroken, tmp_path):
+@pytest.mark.parametrize("how", [signal.SIGKILL, signal.SIGINT])
+def test_a_stopped_run_resumes_to_the_same_parameters(how, unbroken, tmp_path):
     command = [sys.executable, SCRIPT, *FLAGS, "--out", tmp_path]
-    with subprocess.Popen(command, env=ENVIRONMENT) as process:
+    with subprocess.Popen(command, env=ENVIRONMENT, stdout=subprocess.PIPE, text=True) as process:
         while process.poll() is None and not (tmp_path / "checkpoint.pt").exists():
             time.sleep(0.002)
-        process.send_signal(signal.SIGKILL)
-    assert checkpoint(tmp_path)["step"] < 120
+        process.send_signal(how)
+        said = process.stdout.read()
+    if how == signal.SIGINT:
+        assert process.returncode == 0 and f"steps 1 to {checkpoint(tmp_path)['step']} " in said
+    assert checkpoint(tmp_path)["step"] < 400
     train(*FLAGS, "--out", tmp_path)
     torch.testing.assert_close(
         checkpoint(tmp_path)["model"], checkpoint(unbroken)["model"], rtol=0, atol=0
@@ -83,7 +90,7 @@ def test_a_file_and_the_other_model(tmp_path, rng):
 def test_more_steps_continue_a_run(unbroken, tmp_path, capsys):
     train(*FLAGS, "--out", tmp_path, "--steps", 100)
     train(*FLAGS, "--out", tmp_path)
-    assert "steps 101 to 120" in (out := capsys.readouterr().out) and "ranks: 20 20" in out
+    assert "steps 101 to 400" in (out := capsys.readouterr().out) and "ranks: 20 20" in out
     torch.testing.assert_close(checkpoint(tmp_path)["model"], checkpoint(unbroken)["model"])
     with pytest.raises(SystemExit, match="can only be raised"):
         train(*FLAGS, "--out", tmp_path, "--steps", 110)
@@ -96,6 +103,19 @@ def test_a_version_1_checkpoint_resumes_to_the_run_that_it_began(kind, tmp_path)
     train(*flags.split(), "--out", tmp_path)
     expected = torch.load(ROOT / f"tests/data/v1/{kind}-step40.pt", weights_only=True)
     torch.testing.assert_close(checkpoint(tmp_path)["model"], expected["model"], atol=2e-4, rtol=0)
+
+
+@pytest.mark.parametrize("kind", ["spn", "cw"])
+def test_a_version_2_checkpoint_resumes_from_its_step_and_parameters(kind, tmp_path, capsys):
+    shutil.copy(ROOT / f"tests/data/v2/{kind}-step20.pt", tmp_path / "checkpoint.pt")
+    flags = [*f"--model {kind} --shape 40 20 --rank 3 --device cpu --out".split(), tmp_path]
+    before = checkpoint(tmp_path)["model"]
+    train(*flags, "--steps", 21)
+    assert "steps 21 to 21" in capsys.readouterr().out
+    torch.testing.assert_close(checkpoint(tmp_path)["model"], before, atol=0.015, rtol=0)
+    if kind == "spn":
+        train(*flags, "--steps", 400)
+        assert "ranks: 3\n" in capsys.readouterr().out
 
 
 def test_two_gloo_ranks_share_the_draws_of_one_process(tmp_path):

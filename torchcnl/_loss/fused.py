@@ -15,6 +15,7 @@ from torch.autograd import forward_ad
 from .._autograd.tracing import is_plain_eager
 from .._backends import native, select
 from .._backends.problem import Problem
+from .._models.base import SpectralModel
 from .._models.compound_wishart import CompoundWishart
 from .._models.signal_plus_noise import SignalPlusNoise
 
@@ -37,13 +38,7 @@ def sampled_loss(
         and _is_constant(l1, like[0])
         and (x.shape[:-1], x.dtype) == like
         and (sigma is None or (sigma.shape, sigma.dtype) == like)
-        and x.is_cpu
-        and is_plain_eager(x)
-        and is_plain_eager(theta)
-        and forward_ad._current_level < 0
-        and not (model._forward_hooks or model._forward_pre_hooks or model._backward_hooks)
-        and not nn.modules.module._global_forward_hooks
-        and select(model.backend, x.device) is native
+        and may_skip_call(model, x, theta)
     ):
         return None
     problem, needed = (
@@ -54,7 +49,18 @@ def sampled_loss(
     if found is None:
         return None
     loss, model._last.codes, gradient = found
-    return _Precomputed.apply(x, theta, sigma, (loss, gradient, plain)) if needed else loss
+    return Precomputed.apply(x, theta, sigma, (loss, gradient, plain)) if needed else loss
+
+
+def may_skip_call(model: SpectralModel, *tensors: Tensor) -> bool:
+    """Whether the CPU kernel can stand in for `model`, with no hook or tracer to miss it."""
+    return (
+        all(tensor.is_cpu and is_plain_eager(tensor) for tensor in tensors)
+        and forward_ad._current_level < 0
+        and not (model._forward_hooks or model._forward_pre_hooks or model._backward_hooks)
+        and not nn.modules.module._global_forward_hooks
+        and select(model.backend, tensors[0].device) is native
+    )
 
 
 def _is_constant(value: float | Tensor, batch: torch.Size) -> bool:
@@ -66,9 +72,13 @@ def _is_constant(value: float | Tensor, batch: torch.Size) -> bool:
     return fits and not value.requires_grad and is_plain_eager(value)
 
 
-class _Precomputed(torch.autograd.Function):
+class Precomputed(torch.autograd.Function):
+    """A loss whose value and gradient are `known`, beside its plain form for higher derivatives."""
+
     @staticmethod
-    def forward(ctx: Any, x: Tensor, theta: Tensor, sigma: Tensor | None, known: Any) -> Tensor:
+    def forward(
+        ctx: Any, x: Tensor | None, theta: Tensor, sigma: Tensor | None, known: Any
+    ) -> Tensor:
         loss, ctx.gradient, ctx.plain = known
         ctx.save_for_backward(x, theta, sigma)
         return loss

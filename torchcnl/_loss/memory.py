@@ -4,10 +4,13 @@ from __future__ import annotations
 
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from .._autograd.tracing import is_plain_eager
+from .fused_objective import FusedObjective
+from .observation import Observation
 
 
 class Memory:
@@ -18,7 +21,8 @@ class Memory:
         self.version = -1
         self.eigenvalues: Tensor | None = None
         self.settings: Any = None
-        self.observation: Any = None
+        self.observation: Observation | None = None
+        self._fused: tuple[Observation, FusedObjective] | None = None
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Memory, ()
@@ -33,11 +37,26 @@ class Memory:
             same = last is matrix
         else:
             alike = last is not None and (last.dtype, last.device) == (matrix.dtype, matrix.device)
-            same = alike and last is not None and torch.equal(last, matrix)
+            same = alike and last is not None and _equal(last, matrix)
         if not (same and version == self.version and self.eigenvalues is not None):
             self.source, self.version = matrix.clone() if by_value else matrix, version
             self.eigenvalues = self.observation = None
         return self.eigenvalues is not None
+
+    def fused(self, seen: Observation) -> FusedObjective | None:
+        """The kernel's form of `seen`, if that is the remembered observation."""
+        if seen is not self.observation:
+            return None
+        if self._fused is None or self._fused[0] is not seen:
+            self._fused = seen, FusedObjective(seen)
+        return self._fused[1]
+
+
+def _equal(first: Tensor, second: Tensor) -> bool:
+    """NumPy's comparison is vectorised, and torch's is not."""
+    if first.is_cpu:
+        return np.array_equal(first.numpy(force=True), second.numpy(force=True))
+    return torch.equal(first, second)
 
 
 def is_constant(matrix: Tensor) -> bool:

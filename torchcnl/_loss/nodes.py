@@ -14,9 +14,14 @@ from .._noise.floor import floor_width, lowest_count
 from . import quadrature
 
 _COUNT = 64
+# At the lowest singular values, gamma is this share of the span of the lowest tenth of them: a few
+# of their gaps in a small matrix, and well under the width of the noise at any rank.
+_FLOOR_BLUR = 0.6
 # Far above the noise, gamma is this share of the distance from it, so that the jitter of Adam's
 # relative steps stays under gamma.
-_ANGLE = 1 / 8
+_ANGLE = 1 / 6
+# The nodes reach this multiple of the top singular value, so that a model cannot hide mass above.
+_REACH = 2.0
 # A population's spectrum is a deconvolution, and a sharper view lets it break up into clusters that
 # fit the sample's fluctuations. This blur, a factor of 2, still parts clusters 3 times apart.
 _LOG_ANGLE = 0.7
@@ -27,12 +32,14 @@ _SPACING, _TAIL = 0.7, 100.0
 class Nodes(NamedTuple):
     """Points `z` over the eigenvalues, where a transform G has the mass ``-Im(G weight)``.
 
-    `gamma`, of shape (..., 1), is the smoothing at the bulk.
+    They ascend. `gamma` is the smoothing at the bulk, and `spacing` is the distance between two
+    of them over the smoothing there. Both have shape (..., 1).
     """
 
     z: Tensor
     weight: Tensor
     gamma: Tensor
+    spacing: Tensor
 
     def mass(self, G: Tensor) -> Tensor:
         return -(G * self.weight).imag
@@ -50,7 +57,16 @@ def divergence(q: Tensor, m: Tensor) -> Tensor:
     return (q * (q.log() - m.log()) - q + m).sum(-1)
 
 
-def _on_roots(x: Tensor, gamma: Tensor, width: Tensor) -> tuple[Tensor, Tensor]:
+def count_gap(q: Tensor, m: Tensor, spacing: Tensor) -> Tensor:
+    """The integral of the squared difference between the two masses above each node.
+
+    This is the Cramer distance of the blurred spectra. The divergence compares densities, so it
+    moves a value only toward a shortfall nearby; this term moves it toward one anywhere above.
+    """
+    return ((q - m).flip(-1).cumsum(-1).square() * spacing).sum(-1)
+
+
+def on_roots(x: Tensor, gamma: Tensor, width: Tensor) -> tuple[Tensor, Tensor]:
     """For nodes among singular values, whose transform is ``x G(x^2)`` on each half-line."""
     x = torch.complex(x, gamma.expand_as(x))
     return x * x, x * (width * (2 / math.pi))
@@ -63,13 +79,14 @@ def _midpoints(start: Tensor, stop: Tensor) -> tuple[Tensor, Tensor]:
 
 def above_noise(s: Tensor) -> Nodes:
     """For descending singular values: ``low + scale sinh(u)``, even in u, finest at the floor."""
-    gamma = floor_width(s)
-    low = torch.maximum(s[..., -1:], s[..., -1 - lowest_count(s.shape[-1]), None] - gamma)
-    scale = gamma / _ANGLE
+    width = floor_width(s)
+    low = torch.maximum(s[..., -1:], s[..., -1 - lowest_count(s.shape[-1]), None] - width)
+    scale = width * (_FLOOR_BLUR / _ANGLE)
     start = -torch.asinh((low / scale).clamp_max(1))
-    u, step = _midpoints(start, torch.asinh((s[..., :1] - low) / scale) + 0.5)
+    u, step = _midpoints(start, torch.asinh((_REACH * s[..., :1] + width - low) / scale))
     stretch, angle = scale * u.cosh(), step.clamp_min(_ANGLE)
-    return Nodes(*_on_roots(low + scale * u.sinh(), angle * stretch, step * stretch), angle * scale)
+    z, weight = on_roots(low + scale * u.sinh(), angle * stretch, step * stretch)
+    return Nodes(z, weight, angle * scale, step / angle)
 
 
 def logarithmic(eigenvalues: Tensor, p: int) -> Nodes:
@@ -81,7 +98,8 @@ def logarithmic(eigenvalues: Tensor, p: int) -> Nodes:
     u, step = _midpoints(low.amin(-1, keepdim=True).log() - 3, top.log() + 3)
     angle = step.clamp(_LOG_ANGLE, 1.2)
     z = torch.polar(u.exp(), angle.expand_as(u))
-    return Nodes(z, z * (step * d / (math.pi * values.shape[-1])), angle * u.mean(-1, True).exp())
+    weight = z * (step * d / (math.pi * values.shape[-1]))
+    return Nodes(z, weight, angle * u.mean(-1, True).exp(), step / angle)
 
 
 def around(values: Tensor, gamma: Tensor, roots: bool, adaptive: bool) -> Nodes:
@@ -96,7 +114,8 @@ def around(values: Tensor, gamma: Tensor, roots: bool, adaptive: bool) -> Nodes:
     x, stretch = ruler.at(
         (torch.arange(count, dtype=gamma.dtype, device=gamma.device) + 0.5) / count
     )
-    width = stretch * (ruler.length / count)
+    step = ruler.length / count
+    width = stretch * step
     if roots:
-        return Nodes(*_on_roots(x, gamma, width), gamma)
-    return Nodes(torch.complex(x, gamma.expand_as(x)), width / math.pi, gamma)
+        return Nodes(*on_roots(x, gamma, width), gamma, step)
+    return Nodes(torch.complex(x, gamma.expand_as(x)), width / math.pi, gamma, step)

@@ -2,41 +2,30 @@
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from .. import _checks
 from .._autograd.tracing import can_branch, guard
+from .._errors import warn
 from .._models import matrices
 from .._models.base import SpectralModel, unwrap, without_data_parallel
-from .._models.compound_wishart import ScaledCompoundWishart
 from .._models.signal_plus_noise import SignalPlusNoise
-from . import nodes, sparsity
+from . import nodes, objective
 from .cauchy_noise import l1_norm, reduce, require_finite
 from .memory import Memory, is_constant
-from .nodes import Nodes
-from .width import GAMMA_OVER_WIDTH, bulk_width, width_of
-
-_SPAN = 16
-
-
-class Observation(NamedTuple):
-    """All that the loss needs of the data."""
-
-    nodes: Nodes
-    mass: Tensor
-    evidence: sparsity.Evidence | None
-    strays: Tensor | None  # the cost of values outside a frozen target
+from .observation import Observation, observe
 
 
 class SpectrumLoss(nn.Module):
     """How far a matrix's spectrum is from a model's, in any units. Call it with the matrix.
 
-    The value is the divergence ``sum q log(q / m) - q + m`` between the two spectra, each blurred
-    by a Cauchy law. It is about ``1 / d^2`` at a match. A trainable model is fitted to the matrix.
-    A frozen one (``model.requires_grad_(False)``) draws the matrix's spectrum to its own.
+    Both spectra are blurred by a Cauchy law, and compared by a divergence that is about
+    ``1 / d^2`` at a match. A model with parameters is fitted to the matrix; for signal plus noise,
+    a penalty on the rank is added. A model with ``learn=False`` is a target, which draws the
+    matrix's spectrum to its own. The gradient is exactly that of the value, in the matrix too.
 
     The matrix may be tall or wide, real or complex, a batch or a convolution's kernel. One that
     has not changed, and needs no gradient, is decomposed only once.
@@ -50,6 +39,8 @@ class SpectrumLoss(nn.Module):
         l1: ``"auto"`` is the penalty that lets `SignalPlusNoise` find its rank and noise level,
             and none for other models. A number weighs ``sum |a|`` or ``sum |b|``.
         reduction: ``"mean"``, ``"sum"`` or ``"none"``, over a batch.
+        role: ``"fit"`` or ``"target"``. By default a model is a target if it has no parameter to
+            train. Pass ``"fit"`` to train a network that predicts `a` and `sigma` for the matrix.
 
     Example:
         >>> _ = torch.manual_seed(0)
@@ -64,6 +55,8 @@ class SpectrumLoss(nn.Module):
         (4, 50.0)
     """
 
+    role = "auto"  # of a pickle that has none
+
     def __init__(
         self,
         model: nn.Module,
@@ -71,6 +64,7 @@ class SpectrumLoss(nn.Module):
         l1: float | Tensor | str = "auto",
         *,
         reduction: str = "mean",
+        role: str = "auto",
     ) -> None:
         super().__init__()
         if not isinstance(model, nn.Module):
@@ -78,10 +72,12 @@ class SpectrumLoss(nn.Module):
                 f"model must be a module such as SignalPlusNoise.from_matrix(Y), got {model!r:.60}"
             )
         _checks.choice("reduction", reduction, ("mean", "sum", "none"))
+        _checks.choice("role", role, ("auto", "fit", "target"))
         self.model, self.gamma, self.l1, self.reduction = model, gamma, l1, reduction
+        self.role = role
         core = unwrap(model)
         is_spn = isinstance(core, SignalPlusNoise)
-        self._table = sparsity.noise_table(core.p, core.d) if is_spn else None
+        self._table = objective.noise_table(core.p, core.d) if is_spn else None
         self._memory = Memory()
         self._learned = tuple(parameter.requires_grad for parameter in core.parameters())
 
@@ -106,117 +102,96 @@ class SpectrumLoss(nn.Module):
                     "move them to one device"
                 )
             matrix = matrix.to(like.device, _narrowed(matrix.dtype, like.device))
+        learns = self._learns(core)
+        fitting = any(learns) if self.role == "auto" else self.role == "fit"
         with torch.autocast(matrix.device.type, enabled=False):
-            loss = self._compare(core, self._observe_matrix(core, matrix, given, check))
+            seen = self._observe_matrix(core, matrix, given, check, fitting)
+            loss = self._compare(core, seen, learns, fitting)
         dtype = _checks.working_dtype(matrix.dtype, like.dtype)
         return require_finite(reduce(loss, self.reduction).to(dtype), check)
 
     def _learns(self, core: nn.Module) -> tuple[bool, ...]:
         """Which parameters are trained. `functional_call` swaps in tensors that cannot tell."""
         parameters = list(core.parameters())
-        if torch.compiler.is_compiling() or all(isinstance(p, nn.Parameter) for p in parameters):
+        if torch.compiler.is_compiling():
             return tuple(p.requires_grad for p in parameters)
+        if all(isinstance(p, nn.Parameter) for p in parameters):
+            before, self._learned = self._learned, tuple(p.requires_grad for p in parameters)
+            if self.role == "auto" and any(self._learned) and not any(before):
+                warn(
+                    "the model of this SpectrumLoss was a frozen target, but now requires "
+                    "gradients, so it will be fitted to the matrix. To keep a target fixed, build "
+                    'it with learn=False; if you mean to fit it, pass role="fit"'
+                )
         return self._learned
 
     def _observe_matrix(
-        self, core: nn.Module, matrix: Tensor, given: Any, check: bool
+        self, core: nn.Module, matrix: Tensor, given: Any, check: bool, fitting: bool
     ) -> Observation:
-        def decompose() -> Tensor:
-            return _eigenvalues(core, matrix, check)
+        table = self._table if fitting and isinstance(self.l1, str) else None
+
+        def look(eigenvalues: Tensor) -> Observation:
+            return observe(core, eigenvalues, self.gamma, fitting, table)
 
         if torch.compiler.is_compiling() or not is_constant(matrix):
-            return self._observe(core, decompose())
-        memory, learns = self._memory, self._learns(core)
+            eigenvalues = _eigenvalues(core, matrix, check)
+            if check and can_branch() and not fitting and not eigenvalues.any(-1).all():
+                warn(
+                    "matrix has no nonzero singular value, and the loss has no gradient there; "
+                    "start it from small random values"
+                )
+            return look(eigenvalues)
+        memory = self._memory
         by_value = check or matrix.is_cpu or not isinstance(given, Tensor) or given.is_inference()
         if not memory.recall(matrix.detach() if by_value else given, by_value):
             with torch.inference_mode(False), torch.no_grad():
-                memory.eigenvalues = decompose()
+                memory.eigenvalues = _eigenvalues(core, matrix, check)
         assert memory.eigenvalues is not None
-        if isinstance(self.gamma, Tensor) or not any(learns):  # the nodes may change unseen
-            return self._observe(core, memory.eigenvalues)
-        settings = self.gamma, isinstance(self.l1, str)
+        if isinstance(self.gamma, Tensor) or not fitting:  # the nodes may change unseen
+            return look(memory.eigenvalues)
+        settings = self.gamma, table is None
         if memory.observation is None or memory.settings != settings:
             with torch.inference_mode(False), torch.no_grad():
-                memory.observation = self._observe(core, memory.eigenvalues)
+                memory.observation = look(memory.eigenvalues)
             memory.settings = settings
         return memory.observation
 
-    def _observe(self, core: nn.Module, eigenvalues: Tensor) -> Observation:
-        fitting = any(self._learns(core))
-        table = self._table if fitting and isinstance(self.l1, str) else None
-        return observe(core, eigenvalues, self.gamma, fitting, table)
-
-    def _compare(self, core: nn.Module, seen: Observation) -> Tensor:
-        G = without_data_parallel(self.model)(seen.nodes.z)
-        loss, learns = nodes.divergence(seen.mass, seen.nodes.mass(G)), self._learns(core)
-        if seen.strays is not None:
-            return loss + seen.strays
-        if seen.evidence is not None:
+    def _compare(
+        self, core: nn.Module, seen: Observation, learns: tuple[bool, ...], fitting: bool
+    ) -> Tensor:
+        model, at = without_data_parallel(self.model), seen.nodes
+        if seen.prior is not None:
             assert isinstance(core, SignalPlusNoise)
-            # Unlike abs, this has a slope at zero, from where a dead value must return.
-            v = torch.cat([core.a, core.sigma[..., None]], -1).to(loss.dtype)
-            v = torch.where(v < 0, -v, v)
-            return loss + seen.evidence.pull(v.detach(), learns[1]).cost(v)
-        if isinstance(self.l1, str) or not any(learns):
+            # If either of the two is known, the misfit alone settles sigma.
+            return self._fit_signal(model, core, seen, bound_noise=all(learns))
+        loss = nodes.divergence(seen.mass, at.mass(model(at.z)))
+        if seen.outside is not None:
+            return loss + seen.outside
+        if isinstance(self.l1, str) or not fitting:
             return loss
         weight = self.l1.to(loss) if isinstance(self.l1, Tensor) else self.l1
         return loss + weight * l1_norm(core)
 
+    def _fit_signal(
+        self, model: nn.Module, core: SignalPlusNoise, seen: Observation, bound_noise: bool
+    ) -> Tensor:
+        at, is_ours = seen.nodes, type(core).forward is SignalPlusNoise.forward
+
+        def plain(a: Tensor, sigma: Tensor) -> Tensor:
+            assert seen.prior is not None
+            dtype = seen.mass.dtype
+            cost, *within = seen.prior.cost(a.to(dtype), sigma.to(dtype), bound_noise)
+            G = model(at.z, _at=within) if is_ours else model(at.z)
+            return objective.misfit(seen.mass, at.mass(G), at.spacing, core.d) + cost
+
+        if not torch.compiler.is_compiling() and model is core and is_ours and at.z.is_cpu:
+            fused = self._memory.fused(seen)
+            if fused and (loss := fused.loss(core, bound_noise, plain)) is not None:
+                return loss
+        return plain(core.a, core.sigma)
+
     def extra_repr(self) -> str:
         return f"gamma={self.gamma!r}, l1={self.l1!r}"
-
-
-def observe(
-    model: nn.Module,
-    eigenvalues: Tensor,
-    gamma: float | Tensor | str,
-    fitting: bool,
-    table: Tensor | None = None,
-) -> Observation:
-    """For descending `eigenvalues`. With the noise's `table`, the evidence on sigma too."""
-    ours = model if isinstance(model, SpectralModel) else None
-    check, backend = (True, "auto") if ours is None else (ours.check, ours.backend)
-    roots = ours is not None and ours._has_roots
-    positive = eigenvalues > 0  # the root's slope at zero is infinite
-    values = torch.where(positive, eigenvalues, 1).sqrt() * positive if roots else eigenvalues
-    follows_data = isinstance(gamma, str) and fitting
-    extent, strays = None if fitting or ours is None else ours._extent(), None
-    if follows_data and isinstance(model, SignalPlusNoise):
-        at = nodes.above_noise(values.detach())
-    elif follows_data and isinstance(model, ScaledCompoundWishart):
-        at = nodes.logarithmic(values.detach(), model.p)
-    else:
-        if isinstance(gamma, str) and extent is not None:
-            low, high, width = (
-                v.detach().to(values.dtype)[..., None] for v in (*extent[:2], width_of(extent))
-            )
-            # The divergence's force fades with distance, and Adam would leave far values behind.
-            strays = ((values - values.clamp(low, high)).abs() / width).mean(-1)
-            blur = GAMMA_OVER_WIDTH * width
-            values = _with_span(values, low.clamp_min(0) if roots else low, high)
-        elif isinstance(gamma, str):
-            blur = GAMMA_OVER_WIDTH * bulk_width(values.detach())[..., None]
-        else:
-            blur = (
-                gamma.to(values)[..., None]
-                if isinstance(gamma, Tensor)
-                else values.new_full((1,), gamma)
-            )
-        at = nodes.around(values, blur, roots, adaptive=check and can_branch())
-    evidence = None
-    if table is not None and ours is not None:
-        evidence = sparsity.Evidence.of(values.detach(), ours.p, table, check)
-    return Observation(at, at.observed(eigenvalues, backend, check), evidence, strays)
-
-
-def _with_span(values: Tensor, low: Tensor, high: Tensor) -> Tensor:
-    """`values` and some from `low` to `high`, so that nodes cover a target as well as the data."""
-    shares = torch.linspace(0, 1, _SPAN, dtype=values.dtype, device=values.device)
-    span, batch = (
-        low + (high - low) * shares,
-        torch.broadcast_shapes(values.shape[:-1], low.shape[:-1]),
-    )
-    return torch.cat([values.expand(*batch, -1), span.expand(*batch, -1)], -1)
 
 
 def _narrowed(dtype: torch.dtype, device: torch.device) -> torch.dtype:

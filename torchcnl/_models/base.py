@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
@@ -16,6 +17,7 @@ from .._autograd.transform import cauchy_transform
 from .._backends import NAMES
 from .._backends.status import SolveStatus
 from .._devices import home
+from .._errors import warn
 from .dilation import Dilation
 from .scaled import Chart, to_plain_
 
@@ -79,7 +81,7 @@ class SpectralModel(nn.Module):
 
     def _like(self) -> Tensor:
         """A tensor of the model's device and precision, at no cost."""
-        return next(self.parameters())
+        return next(itertools.chain(self.parameters(), self.buffers()))
 
     def _batch_shape(self) -> torch.Size:
         return self._like().shape[:-1]
@@ -91,6 +93,29 @@ class SpectralModel(nn.Module):
     def _values(self) -> dict[str, Tensor]:
         """The parameters, in the data's units."""
         return {name: getattr(self, name) for name in self._charts}
+
+    def _hold(self, name: str, value: Tensor, learn: bool) -> None:
+        if learn:
+            self.register_parameter(name, nn.Parameter(value.detach().contiguous()))
+        else:
+            self.register_buffer(name, value)
+
+    def _take(
+        self, name: str, value: Any, learn: bool, device: Device, dtype: torch.dtype | None
+    ) -> Tensor:
+        """A constructor's argument: the caller's own tensor unless it is to be learned."""
+        if not (isinstance(value, Tensor) and value.is_floating_point()):
+            return make_parameter(name, value, device, dtype).detach()
+        if learn:
+            if value.requires_grad and torch.is_grad_enabled():
+                warn(
+                    f"{name} requires a gradient, but the model learns a copy of it, so none will "
+                    f"reach it. Pass learn=False to use it as it is, or pass {name}.detach()"
+                )
+            return make_parameter(name, value, device, dtype)
+        if self.check and can_branch() and not value.is_meta:
+            _checks.finite(name, value)
+        return value.to(device=device, dtype=dtype)
 
     @torch.no_grad()
     def _assign_(self, name: str, value: Tensor) -> None:
@@ -153,7 +178,7 @@ class SpectralModel(nn.Module):
     @torch.no_grad()
     def project_(self) -> SpectralModel:
         """Clamp every parameter to ``[-bound, bound]``. Without a bound, nothing changes."""
-        if self.bound is not None:
+        if self.bound is not None and next(self.parameters(), None) is not None:
             for name, value in self._values().items():
                 self._assign_(name, value.clamp(-self.bound, self.bound))
         return self
@@ -219,6 +244,12 @@ def holds(parameter: Tensor, values: Tensor) -> bool:
     return parameter.shape == values.shape and torch.equal(
         parameter.detach().cpu().float(), values.cpu().float()
     )
+
+
+def root(squares: Tensor) -> Tensor:
+    """The square root, with a slope of 0 in place of an infinite one at zero."""
+    positive = squares > 0
+    return torch.where(positive, squares, 1).sqrt() * positive
 
 
 def each(values: Tensor) -> Any:

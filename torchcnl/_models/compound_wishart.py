@@ -17,10 +17,10 @@ from .base import (
     SpectralModel,
     each,
     holds,
-    make_parameter,
     placeholder,
     placement,
     require_length,
+    root,
 )
 from .scaled import POSITIVE, Chart, Scaled
 
@@ -41,6 +41,7 @@ class CompoundWishart(SpectralModel):
             of models. By default a placeholder ramp on ``(0, 1]``.
         bound: `project_` clamps `b` to ``[-bound, bound]``.
         backend: ``"auto"``, ``"native"``, ``"torch"`` or ``"reference"``.
+        learn: If false, the model has no parameters, and uses `b` as it is, with its graph.
         check: As for `SignalPlusNoise`.
 
     Example:
@@ -52,6 +53,7 @@ class CompoundWishart(SpectralModel):
     _kind = "cw"
     _charts: ClassVar[dict[str, Chart]] = {"b": POSITIVE}
     _center = False  # whether a matrix has one more row than `d`, and is centred
+    b: Tensor
 
     def __init__(
         self,
@@ -61,13 +63,15 @@ class CompoundWishart(SpectralModel):
         bound: float | None = None,
         backend: str = "auto",
         *,
+        learn: bool = True,
         check: bool = True,
         device: Device = None,
         dtype: torch.dtype | None = None,
     ) -> None:
         super().__init__(p, d, bound, backend, check)
-        self.b = make_parameter("b", placeholder(p).tolist() if b is None else b, device, dtype)
-        require_length("b", self.b, "p", self.p)
+        b = self._take("b", placeholder(p).tolist() if b is None else b, learn, device, dtype)
+        require_length("b", b, "p", self.p)
+        self._hold("b", b, learn)
 
     @classmethod
     def from_matrix(cls, X: Any, center: bool = True, **options: Any) -> CompoundWishart:
@@ -125,7 +129,7 @@ class CompoundWishart(SpectralModel):
     def _extent(self) -> Extent:
         # The spread is that of the nonzero eigenvalues.
         mean, kappa = self.b.mean(-1), self.p / self.d
-        spread = (self.b.var(-1, correction=0) + min(kappa, 1 / kappa) * mean**2).sqrt()
+        spread = root(self.b.var(-1, correction=0) + min(kappa, 1 / kappa) * mean**2)
         stretch = (1 + kappa**0.5 + 3 / self.d**0.5) ** 2
         low, high = self.b.amin(-1).clamp_max(0), self.b.amax(-1).clamp_min(0)
         return Extent(low * stretch, high * stretch, spread * max(kappa, 1))

@@ -14,6 +14,9 @@ from torch import Tensor, nn
 
 from .. import _checks
 
+# A line search may try any step, and needs a finite loss there. No data spans e^40 = 2e17 units.
+FAR = 40.0
+
 
 class Chart(NamedTuple):
     """``value = unit * forward(raw)``."""
@@ -26,9 +29,17 @@ def _log(value: Tensor) -> Tensor:
     return value.abs().clamp_min(torch.finfo(value.dtype).tiny).log()
 
 
+def _sinh(raw: Tensor) -> Tensor:
+    return raw.clamp(-FAR, FAR).sinh()
+
+
+def _exp(raw: Tensor) -> Tensor:
+    return raw.clamp_max(FAR).exp()
+
+
 # A step is relative for a large value, and absolute for one near zero.
-SIGNED = Chart(torch.sinh, torch.asinh)
-POSITIVE = Chart(torch.exp, _log)
+SIGNED = Chart(_sinh, torch.asinh)
+POSITIVE = Chart(_exp, _log)
 
 
 class Scaled(nn.Module):
@@ -39,6 +50,11 @@ class Scaled(nn.Module):
 
     def _rescale_(self, unit: Tensor) -> None:
         """Replace the plain parameters. `unit` has the shape of the batch."""
+        if not self._parameters:
+            raise ValueError(
+                "from_matrix builds a model to be trained; for a fixed one, give its values to "
+                "the constructor with learn=False"
+            )
         plain = {name: self._parameters.pop(name) for name in self._charts}
         for name, value in plain.items():
             assert value is not None
@@ -51,11 +67,13 @@ class Scaled(nn.Module):
     def _raw(self, name: str, value: Tensor) -> Tensor:
         return self._charts[name].inverse(value / self._unit_for(value))
 
+    def _value(self, name: str, raw: Tensor) -> Tensor:
+        wide = raw.to(_checks.working_dtype(raw.dtype))
+        return self._charts[name].forward(wide) * self._unit_for(raw)
+
     def __getattr__(self, name: str) -> Any:
         if name in self._charts and name not in self._parameters:
-            raw = getattr(self, f"raw_{name}")
-            wide = raw.to(_checks.working_dtype(raw.dtype))
-            return self._charts[name].forward(wide) * self._unit_for(raw)
+            return self._value(name, getattr(self, f"raw_{name}"))
         return super().__getattr__(name)
 
     def __setattr__(self, name: str, value: Any) -> None:

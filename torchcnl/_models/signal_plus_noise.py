@@ -6,7 +6,7 @@ import math
 from typing import Any, ClassVar
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from .. import _checks
 from .._autograd.transform import require_tall
@@ -21,10 +21,10 @@ from .base import (
     SpectralModel,
     each,
     holds,
-    make_parameter,
     placeholder,
     placement,
     require_length,
+    root,
 )
 from .scaled import POSITIVE, SIGNED, Chart, Scaled
 
@@ -42,10 +42,12 @@ class SignalPlusNoise(SpectralModel):
         p: The longer side of the matrix.
         d: The shorter side.
         a: The singular values of ``A``, ``(..., d)``; leading dimensions make a batch of models.
-            By default a placeholder ramp on ``(0, 1]``. An entry at exactly 0 has no gradient.
+            By default a placeholder ramp on ``(0, 1]``.
         sigma: The noise scale, a number or one for each model; 0.2 by default.
         bound: `project_` clamps the parameters to ``[-bound, bound]``.
         backend: ``"auto"``, ``"native"``, ``"torch"`` or ``"reference"``.
+        learn: If false, the model has no parameters, and uses `a` and `sigma` as they are: as a
+            fixed target, or as a network's output that gradients flow back to.
         check: If false, a failed point gives NaN and shows in `status` instead of raising, and
             the CUDA kernel never waits for the device.
 
@@ -57,6 +59,8 @@ class SignalPlusNoise(SpectralModel):
 
     _kind, _has_roots = "spn", True
     _charts: ClassVar[dict[str, Chart]] = {"a": SIGNED, "sigma": POSITIVE}
+    a: Tensor
+    sigma: Tensor
 
     def __init__(
         self,
@@ -67,21 +71,22 @@ class SignalPlusNoise(SpectralModel):
         bound: float | None = None,
         backend: str = "auto",
         *,
+        learn: bool = True,
         check: bool = True,
         device: Device = None,
         dtype: torch.dtype | None = None,
     ) -> None:
         super().__init__(p, d, bound, backend, check)
         require_tall(self.p, self.d)
-        self.a = make_parameter("a", placeholder(d).tolist() if a is None else a, device, dtype)
-        require_length("a", self.a, "d", self.d)
-        noise = make_parameter(
-            "sigma", _PAPER_SIGMA if sigma is None else sigma, self.a.device, self.a.dtype
-        )
+        a = self._take("a", placeholder(d).tolist() if a is None else a, learn, device, dtype)
+        require_length("a", a, "d", self.d)
+        if learn or not isinstance(sigma, Tensor):
+            device, dtype = a.device, a.dtype
+        sigma = self._take("sigma", _PAPER_SIGMA if sigma is None else sigma, learn, device, dtype)
         # Every model of a batch gets parameters of its own.
-        batch = _checks.broadcast(a=self.a.shape[:-1], sigma=noise.shape)
-        self.a = nn.Parameter(self.a.detach().expand(*batch, -1).contiguous())
-        self.sigma = nn.Parameter(noise.detach().expand(batch).contiguous())
+        batch = _checks.broadcast(a=a.shape[:-1], sigma=sigma.shape)
+        self._hold("a", a if a.shape[:-1] == batch else a.expand(*batch, -1), learn)
+        self._hold("sigma", sigma if sigma.shape == batch else sigma.expand(batch), learn)
 
     @classmethod
     def from_matrix(
@@ -151,13 +156,15 @@ class SignalPlusNoise(SpectralModel):
 
     def _extent(self) -> Extent:
         # Noise lifts each value to about this, and spreads them by sigma / 2.
-        lifted = torch.hypot(self.a, self.sigma[..., None] * math.sqrt(self.p / self.d))
-        margin = self.sigma.abs() * (1 + 3 / math.sqrt(self.d))
-        spread = (lifted.var(-1, correction=0) + self.sigma**2 / 4).sqrt()
+        a, sigma = (v.to(_checks.widest_dtype(v.device)) for v in (self.a, self.sigma))
+        lifted = root(a**2 + sigma[..., None] ** 2 * (self.p / self.d))
+        margin = sigma.abs() * (1 + 3 / math.sqrt(self.d))
+        spread = root(lifted.var(-1, correction=0) + sigma**2 / 4)
         return Extent(lifted.amin(-1) - margin, lifted.amax(-1) + margin, spread)
 
-    def forward(self, z: Tensor) -> Tensor:
-        return self._transform(z, self.a, self.sigma)
+    def forward(self, z: Tensor, *, _at: tuple[Tensor, Tensor] | None = None) -> Tensor:
+        # SpectrumLoss clamps `a` and `sigma`, and must still call the model through its wrappers.
+        return self._transform(z, *((self.a, self.sigma) if _at is None else _at))
 
     def _spectrum(self) -> Tensor:
         return self.a

@@ -149,9 +149,10 @@ def _covariance(left: Any, right: Any, result: Any, position: int) -> str:
 def _fit(left: Any, right: Any, result: Any, position: int) -> str:
     model, roots, edge = unwrap(result.model), result.axis == "singular values", None
     observed, title = _row(result.eigenvalues, position), f"after {result.steps:,} Adam steps"
+    title = title if result.steps else "the model as it stands"
     if not isinstance(model, SpectralModel) or result.rank is None:
-        loss = result.history["loss"]
-        right.plot(result.history["step"], loss.reshape(len(loss), -1)[:, position])
+        if len(loss := result.history["loss"]):
+            right.plot(result.history["step"], loss.reshape(len(loss), -1)[:, position])
         right.set(xlabel="step", ylabel="loss")
     elif result.sigma is None:
         largest = observed[np.argsort(-np.abs(observed))[: model.p]]

@@ -16,9 +16,9 @@ from tqdm.auto import tqdm
 
 from .. import _checks
 from .._devices import ignoring_default_device
-from .._loss import nodes, sparsity
+from .._loss import nodes
 from .._loss.cauchy_noise import CauchyNoiseLoss, prepare_eigenvalues
-from .._loss.spectrum import observe
+from .._loss.observation import observe
 from .._models import matrices
 from .._models.base import SpectralModel, unwrap, without_data_parallel
 from .._models.compound_wishart import CompoundWishart, ScaledCompoundWishart
@@ -29,7 +29,7 @@ from .._results import report_doubts
 from . import descent, search, uncertainty, verdict
 from . import recipe as recipes
 from .board import Board
-from .history import History, Trainer, measure
+from .history import History, Trainer, measure, no_rows
 from .optimizer import ProjectedAdam
 from .recipe import Recipe
 from .result import FitResult
@@ -52,6 +52,7 @@ def fit(
     callback: Callable[[int], object] | None = None,
     simulations: int | None = None,
     complex: bool = False,
+    train: bool = True,
 ) -> FitResult:
     """Train `model` in place on one observed spectrum ``(..., d)``. Ctrl-C keeps the fit so far.
 
@@ -80,6 +81,8 @@ def fit(
         simulations: How many spectra to draw from the fitted model and refit, for the result's
             `uncertainty`. 50 give standard errors to a tenth.
         complex: Whether those draws have complex noise, as the data must then have had.
+        train: If false, no step is taken, and the result judges and plots the model as it stands:
+            a verdict for a model from your own loop.
 
     Example:
         >>> from torchcnl import SignalPlusNoise
@@ -93,6 +96,12 @@ def fit(
         _checks.choice("preset", preset, ("paper",))
     core = unwrap(model)
     eigenvalues = prepare_eigenvalues(_spectrum_of(core, eigenvalues), core, check=True).detach()
+    if not train:
+        if simulations is not None or log_dir is not None:
+            raise ValueError(
+                "simulations and log_dir need a fit, so they cannot go with train=False"
+            )
+        return _judged(model, eigenvalues)
     if isinstance(core, SpectralModel):
         core._adapt_(eigenvalues, paper=preset is not None)
     steps = None if steps is None else _checks.count("steps", steps)
@@ -127,7 +136,7 @@ def fit(
             step, interrupted = _run(trainer, history, board, progress, callback)
         if board:
             board.finish(step)
-    result = _result(model, history, eigenvalues, trainer, step, interrupted)
+    result = _result(model, history.columns(), eigenvalues, trainer.recipe, step, interrupted)
     if simulations is None or interrupted:
         return result
 
@@ -250,24 +259,29 @@ def _plain(value: Any) -> Any:
     return value.item() if isinstance(value, Tensor) and value.dim() == 0 else value
 
 
+@torch.no_grad()
+def _judged(model: nn.Module, eigenvalues: Tensor) -> FitResult:
+    core = unwrap(model)
+    at = observe(core, eigenvalues.sort(descending=True).values, "auto", fitting=True).nodes
+    recipe = recipes.on_nodes(core, at.gamma[..., 0], None)
+    return _result(model, no_rows(), eigenvalues, recipe, 0, False)
+
+
 def _result(
     model: nn.Module,
-    history: History,
+    columns: dict[str, Tensor],
     eigenvalues: Tensor,
-    trainer: Trainer,
+    recipe: Recipe,
     steps: int,
     interrupted: bool,
 ) -> FitResult:
-    core, columns, recipe = unwrap(model), history.columns(), trainer.recipe
-    losses, state, l1 = columns["loss"], {}, recipe.l1
+    core, losses, state = unwrap(model), columns["loss"], {}
     if not torch.isfinite(losses).all():  # without checks, a failed solve is NaN
         status = getattr(core, "status", None)
         raise FloatingPointError(f"the loss was not finite during the fit; last solve: {status}")
     if isinstance(core, SignalPlusNoise | CompoundWishart):
         theta, *noise = (value.detach() for value in core._values().values())
         state = measure(core, recipe, theta, noise[0] if noise else None, None)
-        if noise and isinstance(trainer, descent.Descent):
-            l1 = _plain(sparsity.L1 / (core.d * state["sigma"] * (core.p / core.d) ** 0.25))
     sigma = _plain(state.get("sigma"))
     doubts = verdict.doubts(core, eigenvalues, state.get("rank"), interrupted)
     messages = report_doubts("fit", doubts.ravel().tolist(), doubts.shape, quiet=interrupted)
@@ -284,7 +298,7 @@ def _result(
         eigenvalues=eigenvalues,
         gamma=_plain(recipe.gamma),
         axis="singular values" if recipe.roots else "eigenvalues",
-        l1=l1,
+        l1=_plain(recipe.l1),
         reliable=trusted.to(eigenvalues.device) if trusted.dim() else bool(trusted),
         warnings=messages,
     )

@@ -1,6 +1,7 @@
-"""`fit`'s default for the built-in models: Adam on `SpectrumLoss`, with the gradient written out.
+"""`fit`'s default for the built-in models: Adam on `SpectrumLoss`, in few tensor operations.
 
-Autograd would triple the tensor operations of a step, and those, not the kernel, set its time.
+Those, not the kernel, set a step's time. So the solve is differentiated by hand, and the penalty's
+slope, which changes slowly, is taken from autograd only every few steps.
 """
 
 from __future__ import annotations
@@ -12,7 +13,7 @@ from torch import Tensor
 
 from .. import _backends, _checks
 from .._backends.problem import Problem
-from .._loss import nodes, sparsity
+from .._loss import nodes, objective
 from .._models.compound_wishart import CompoundWishart
 from .._models.signal_plus_noise import SignalPlusNoise, singular_values, unit_of
 from .history import Trace, measure
@@ -23,10 +24,7 @@ STEPS = 1000
 _RATE = 0.04
 # A short memory of the gradient's size, which falls by orders of magnitude from a poor start.
 _FIRST, _SECOND, _EPSILON = 0.9, 0.99, 1e-12
-_REFRESH = 8  # steps between updates of the penalty, which follows sigma
-# From above, sigma can stop where a square matrix's weak signal passes for noise; from below it
-# does not. So a start over the ceiling spends this share of the steps under a third of it.
-_DIP_STEPS, _DIP = 0.15, 1 / 3
+_REFRESH = 16  # steps between two linearisations of the penalty
 
 
 def suits(model: object, eigenvalues: Tensor) -> bool:
@@ -62,38 +60,40 @@ class Descent:
         start = torch.cat(
             [v.detach().reshape(*data.shape[:-1], -1) for v in model._values().values()], -1
         )
-        self.size, self.evidence = model._spectrum().shape[-1], None
+        self.size, self.prior = model._spectrum().shape[-1], None
         self.signed = torch.zeros_like(start, dtype=wide)
         if isinstance(model, SignalPlusNoise):
             s = singular_values(data, model.p)
             self.unit = unit_of(s)[..., None] / 2
-            s, table = s / self.unit, sparsity.noise_table(model.p, model.d)
+            s = s / self.unit
             self.nodes, data = nodes.above_noise(s), s * s
-            self.evidence = sparsity.Evidence.of(s, model.p, table, model.check)
+            with torch.inference_mode(False):  # autograd will keep its tensors
+                table = objective.noise_table(model.p, model.d)
+                self.prior = objective.Prior.of(s.clone(), model.p, table)
             self.signed[..., :-1] = 1
+            # How many of the sums in `nodes.count_gap` hold both of two nodes.
+            place = torch.arange(1, self.nodes.z.shape[-1] + 1, dtype=wide, device=s.device)
+            self.overlap = torch.minimum(place, place[:, None])
         else:
             self.unit = data[..., :1]
             data = data.clamp_min(0) / self.unit
             self.nodes = nodes.logarithmic(data, model.p)
         self.mass = self.nodes.observed(data, model.backend, model.check)
-        # With m = -Im(G w), the divergence's gradient by G is conj(i w) (1 - q / m).
+        # With m = -Im(G w), a gradient by m is one by G after a product with this.
         self.direction = (1j * self.nodes.weight).conj().resolve_conj()
-        self.attraction = self.direction * self.mass
 
         self.raw = self._chart(start.to(wide))
         self.free = [parameter.requires_grad for parameter in model.parameters()]
         self.low, self.high = self._limits()
+        self.raw.clamp_(self.low, self.high)
         self.first, self.second = torch.zeros_like(self.raw), torch.zeros_like(self.raw)
-        if self.evidence is not None:
-            ceiling = self.evidence.ceiling
-            over = self.raw[..., -1:].exp() > ceiling
-            self.lowered = self.evidence._replace(
-                ceiling=torch.where(over, _DIP * ceiling, ceiling)
-            )
         self._evaluate()
         self.G: Tensor | None = None
         gamma = (self.nodes.gamma * self.unit)[..., 0]
-        self.recipe = Recipe(steps, 0, lr or _RATE, {}, gamma, 0.0, roots=self.evidence is not None)
+        l1: float | Tensor = 0.0
+        if self.prior is not None:  # the penalty's slope near zero
+            l1 = objective.PRICE / (model.d**2 * self.prior.threshold * self.unit)[..., 0]
+        self.recipe = Recipe(steps, 0, lr or _RATE, {}, gamma, l1, roots=self.prior is not None)
 
     def _chart(self, values: Tensor) -> Tensor:
         size = values.abs() / self.unit
@@ -105,19 +105,24 @@ class Descent:
         self.values, self.slopes = rising - falling, rising + falling
 
     def _limits(self) -> tuple[Tensor, Tensor]:
-        """`a` stays at or above 0, all under the bound, and what is frozen where it is."""
+        """`a` stays at or above 0, all under their bounds, and what is frozen where it is."""
         if not any(self.free):
             raise ValueError("model has no parameter that requires a gradient")
         far = math.log(torch.finfo(self.raw.dtype).max) / 8
         low = (self.signed - 1) * far
         high = self._chart(torch.full_like(low, self.model.bound or math.inf)).clamp_max(far)
+        if self.prior is not None:
+            most = self.prior.highest[..., :1].expand_as(low).clone()
+            if all(self.free):
+                most[..., -1:] = self.prior.ceiling
+            high = torch.minimum(high, self._chart(most * self.unit))
         for free, part in zip(self.free, (slice(self.size), slice(self.size, None)), strict=False):
             if not free:
                 low[..., part] = high[..., part] = self.raw[..., part]
         return low, high
 
     def _split(self, values: Tensor) -> tuple[Tensor, Tensor | None]:
-        return values[..., : self.size], None if self.evidence is None else values[..., -1]
+        return values[..., : self.size], None if self.prior is None else values[..., -1]
 
     def step(self, step: int) -> Trace:
         model, values = self.model, self.values
@@ -125,21 +130,35 @@ class Descent:
         guess = None if model.backend == "reference" else self.G
         self.G, status = _backends.solve(problem, model.backend, False, guess)
         lack = (self.G * self.nodes.weight).imag  # minus the mass
-        by_G = self.direction + self.attraction / lack
-        _, gradient, by_sigma = _backends.backward(problem, model.backend, self.G, by_G)
-        trace: Trace = (lack, status)
-        if self.evidence is not None:
+        by_mass = (self.mass / lack).add_(1)
+        if self.prior is not None:
             if step % _REFRESH == 0:
-                early = step < _DIP_STEPS * self.recipe.steps
-                self.pull = (self.lowered if early else self.evidence).pull(values, self.free[1])
-            excess = values - values.clamp(self.pull.low, self.pull.high)
-            gradient = torch.cat([gradient, by_sigma[..., None]], -1).add_(self.pull.slope)
-            gradient.addcmul_(self.pull.weight, excess.sign())
-            trace += (excess, self.pull.weight)
+                self._linearise(-lack)
+            by_mass.addcmul_(self.nodes.spacing, (self.mass + lack) @ self.overlap, value=-2)
+        _, gradient, by_sigma = _backends.backward(
+            problem, model.backend, self.G, self.direction * by_mass
+        )
+        if self.prior is not None:
+            gradient = torch.cat([gradient, by_sigma[..., None]], -1)
+            gradient = self.slope.addcmul(self.weight, gradient)
         self._adam(gradient.mul_(self.slopes), step)
         self._evaluate()
         model._last.codes = status
-        return (self.values, *trace)
+        return self.values, values, lack, status
+
+    def _linearise(self, mass: Tensor) -> None:
+        assert self.prior is not None
+        with torch.inference_mode(False), torch.enable_grad():
+            values = self.values.clone().requires_grad_()
+            (self.slope,) = torch.autograd.grad(self._cost(values).sum(), values)
+        self.weight = objective.misfit_slope(self.mass, mass, self.nodes.spacing, self.model.d)[
+            ..., None
+        ]
+
+    def _cost(self, values: Tensor) -> Tensor:
+        assert self.prior is not None
+        # Sigma is kept under its ceiling, so the kink there has no slope to give.
+        return self.prior.cost(values[..., :-1], values[..., -1] * (1 - 1e-6), all(self.free))[0]
 
     def _adam(self, gradient: Tensor, step: int) -> None:
         """`torch.optim.Adam`'s own bookkeeping would take longer than all the rest of a step."""
@@ -151,10 +170,13 @@ class Descent:
         self.raw.clamp_(self.low, self.high)
 
     def measure(self, traces: Trace) -> dict[str, Tensor]:
-        values, lack, status, *penalty = traces
-        loss = nodes.divergence(self.mass, -lack)
-        if penalty:
-            loss = loss + (penalty[0].abs() * penalty[1]).sum(-1)
+        values, before, lack, status = traces
+        if self.prior is None:
+            loss = nodes.divergence(self.mass, -lack)
+        else:
+            loss = objective.misfit(
+                self.mass, -lack, self.nodes.spacing, self.model.d
+            ) + self._cost(before)
         return {"loss": loss} | measure(
             self.model, self.recipe, *self._split(values * self.unit), status
         )

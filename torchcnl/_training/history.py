@@ -43,6 +43,10 @@ def measure(
     return found
 
 
+def no_rows() -> dict[str, Tensor]:
+    return {"step": torch.empty(0, dtype=torch.int64), "loss": torch.empty(0)}
+
+
 class History:
     """A row for each step, or for each few, with the mean of their losses."""
 
@@ -82,7 +86,7 @@ class History:
 
     def columns(self) -> dict[str, Tensor]:
         self._reduce()
-        found = {"step": torch.tensor(self.steps, dtype=torch.int64), "loss": torch.empty(0)}
+        found = no_rows() | {"step": torch.tensor(self.steps, dtype=torch.int64)}
         for name in self.blocks[0] if self.blocks else ():
             found[name] = torch.cat([block[name] for block in self.blocks]).cpu()
         return found

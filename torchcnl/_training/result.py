@@ -16,7 +16,8 @@ class FitResult(Plots):
 
     Attributes:
         model: The module that was passed in, trained in place.
-        loss: The loss, L1 term included, averaged over the last twentieth of the steps.
+        loss: The loss, L1 term included, averaged over the last twentieth of the steps; None
+            if there were none.
         sigma: The noise scale of a signal-plus-noise model, else None.
         noise_std: ``sigma / sqrt(d)``, the noise of one entry.
         rank: How many of ``a`` or ``b`` are clearly not zero; None for another model.

@@ -13,7 +13,7 @@ from scipy.sparse.csgraph import connected_components
 from scipy.special import stdtrit
 from torch import Tensor, nn
 
-from .._loss.spectrum import observe
+from .._loss.observation import observe
 from .._models.base import SpectralModel
 from .._models.scaled import Scaled
 from .._models.signal_plus_noise import SignalPlusNoise

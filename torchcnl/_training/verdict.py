@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from .._loss import nodes
-from .._loss.spectrum import observe
+from .._loss.observation import observe
 from .._models import matrices
 from .._models.base import SpectralModel
 from .._models.signal_plus_noise import SignalPlusNoise

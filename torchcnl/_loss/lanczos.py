@@ -1,0 +1,126 @@
+"""A quadrature rule for the spectrum of ``W* W``, from its products with random sign vectors.
+
+Lanczos steps on a matrix's probes, taken together as one vector, give a basis Q and a small
+tridiagonal ``T = Q* W* W Q``. The Gauss rule of T integrates a smooth function against the probes'
+spectrum, whose expectation is W's own. The gradient is that of the rule with Q held fixed. It
+differs from the value's only by the rule's error, and is exact if the steps reach W's width.
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .. import _checks
+
+STEPS = 12
+
+
+def from_gram(stacks: list[Tensor], sizes: list[Tensor], probes: int) -> tuple[Tensor, Tensor]:
+    """Nodes and weights, (batch, steps), for batches of matrices with the same shorter side.
+
+    Each is taken in units of its size, (batch, 1, 1).
+    """
+    gram = torch.cat([_Gram.apply(W, size) for W, size in zip(stacks, sizes, strict=True)])
+    return _Rule.apply(gram, None, _signs(gram, probes))[:2]
+
+
+def from_factor(W: Tensor, size: Tensor, probes: int) -> tuple[Tensor, Tensor]:
+    """The same for one batch, without forming its Gram matrices."""
+    # A transpose has the same singular values.
+    return _Rule.apply(W if W.shape[1] >= W.shape[2] else W.mT, size, _signs(W, probes))[:2]
+
+
+def gram_of(W: Tensor) -> Tensor:
+    """The smaller of ``W* W`` and ``W W*``."""
+    return W.mH @ W if W.shape[1] >= W.shape[2] else W @ W.mH
+
+
+def _signs(like: Tensor, probes: int) -> Tensor:
+    d = min(like.shape[1:])
+    bits = torch.randint(2, (len(like), probes, d), device=like.device)
+    return (bits.to(like.dtype) - 0.5) * (2 / (probes * d) ** 0.5)
+
+
+def _times(rows: Tensor, matrix: Tensor) -> Tensor:
+    """``rows @ matrix``, in the form that reads the matrix as it is stored: up to twice as fast."""
+    return rows @ matrix if matrix.stride(-1) == 1 else (matrix.mT @ rows.mT).mT
+
+
+class _Gram(torch.autograd.Function):
+    """For a Hermitian gradient, which needs one product where autograd makes two."""
+
+    generate_vmap_rule = True
+
+    @staticmethod
+    def forward(W: Tensor, size: Tensor) -> Tensor:
+        return gram_of(W / size)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Tensor, Tensor], output: Tensor) -> None:
+        ctx.save_for_backward(*inputs)
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None]:
+        W, size = ctx.saved_tensors
+        grad = grad * (2 / size)
+        return (W @ grad if W.shape[1] >= W.shape[2] else grad @ W).div_(size), None
+
+
+class _Rule(torch.autograd.Function):
+    generate_vmap_rule = True
+
+    @staticmethod
+    def forward(matrix: Tensor, size: Tensor | None, q: Tensor) -> tuple[Tensor, ...]:
+        """The probes are the rows of `q`. With a `size`, `matrix` is W and not ``W* W``."""
+        steps, least = min(STEPS, q.shape[-1]), torch.finfo(q.dtype).tiny ** 0.5
+        basis, images, diagonal = [q], [], []
+        beside: list[Tensor] = []
+        while True:
+            if size is None:
+                r = torch.bmm(q, matrix)
+            else:
+                images.append(_times(q, matrix.mH) / size)
+                r = _times(images[-1], matrix) / size
+            diagonal.append(torch.linalg.vecdot(q.flatten(1), r.flatten(1)).real.view(-1, 1, 1))
+            if len(basis) == steps:
+                break
+            r = r.addcmul(diagonal[-1], q, value=-1)
+            if beside:
+                r = r.addcmul(beside[-1], basis[-2], value=-1)
+            # At an orthogonal matrix nothing is left, and the later nodes get no weight.
+            beside.append(torch.linalg.vector_norm(r, dim=(1, 2), keepdim=True))
+            basis.append(q := r / (beside[-1] + least))
+        T = torch.diag_embed(torch.cat(diagonal, -1)[:, 0])
+        if beside:
+            T = T + torch.diag_embed(torch.cat(beside, -1)[:, 0], -1)
+        nodes, U = torch.linalg.eigh(T.to(_checks.widest_dtype(T.device)))
+        Q = torch.cat(basis, 1)
+        left = Q[:] if size is None else torch.cat(images, 1) * (2 / size)
+        return nodes, U[:, 0].square(), U, Q, left
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: Any, output: tuple[Tensor, ...]) -> None:
+        ctx.mark_non_differentiable(*output[2:])
+        ctx.save_for_backward(output[0], *output[2:])
+
+    @staticmethod
+    @torch.autograd.function.once_differentiable
+    def backward(ctx: Any, by_nodes: Tensor, by_weights: Tensor, *_: Any) -> tuple[Any, ...]:
+        """For a value ``sum weights f(nodes)``, `by_weights` is f and `by_nodes` is weights f'.
+
+        The gradient by T holds f's divided differences (Daleckii and Krein), and that of two nodes
+        that coincide is f' itself.
+        """
+        nodes, U, Q, left = ctx.saved_tensors
+        first, eps = U[:, :1], torch.finfo(Q.dtype).eps
+        slopes = by_nodes[:, None] / (first.square() + eps**4)
+        gaps = nodes[:, :, None] - nodes[:, None]
+        apart = gaps.abs() > (eps**0.5 / STEPS) * nodes.mean(-1)[:, None, None]
+        differences = (by_weights[:, :, None] - by_weights[:, None]) / gaps
+        differences = differences.where(apart, (slopes + slopes.mT) / 2)
+        weighted = U * first
+        by_T = (weighted @ differences @ weighted.mT).to(Q.dtype)
+        return left.mH @ (by_T @ Q.view(*nodes.shape, -1)).view_as(Q), None, None

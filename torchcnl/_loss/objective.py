@@ -1,0 +1,130 @@
+"""What is minimised to fit signal plus noise: the misfit of the spectra, plus a penalty on `a`.
+
+The misfit alone cannot find the noise, since ``sigma = 0`` with ``a = s`` fits any singular values
+`s`. The penalty picks the sparsest `a` among those that fit. The data also bounds the parameters.
+A bound costs nothing at a right answer, and leads back from a poor start. It is all one plain
+function of the parameters and of `s`; docs/method.md has it as a formula.
+csrc/cpu/objective.h has it again, with the gradient written out, and a test holds the two equal.
+"""
+
+from __future__ import annotations
+
+import functools
+import math
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._noise.floor import floor_width, lowest_count
+from .._noise.law import edge, typical_values
+from . import nodes
+
+# A component costs up to this over d^2. A spectrum is rigid, so one that fits only the sample's
+# fluctuations gains about 1 / d^2 of misfit: this is an information criterion's price.
+PRICE = 7.0
+# Kinks at zero are rounded over this many thresholds, for the sake of line searches.
+ROUNDING = 0.1
+# Past this over d, the misfit grows as its logarithm. Adam's steps shrink with the gradients of its
+# last 1,000, and those at a tall matrix's start would otherwise leave it too slow for the penalty.
+LARGE_MISFIT = PRICE
+
+# The lowest values wander by about 2.5 sigma / d, and the others by less than 0.06 sigma. The
+# ceiling allows for both, so that it does not bind on pure noise.
+_WANDERING, _HEADROOM = 2.5, 0.06
+# A singular value above the noise's edge implies a least signal, which holds in a crowd of
+# components up to this many thresholds. Under it, this share of the penalty's slope is waived.
+MOST_IMPLIED, WAIVED = 1.5, 0.9
+# Under this share of it a value is pushed up. That ends at 0.95 thresholds, where the misfit can
+# see it; only the misfit can lift it far enough to count in the rank.
+REVIVED = 0.68
+# Weyl's inequality: noise lowers no singular value by more than this many sigma.
+_WEYL = 2.0
+# The slopes of the bounds. They must overcome the penalty's. Those on sigma must not be far above
+# the misfit's, or Adam would remember them and slow down.
+SIGNAL_SLOPE, CEILING_SLOPE, FLOOR_SLOPE = 0.3, 0.08, 0.02
+
+
+@functools.lru_cache(maxsize=16)
+def noise_table(p: int, d: int) -> Tensor:
+    """For sigma = 1, on the host: the noise's edge once k values are signal, and a lower bound on
+    value k of pure noise."""
+    k = np.arange(d)
+    least = np.maximum(typical_values(p, d) / math.sqrt(d) - _WANDERING / d, 1e-9)
+    least /= 1 + _HEADROOM / (1 + math.sqrt(p / d))
+    with torch.inference_mode(False):
+        return torch.from_numpy(np.stack([np.sqrt(edge(p - k, d - k, 1) / d), least]))
+
+
+def misfit(q: Tensor, m: Tensor, spacing: Tensor, d: int) -> Tensor:
+    """Of the model's masses `m` to the data's `q`."""
+    distance = nodes.divergence(q, m) + nodes.count_gap(q, m, spacing)
+    return torch.log1p(distance * (d / LARGE_MISFIT)) * (LARGE_MISFIT / d)
+
+
+def misfit_slope(q: Tensor, m: Tensor, spacing: Tensor, d: int) -> Tensor:
+    """The derivative of `misfit` by the distance whose logarithm it takes."""
+    return torch.exp(misfit(q, m, spacing, d) * (-d / LARGE_MISFIT))
+
+
+def offset(dtype: torch.dtype) -> float:
+    """It gives abs a slope at exactly zero, from where a value must be able to return."""
+    return torch.finfo(dtype).tiny ** 0.75
+
+
+def _rounded_root(squares: Tensor) -> Tensor:
+    return (squares + ROUNDING**2).sqrt() - ROUNDING
+
+
+class Prior(NamedTuple):
+    """The penalty and the bounds for one spectrum, or a batch. Scalars have shape (..., 1).
+
+    The k-th signal value is at most ``highest[k]``. In detection thresholds, its square is at least
+    ``squares[k] / sigma^2 - edges[k]``; for a lone value x, that comes to ``(x - 1 / x)^2``.
+    """
+
+    squares: Tensor
+    edges: Tensor
+    highest: Tensor
+    floor: Tensor  # the lowest singular value is noise, unless the signal has full rank
+    ceiling: Tensor  # signal only raises singular values, so the lowest ones bound sigma
+    threshold: Tensor  # of detection, for a sigma at the ceiling: the penalty's unit
+    kappa: float
+
+    @classmethod
+    def of(cls, s: Tensor, p: int, table: Tensor) -> Prior:
+        """For descending singular values, and the `noise_table` of their shape."""
+        d, kappa = s.shape[-1], p / s.shape[-1]
+        edges, least = table.to(s.dtype).to(s.device, non_blocking=True)
+        s = torch.maximum(s, 1e-3 * floor_width(s))
+        ceiling = (s / least)[..., : d - max(lowest_count(d), 1) + 1].amin(-1, keepdim=True)
+        floor = torch.minimum(s[..., -1:] / edges[-1], ceiling)
+        squares, edges = s * s / kappa**0.5, edges * edges / kappa**0.5
+        highest, threshold = s + _WEYL * ceiling, ceiling * kappa**0.25
+        return cls(squares, edges, highest, floor, ceiling, threshold, kappa)
+
+    def cost(self, a: Tensor, sigma: Tensor, bound_noise: bool) -> tuple[Tensor, Tensor, Tensor]:
+        """The penalty, and the `a` and `sigma` within their upper bounds, for the misfit to see.
+
+        Without `bound_noise`, sigma is taken as it is.
+        """
+        tiny = offset(a.dtype)
+        size, sigma = (a + tiny).abs().sort(descending=True).values, sigma.abs()[..., None]
+        level, d = torch.minimum(sigma, self.ceiling) if bound_noise else sigma, a.shape[-1]
+
+        x = size / self.threshold
+        seen = torch.maximum(level, 1e-3 * self.floor)
+        excess = (self.squares / seen.square() - self.edges).clamp(0, MOST_IMPLIED**2)
+        implied = _rounded_root(excess) * (seen / self.ceiling)
+        smooth = _rounded_root(x.add((implied - x).relu(), alpha=WAIVED).square())
+        outside = (REVIVED * implied - x).relu() + (size / self.highest).clamp_min(1).log()
+        cost = (SIGNAL_SLOPE * outside).add(smooth / (1 + smooth), alpha=PRICE / d).mean(-1)
+
+        if bound_noise:
+            # From below, sigma and `a` must climb a valley that narrows as the matrix gets taller.
+            log = (sigma + tiny).log()
+            over, under = (log - self.ceiling.log()).relu(), (self.floor.log() - log).relu()
+            walls = (CEILING_SLOPE * over).add(under, alpha=FLOOR_SLOPE * self.kappa**0.5)
+            cost = cost + walls[..., 0]
+        return cost, torch.minimum(size, self.highest[..., :1]), level[..., 0]

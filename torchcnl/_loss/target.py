@@ -1,0 +1,110 @@
+"""A fixed spectrum to draw matrices to, and the cost of a spectrum that differs from it.
+
+Everything is in units of the root mean square singular value, so one set of nodes serves every
+target and shape, and a target is solved only once.
+"""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from .. import _checks
+from . import nodes
+
+# The blur at the bulk. A dozen Lanczos steps resolve it, since they place their nodes about this
+# far apart. It widens with the singular value beyond `_KNEE`, and the nodes end near 130.
+_BLUR, _KNEE, _COUNT = 0.2, 1.6, 48
+_STEP = 0.85 * _BLUR / _KNEE
+# The slope of the cost far outside the support. Nearer than 1, that cost is quadratic, and about as
+# curved as the divergence is at a match. With a weaker one, Adam's steps on probes can stay noisy.
+_FAR = 0.5 / _BLUR**2
+# The target's support is searched with this relative resolution, between these eigenvalues.
+_RESOLUTION, _LEAST, _MOST = 0.004, 1e-2, 1e5
+
+
+class Target(NamedTuple):
+    """An eigenvalue x has the mass ``(base + tilt x) / ((x - centre)^2 + height)`` at each node."""
+
+    centre: Tensor
+    height: Tensor
+    base: Tensor
+    tilt: Tensor
+    mass: Tensor
+    middle: Tensor  # of the support, on the axis of `_blurred_root`
+    radius: Tensor
+
+    @classmethod
+    def of(cls, tables: Tensor) -> Target:
+        """From a stack of the tables of `tabulate`, which all have the same nodes."""
+        centre, height, base, tilt = tables[0, :4].unbind()
+        return cls(centre, height, base, tilt, tables[:, 4], tables[:, 5, :1], tables[:, 6, :1])
+
+    def cost(self, eigenvalues: Tensor, weights: Tensor) -> Tensor:
+        """The divergence of a weighted spectrum (batch, n), plus its distance from the support."""
+        x = eigenvalues[..., None]
+        masses = self.base.addcmul(self.tilt, x) / ((x - self.centre).square() + self.height)
+        # The divergence's slope fades with distance, and Adam would leave far values behind.
+        beyond = ((_blurred_root(eigenvalues) - self.middle).abs() - self.radius).relu()
+        far = ((beyond.square() + 1).sqrt() - 1) * _FAR
+        q = (weights[..., None] * masses).sum(-2)
+        return nodes.divergence(q, self.mass) + (weights * far).sum(-1)
+
+
+def _blurred_root(eigenvalues: Tensor) -> Tensor:
+    """The singular value, but with a finite slope at zero."""
+    return (eigenvalues + _BLUR**2).sqrt()
+
+
+@torch.no_grad()
+def tabulate(model: nn.Module) -> Tensor:
+    """The fields of a model's `Target`, as rows on the host. It reads only the Cauchy transform."""
+    like = next(itertools.chain(model.parameters(), model.buffers()), torch.empty(0, device="cpu"))
+    dtype = _checks.widest_dtype(like.device).to_complex()
+
+    def unscaled(z: Tensor) -> Tensor:
+        G = model(z.to(dtype).to(like.device))
+        if G.shape != z.shape:
+            raise ValueError(f"the target must be one model, not a batch of {tuple(G.shape[:-1])}")
+        return G.cpu().to(z.dtype)
+
+    # z^2 G(z) = z + mean + O(1 / z), at the first height that is far above the whole spectrum.
+    z = 1j * torch.logspace(-15, 15, 121, dtype=torch.float64, device="cpu")
+    zG = z * unscaled(z)
+    far = ((zG - 1).abs() > 1e-4).nonzero()
+    last = int(far[-1]) + 1 if len(far) else len(z)
+    mean = float((z * zG)[last].real) if last < len(z) else math.nan
+    if not mean > 0:
+        raise ValueError(
+            "the target must describe squared singular values, with a mean from 1e-18 to 1e10"
+        )
+
+    def transform(z: Tensor) -> Tensor:
+        return unscaled(z * mean) * mean
+
+    u = _STEP * (torch.arange(_COUNT, dtype=torch.float64, device="cpu") + 0.5)
+    z, weight = nodes.on_roots(_KNEE * u.sinh(), _BLUR * u.cosh(), _KNEE * _STEP * u.cosh())
+    low, high = _blurred_root(_support(transform))
+    rows = (
+        *(z.real, z.imag.square(), -(weight * z.conj()).imag, weight.imag),
+        *(-(transform(z) * weight).imag, (high + low) / 2, (high - low) / 2),
+    )
+    return torch.stack(torch.broadcast_tensors(*rows))
+
+
+def _support(transform: Callable[[Tensor], Tensor]) -> Tensor:
+    """The lowest and highest eigenvalue, to within two steps of the search.
+
+    Away from the spectrum, the blurred density is all tails, and doubles when the blur does.
+    """
+    steps = math.ceil(math.asinh(_MOST / _LEAST) / _RESOLUTION)
+    u = _RESOLUTION * torch.arange(steps, dtype=torch.float64, device="cpu")
+    x, blur = _LEAST * u.sinh(), _LEAST * _RESOLUTION * u.cosh()
+    sharp, soft = (transform(torch.complex(x, k * blur)).imag for k in (1, 2))
+    inside = x[soft / sharp < 1.2]
+    return torch.stack([inside[0], inside[-1]])
