@@ -206,7 +206,7 @@ def speed_rows(rng: np.random.Generator) -> Iterator[list[str]]:
 
 
 def run(seed: int) -> None:
-    rng = np.random.default_rng(seed)
+    rng = np.random.default_rng  # each table draws from the seed afresh
     torch.manual_seed(seed)
     warnings.simplefilter("ignore", torchcnl.ReliabilityWarning)
     runs = [(method, start) for method in METHODS for start in STARTS]
@@ -218,21 +218,23 @@ def run(seed: int) -> None:
         sizes = [f"{p} x {d}" for p, d, _ in shapes]
         header = ["all", "noise level error", "lowest loss has the final rank", "misses flagged"]
         table(
-            f"{title}: the exact rank", ["run", *sizes, *header], signal_rows(rng, shapes, chosen)
+            f"{title}: the exact rank",
+            ["run", *sizes, *header],
+            signal_rows(rng(seed), shapes, chosen),
         )
     table(
         "Signal from 1.3 thresholds: the mean rank error",
         ["run", *(f"{p} x {d}" for p, d, _ in SHAPES), "all", "noise level error", "its worst"],
-        weak_rows(rng),
+        weak_rows(rng(seed)),
     )
     table(
         "Training a covariance of 100 features: error of `b` over the sample eigenvalues'",
         ["spectrum", "50 samples", "100", "300", "1,000"],
-        covariance_rows(rng),
+        covariance_rows(rng(seed)),
     )
     table(
         "A matrix trained toward a frozen target: error of its singular values",
         ["target", "from condition 100", "from condition 10,000"],
-        target_rows(rng),
+        target_rows(rng(seed)),
     )
-    table("300 x 100", ["run", "time", "over `fit` by the sampled loss"], speed_rows(rng))
+    table("300 x 100", ["run", "time", "over `fit` by the sampled loss"], speed_rows(rng(seed)))

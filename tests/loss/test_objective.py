@@ -161,6 +161,8 @@ def test_a_model_that_learns_nothing_stays_a_target():
     assert len(caught) == 1
     with pytest.raises(ValueError, match="learn=False"):
         SPN.from_matrix(Y, learn=False)
+    with pytest.raises(ValueError, match="convert a itself"):
+        SPN(14, 8, nn.Parameter(a), learn=False, dtype=torch.float32)
     with pytest.raises(ValueError, match="a has 8 NaN"):
         SPN(14, 8, a * torch.nan, learn=False)
 

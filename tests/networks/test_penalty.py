@@ -6,6 +6,7 @@ from unittest import mock
 import pytest
 import torch
 from torch import func, nn
+from torch.nn.utils import prune
 from torch.testing import assert_close
 
 from benchmarks.penalty import distance, pull
@@ -59,6 +60,10 @@ def test_gradcheck(dtype, probes, very_wide, monkeypatch):
 
 def test_second_derivatives_without_probes():
     assert torch.autograd.gradgradcheck(SpectrumPenalty(), uneven(5, 3).requires_grad_())
+    W = uneven(5, 3).requires_grad_()
+    (gradient,) = torch.autograd.grad(SpectrumPenalty(probes=2)(W), W, create_graph=True)
+    with pytest.raises(RuntimeError, match="probes=0"):
+        torch.autograd.grad(gradient.sum(), W)
 
 
 @pytest.mark.parametrize("shape", [(200, 100), (400, 500)])
@@ -94,12 +99,13 @@ def test_a_matrix_ends_at_its_target(target, scale, probes):
     assert distance(W, target, scale) < 0.02
 
 
-def test_a_target_of_ones_own_is_built_once_and_has_no_size():
+@pytest.mark.parametrize("columns", [20, 30])
+def test_a_target_of_ones_own_is_built_once_and_has_no_size(columns):
     def polynomial(p, d):
         Z = Ginibre(p, d)
         return PolynomialModel(Z.H @ Z)
 
-    W = uneven(20, 30)
+    W = uneven(20, columns)
     for build in (
         polynomial,
         lambda p, d: CW(p, d, [1e-6] * p),
@@ -107,7 +113,7 @@ def test_a_target_of_ones_own_is_built_once_and_has_no_size():
     ):
         penalty = SpectrumPenalty(counted := mock.Mock(side_effect=build))
         assert_close(penalty([W, W.T]), SpectrumPenalty()(W), rtol=5e-3, atol=0)
-        assert counted.call_args_list == [mock.call(30, 20)] and not penalty.state_dict()
+        assert counted.call_args_list == [mock.call(columns, 20)] and not penalty.state_dict()
 
 
 def test_a_targets_lone_spike_is_inside_its_range():
@@ -128,13 +134,28 @@ def test_a_network_gives_the_mean_over_its_matrices():
     assert_close(penalty(torch.compile(layers)), each.mean())
     assert_close(SpectrumPenalty("orthogonal", include="[01].*", exclude="0")(layers), each[1])
     assert_close(penalty(nn.ModuleList([layers, copy.copy(layers[1])])), each.mean())
+    assert_close(penalty(layers[1].parameters()), each[1])
     assert not list(penalty.parameters())
     assert_close(pickle.loads(pickle.dumps(penalty))(layers), each.mean())
+    penalty.target = "gaussian"
+    assert_close(penalty(layers), SpectrumPenalty()(layers))
 
 
 def test_a_parametrised_layer_gives_the_weight_that_it_computes_with():
     layer = nn.utils.parametrizations.orthogonal(nn.Linear(9, 20))
     assert SpectrumPenalty("orthogonal", scale=1, include="weight")(layer) < 1e-6
+    penalty = SpectrumPenalty("orthogonal", scale=1)
+    for change in (nn.utils.weight_norm, lambda m: prune.l1_unstructured(m, "weight", 0.5)):
+        with warnings.catch_warnings(action="ignore"):
+            layer = change(nn.Linear(9, 20))
+        for parameter in layer.parameters():
+            parameter.data *= 3
+        layer(torch.ones(9))
+        assert_close(penalty(layer), penalty(layer.weight))
+    layers = nn.Sequential(nn.utils.parametrizations.spectral_norm(nn.Linear(9, 9)), layer)
+    before = copy.deepcopy(layers[0].state_dict())
+    SpectrumPenalty(exclude="0.*")(layers)
+    assert_close(layers[0].state_dict(), before)
 
 
 @pytest.mark.parametrize("probes", [0, 2])

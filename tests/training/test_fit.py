@@ -149,6 +149,8 @@ def test_a_verdict_without_training(data):
         torchcnl.fit(model, data, 400)
     result = torchcnl.fit(model.requires_grad_(False), data, train=False)
     assert (result.rank, result.reliable) == (30, True)
+    fixed = torchcnl.SPN(100, 50, model.a, model.sigma, learn=False)
+    assert torchcnl.fit(fixed, torch.eye(100, 50) * data.sqrt(), train=False).reliable is True
     with pytest.raises(ValueError, match="cannot go with train=False"):
         torchcnl.fit(model, data, train=False, simulations=9)
 

@@ -104,17 +104,16 @@ class _Rule(torch.autograd.Function):
     @staticmethod
     def setup_context(ctx: Any, inputs: Any, output: tuple[Tensor, ...]) -> None:
         ctx.mark_non_differentiable(*output[2:])
-        ctx.save_for_backward(output[0], *output[2:])
+        ctx.save_for_backward(inputs[0], output[0], *output[2:])
 
     @staticmethod
-    @torch.autograd.function.once_differentiable
     def backward(ctx: Any, by_nodes: Tensor, by_weights: Tensor, *_: Any) -> tuple[Any, ...]:
         """For a value ``sum weights f(nodes)``, `by_weights` is f and `by_nodes` is weights f'.
 
         The gradient by T holds f's divided differences (Daleckii and Krein), and that of two nodes
         that coincide is f' itself.
         """
-        nodes, U, Q, left = ctx.saved_tensors
+        matrix, nodes, U, Q, left = ctx.saved_tensors
         first, eps = U[:, :1], torch.finfo(Q.dtype).eps
         slopes = by_nodes[:, None] / (first.square() + eps**4)
         gaps = nodes[:, :, None] - nodes[:, None]
@@ -123,4 +122,26 @@ class _Rule(torch.autograd.Function):
         differences = differences.where(apart, (slopes + slopes.mT) / 2)
         weighted = U * first
         by_T = (weighted @ differences @ weighted.mT).to(Q.dtype)
-        return left.mH @ (by_T @ Q.view(*nodes.shape, -1)).view_as(Q), None, None
+        gradient = left.mH @ (by_T @ Q.view(*nodes.shape, -1)).view_as(Q)
+        return _Last.apply(gradient, matrix) if torch.is_grad_enabled() else gradient, None, None
+
+
+class _Last(torch.autograd.Function):
+    """A gradient that refuses to be differentiated by its matrix, where the result would be wrong.
+
+    `once_differentiable` does not serve: `torch.autograd.grad` passes it by in silence.
+    """
+
+    generate_vmap_rule = True
+
+    @staticmethod
+    def forward(gradient: Tensor, matrix: Tensor) -> Tensor:
+        return gradient.clone()
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: Any, output: Tensor) -> None:
+        pass
+
+    @staticmethod
+    def backward(ctx: Any, _: Tensor) -> None:
+        raise RuntimeError("SpectrumPenalty has second derivatives only with probes=0")

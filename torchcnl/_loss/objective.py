@@ -36,9 +36,9 @@ _WANDERING, _HEADROOM = 2.5, 0.06
 # A singular value above the noise's edge implies a least signal, which holds in a crowd of
 # components up to this many thresholds. Under it, this share of the penalty's slope is waived.
 MOST_IMPLIED, WAIVED = 1.5, 0.9
-# Under this share of it a value is pushed up. That ends at 0.95 thresholds, where the misfit can
+# Under this share of it a value is pushed up. That ends at 0.84 thresholds, where the misfit can
 # see it; only the misfit can lift it far enough to count in the rank.
-REVIVED = 0.68
+REVIVED = 0.6
 # Weyl's inequality: noise lowers no singular value by more than this many sigma.
 _WEYL = 2.0
 # The slopes of the bounds. They must overcome the penalty's. Those on sigma must not be far above

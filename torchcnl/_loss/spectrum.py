@@ -72,7 +72,6 @@ class SpectrumLoss(nn.Module):
                 f"model must be a module such as SignalPlusNoise.from_matrix(Y), got {model!r:.60}"
             )
         _checks.choice("reduction", reduction, ("mean", "sum", "none"))
-        _checks.choice("role", role, ("auto", "fit", "target"))
         self.model, self.gamma, self.l1, self.reduction = model, gamma, l1, reduction
         self.role = role
         core = unwrap(model)
@@ -82,6 +81,8 @@ class SpectrumLoss(nn.Module):
         self._learned = tuple(parameter.requires_grad for parameter in core.parameters())
 
     def __setattr__(self, name: str, value: Any) -> None:
+        if name == "role":
+            _checks.choice(name, value, ("auto", "fit", "target"))
         if name in ("gamma", "l1"):
             if isinstance(value, str):
                 _checks.choice(name, value, ("auto",))

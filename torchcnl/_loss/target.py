@@ -73,16 +73,7 @@ def tabulate(model: nn.Module) -> Tensor:
             raise ValueError(f"the target must be one model, not a batch of {tuple(G.shape[:-1])}")
         return G.cpu().to(z.dtype)
 
-    # z^2 G(z) = z + mean + O(1 / z), at the first height that is far above the whole spectrum.
-    z = 1j * torch.logspace(-15, 15, 121, dtype=torch.float64, device="cpu")
-    zG = z * unscaled(z)
-    far = ((zG - 1).abs() > 1e-4).nonzero()
-    last = int(far[-1]) + 1 if len(far) else len(z)
-    mean = float((z * zG)[last].real) if last < len(z) else math.nan
-    if not mean > 0:
-        raise ValueError(
-            "the target must describe squared singular values, with a mean from 1e-18 to 1e10"
-        )
+    mean = _mean(unscaled)
 
     def transform(z: Tensor) -> Tensor:
         return unscaled(z * mean) * mean
@@ -95,6 +86,20 @@ def tabulate(model: nn.Module) -> Tensor:
         *(-(transform(z) * weight).imag, (high + low) / 2, (high - low) / 2),
     )
     return torch.stack(torch.broadcast_tensors(*rows))
+
+
+def _mean(transform: Callable[[Tensor], Tensor]) -> float:
+    """From ``z G(z) = 1 + mean / z + ...``, where z has come down far enough for it to show."""
+    for power in range(20, -21, -1):
+        z = torch.tensor([10.0**power * 1j], dtype=torch.complex128, device="cpu")
+        rest = z * transform(z) - 1
+        if rest.abs() > 1e-4:
+            if rest.abs() < 1e-2 and (mean := float((z * rest).real)) > 0:
+                return mean
+            break
+    raise ValueError(
+        "the target must describe squared singular values, with a mean from 1e-20 to 1e18"
+    )
 
 
 def _support(transform: Callable[[Tensor], Tensor]) -> Tensor:

@@ -115,7 +115,13 @@ class SpectralModel(nn.Module):
             return make_parameter(name, value, device, dtype)
         if self.check and can_branch() and not value.is_meta:
             _checks.finite(name, value)
-        return value.to(device=device, dtype=dtype)
+        moved = value.to(device=device, dtype=dtype)
+        if moved is not value and value.is_leaf and value.requires_grad:
+            raise ValueError(
+                f"{name} is being trained, and with another dtype or device the model would hold a "
+                f"copy that never changes; convert {name} itself"
+            )
+        return moved
 
     @torch.no_grad()
     def _assign_(self, name: str, value: Tensor) -> None:

@@ -16,7 +16,7 @@ from .._errors import warn
 from .._loss import lanczos
 from .._loss.target import Target, tabulate
 from .._models import matrices
-from .._models.base import SpectralModel, unwrap
+from .._models.base import SpectralModel
 from .._models.signal_plus_noise import SignalPlusNoise
 from . import selection
 from .selection import Patterns
@@ -76,6 +76,9 @@ class SpectrumPenalty(nn.Module):
         1.0
     """
 
+    _solved: dict[tuple[int, int], tuple[tuple[float, ...], ...]]
+    _tables: dict[tuple[int, int, torch.device, torch.dtype], Tensor]
+
     def __init__(
         self,
         target: str | Callable[[int, int], nn.Module] = "gaussian",
@@ -87,20 +90,20 @@ class SpectrumPenalty(nn.Module):
         check: bool = True,
     ) -> None:
         super().__init__()
-        if isinstance(target, str):
-            _checks.choice("target", target, _TARGETS)
-        elif isinstance(target, nn.Module) or not callable(target):
-            raise TypeError(
-                'target must be "gaussian", "orthogonal" or a function (p, d) -> model, got '
-                f"{type(target).__name__}; for one model, pass lambda p, d: model"
-            )
-        self._target, self.scale, self.probes, self.check = target, scale, probes, check
+        self.target, self.scale, self.probes, self.check = target, scale, probes, check
         self.include = selection.patterns("include", include)
         self.exclude = selection.patterns("exclude", exclude)
-        self._solved: dict[tuple[int, int], tuple[tuple[float, ...], ...]] = {}
-        self._tables: dict[tuple[int, int, torch.device, torch.dtype], Tensor] = {}
 
     def __setattr__(self, name: str, value: Any) -> None:
+        if name == "target":
+            if isinstance(value, str):
+                _checks.choice(name, value, _TARGETS)
+            elif isinstance(value, nn.Module) or not callable(value):
+                raise TypeError(
+                    'target must be "gaussian", "orthogonal" or a function (p, d) -> model, got '
+                    f"{type(value).__name__}; for one model, pass lambda p, d: model"
+                )
+            self._solved, self._tables = {}, {}
         if name == "scale" and value is not None:
             _checks.positive(name, value)
             value = float(value)
@@ -116,7 +119,7 @@ class SpectrumPenalty(nn.Module):
             sides = shape if min(shape) >= _VERY_WIDE else min(shape)
             groups.setdefault((sides, W.dtype, W.device), []).append((name, W))
         if not groups:
-            raise ValueError(f"the {type(source).__name__} holds no matrix to penalise")
+            raise ValueError(f"the {type(source).__name__} holds no matrix of 2 x 2 or more")
         costs = []
         for (_, dtype, device), members in groups.items():
             count = max(_STACK // max(W.numel() for _, W in members), 1)
@@ -130,13 +133,12 @@ class SpectrumPenalty(nn.Module):
     def _matrices(self, source: Any, name: str = "matrix") -> Iterator[Named]:
         """Each as a batch (count, rows, columns), in float32 or wider."""
         if isinstance(source, nn.Module):
-            weights = _weights(unwrap(source))
-            shapes = {key: weight.shape for key, weight in weights.items()}
-            for key in selection.choose(shapes, self.include, self.exclude):
-                yield from self._matrices(weights[key], key)
+            for key, weight in selection.computed_weights(source, self.include, self.exclude):
+                yield from self._matrices(weight, key)
         elif isinstance(source, list | tuple | Iterator):
             for place, item in enumerate(source):
-                yield from self._matrices(item, f"{name} {place}")
+                if not (isinstance(item, nn.Parameter) and item.dim() < 2):  # such as a bias
+                    yield from self._matrices(item, f"{name} {place}")
         else:
             W = matrices.as_matrix(name, source)
             W = W.flatten(1) if matrices.is_kernel(source) else W
@@ -197,12 +199,12 @@ class SpectrumPenalty(nn.Module):
     def _numbers(self, p: int, d: int) -> tuple[tuple[float, ...], ...]:
         """The target's table as plain numbers, which a compiled graph can hold as constants."""
         if (p, d) not in self._solved:
-            build = _TARGETS[self._target] if isinstance(self._target, str) else self._target
+            build = _TARGETS[self.target] if isinstance(self.target, str) else self.target
             self._solved[p, d] = tuple(map(tuple, tabulate(_checked(build(p, d), p, d)).tolist()))
         return self._solved[p, d]
 
     def extra_repr(self) -> str:
-        return f"{self._target!r}, scale={self.scale}, probes={self.probes!r}"
+        return f"{self.target!r}, scale={self.scale}, probes={self.probes!r}"
 
 
 def _joined(stacks: list[Tensor]) -> Tensor:
@@ -213,23 +215,6 @@ def _largest(W: Tensor) -> Tensor:
     """The largest size of an entry, (batch, 1, 1), or NaN."""
     W = W.abs() if W.is_complex() else W
     return torch.maximum(W.amax((1, 2), keepdim=True), -W.amin((1, 2), keepdim=True))
-
-
-def _weights(network: nn.Module) -> dict[str, Tensor]:
-    """By name, each once. A parametrised weight is the one that its layer computes with."""
-    found: dict[str, Tensor] = {
-        name: weight
-        for name, weight in network.named_parameters()
-        if "parametrizations" not in name.split(".")
-        and not isinstance(weight, nn.UninitializedParameter)
-    }
-    for path, module in network.named_modules():
-        prefix = f"{path}." if path else ""
-        for name in getattr(module, "parametrizations", ()):
-            found[prefix + name] = getattr(module, name)
-        if isinstance(module, nn.modules.conv._ConvNd) and (name := f"{prefix}weight") in found:
-            found[name] = found[name].flatten(1)
-    return found
 
 
 def _checked(model: Any, p: int, d: int) -> nn.Module:

@@ -65,6 +65,31 @@ def weights_of(source: Any) -> dict[str, Tensor]:
     return dict(_flatten(source, ""))
 
 
+def computed_weights(
+    network: nn.Module, include: Patterns, exclude: Patterns
+) -> Iterator[tuple[str, Tensor]]:
+    """The chosen matrices as their layers compute with them, each once, with kernels flattened."""
+    network, owners = unwrap(network), {}
+    for name, weight in network.named_parameters():
+        path, _, key = name.rpartition(".")
+        if isinstance(weight, nn.UninitializedParameter):
+            continue
+        if "parametrizations" in path.split("."):
+            path, _, key = path.partition("parametrizations.")
+            path, key = path.removesuffix("."), key.partition(".")[0]
+        module = network.get_submodule(path)
+        stem, _, ending = key.rpartition("_")
+        if ending in ("g", "v", "orig") and isinstance(getattr(module, stem, None), Tensor):
+            key = stem  # pruning, and the older weight_norm and spectral_norm
+        if is_matrix(weight.shape):
+            owners[f"{path}.{key}" if path else key] = module, key, weight.shape
+    # Reading a parametrised weight can update its state, so only the chosen ones are read.
+    for name in choose({name: owner[2] for name, owner in owners.items()}, include, exclude):
+        module, key, _ = owners[name]
+        weight = getattr(module, key)
+        yield name, weight.flatten(1) if isinstance(module, nn.modules.conv._ConvNd) else weight
+
+
 def _flatten(value: Any, name: str) -> Iterator[tuple[str, Tensor]]:
     if isinstance(value, np.ndarray) and value.dtype.kind in "fc":
         yield name, _checks.as_tensor(name, value, copy=False)

@@ -82,7 +82,7 @@ def fit(
             `uncertainty`. 50 give standard errors to a tenth.
         complex: Whether those draws have complex noise, as the data must then have had.
         train: If false, no step is taken, and the result judges and plots the model as it stands:
-            a verdict for a model from your own loop.
+            a verdict for a model from your own loop. Any model of this package then takes a matrix.
 
     Example:
         >>> from torchcnl import SignalPlusNoise
@@ -95,12 +95,13 @@ def fit(
     if preset is not None:
         _checks.choice("preset", preset, ("paper",))
     core = unwrap(model)
-    eigenvalues = prepare_eigenvalues(_spectrum_of(core, eigenvalues), core, check=True).detach()
+    eigenvalues = prepare_eigenvalues(
+        _spectrum_of(core, eigenvalues, train), core, check=True
+    ).detach()
     if not train:
-        if simulations is not None or log_dir is not None:
-            raise ValueError(
-                "simulations and log_dir need a fit, so they cannot go with train=False"
-            )
+        settings = steps, lr, gamma, l1, log_dir, batch_size, preset, callback, simulations
+        if any(setting is not None for setting in settings):
+            raise ValueError("the settings of a fit, such as steps, cannot go with train=False")
         return _judged(model, eigenvalues)
     if isinstance(core, SpectralModel):
         core._adapt_(eigenvalues, paper=preset is not None)
@@ -150,9 +151,12 @@ def fit(
     return replace(result, uncertainty=found)
 
 
-def _spectrum_of(model: nn.Module, data: Any) -> Any:
-    """A model from `from_matrix` knows its matrix, and its sample covariance's eigenvalues."""
-    if not (isinstance(model, Scaled) and isinstance(model, SpectralModel)):
+def _spectrum_of(model: nn.Module, data: Any, train: bool) -> Any:
+    """A model from `from_matrix` knows its matrix, and its sample covariance's eigenvalues.
+
+    So does any of ours that is only judged. In training, a plain one takes rows for spectra.
+    """
+    if not (isinstance(model, SpectralModel) and (isinstance(model, Scaled) or not train)):
         return data
     shape, batch = tuple(getattr(data, "shape", ())), model._batch_shape()
     if len(shape) >= len(batch) + 2:

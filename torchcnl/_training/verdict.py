@@ -74,7 +74,7 @@ def _cross_check(
         second.rank,
         np.sqrt(second.variance * model.d),
     )
-    known = not list(model.parameters())[1].requires_grad
+    known = [parameter.requires_grad for parameter in model.parameters()][1:] == [False]
     for i in np.ndindex(reasons.shape):
         apart = (
             abs(ours[i] - theirs[i]) > _RANK_SLACK
