@@ -214,6 +214,14 @@ def test_compile_with_a_short_last_batch(probes, monkeypatch):
         compiled(x * torch.nan)
 
 
+def test_a_compiled_graph_is_not_reused_for_another_target():
+    torch.compiler.reset()
+    W, own = uneven(9, 6), [lambda p, d, a=a: SPN(p, d, [a] * d, 1.0) for a in (1, 3)]
+    for target in ("gaussian", "orthogonal", *own):
+        penalty = SpectrumPenalty(target)
+        assert_close(torch.compile(penalty, fullgraph=True, backend="eager")(W), penalty(W))
+
+
 def test_vmap_and_inference_mode():
     batch, penalty = torch.randn(3, 20, 9), SpectrumPenalty()
     with torch.inference_mode():

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import operator
+import uuid
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -22,7 +23,9 @@ from . import selection
 from .selection import Patterns
 
 # From this shorter side on, probes cost less than an eigendecomposition.
-_WIDE, _PROBES = 96, 16
+_WIDE = 96
+# The gradient's noise goes with the side over the probes. Past the most, they would cost too much.
+_SIDE_PER_PROBE, _MOST_PROBES = 16, 16
 # From this one on, the probes' products with the matrix cost less than its Gram matrix.
 _VERY_WIDE = 384
 # Matrices are stacked up to this many entries, which bounds the memory of the copy.
@@ -58,7 +61,8 @@ class SpectrumPenalty(nn.Module):
             target's own size plays no part.
         probes: How many random vectors estimate each spectrum, from products with the matrix
             alone. They come from torch's global generator. 0 decomposes the Gram matrix instead,
-            which is exact. ``"auto"`` is 16 from a shorter side of 96, and 0 under it.
+            which is exact. ``"auto"`` is 0 under a shorter side of 96, and else a sixteenth of that
+            side, up to 16.
         include: Patterns of a network's parameter names to penalise; by default all matrices.
         exclude: Patterns to leave out.
         check: If false, a matrix with a NaN gives NaN instead of an error, and a zero matrix no
@@ -103,6 +107,7 @@ class SpectrumPenalty(nn.Module):
                     'target must be "gaussian", "orthogonal" or a function (p, d) -> model, got '
                     f"{type(value).__name__}; for one model, pass lambda p, d: model"
                 )
+            self._label = value if isinstance(value, str) else uuid.uuid4().hex
             self._solved, self._tables = {}, {}
         if name == "scale" and value is not None:
             _checks.positive(name, value)
@@ -125,9 +130,8 @@ class SpectrumPenalty(nn.Module):
             count = max(_STACK // max(W.numel() for _, W in members), 1)
             with torch.autocast(device.type, enabled=False):
                 for first in range(0, len(members), count):
-                    costs.append(
-                        self._cost(members[first : first + count]).to(_checks.working_dtype(dtype))
-                    )
+                    cost = self._cost(members[first : first + count])
+                    costs.append(cost.to(_checks.working_dtype(dtype)))
         return torch.cat([cost.to(costs[0].device) for cost in costs]).mean()
 
     def _matrices(self, source: Any, name: str = "matrix") -> Iterator[Named]:
@@ -177,7 +181,8 @@ class SpectrumPenalty(nn.Module):
     def _spectra(self, stacks: list[Tensor], size: Tensor) -> tuple[Tensor, Tensor]:
         """The weighted eigenvalues of each Gram matrix, in units of `size` against overflow."""
         d = min(stacks[0].shape[1:])
-        probes = _PROBES * (d >= _WIDE) if isinstance(self.probes, str) else self.probes
+        usual = min(operator.index(d) // _SIDE_PER_PROBE, _MOST_PROBES) if d >= _WIDE else 0
+        probes = usual if isinstance(self.probes, str) else self.probes
         if probes and d >= _VERY_WIDE:
             return lanczos.from_factor(stacks[0], size, probes)
         sizes = list(size.split([len(W) for W in stacks]))
@@ -188,16 +193,22 @@ class SpectrumPenalty(nn.Module):
         return values, torch.full_like(values, 1 / d)
 
     def _table(self, p: int, d: int, device: torch.device, dtype: torch.dtype) -> Tensor:
+        def table() -> Tensor:
+            return torch.tensor(self._numbers(self._label, p, d), dtype=dtype, device=device)
+
         if torch.compiler.is_compiling():
-            return torch.tensor(self._numbers(p, d), dtype=dtype, device=device)
+            return table()
         if (key := (p, d, device, dtype)) not in self._tables:
             with torch.inference_mode(False):
-                self._tables[key] = torch.tensor(self._numbers(p, d), dtype=dtype, device=device)
+                self._tables[key] = table()
         return self._tables[key]
 
     @torch.compiler.assume_constant_result
-    def _numbers(self, p: int, d: int) -> tuple[tuple[float, ...], ...]:
-        """The target's table as plain numbers, which a compiled graph can hold as constants."""
+    def _numbers(self, label: str, p: int, d: int) -> tuple[tuple[float, ...], ...]:
+        """The target's table as plain numbers, which a compiled graph can hold as constants.
+
+        The target's `label` is not read. Passing it keeps such a graph from serving another target.
+        """
         if (p, d) not in self._solved:
             build = _TARGETS[self.target] if isinstance(self.target, str) else self.target
             self._solved[p, d] = tuple(map(tuple, tabulate(_checked(build(p, d), p, d)).tolist()))

@@ -151,9 +151,8 @@ class Descent:
         with torch.inference_mode(False), torch.enable_grad():
             values = self.values.clone().requires_grad_()
             (self.slope,) = torch.autograd.grad(self._cost(values).sum(), values)
-        self.weight = objective.misfit_slope(self.mass, mass, self.nodes.spacing, self.model.d)[
-            ..., None
-        ]
+        weight = objective.misfit_slope(self.mass, mass, self.nodes.spacing, self.model.d)
+        self.weight = weight[..., None]
 
     def _cost(self, values: Tensor) -> Tensor:
         assert self.prior is not None
@@ -174,9 +173,8 @@ class Descent:
         if self.prior is None:
             loss = nodes.divergence(self.mass, -lack)
         else:
-            loss = objective.misfit(
-                self.mass, -lack, self.nodes.spacing, self.model.d
-            ) + self._cost(before)
+            misfit = objective.misfit(self.mass, -lack, self.nodes.spacing, self.model.d)
+            loss = misfit + self._cost(before)
         return {"loss": loss} | measure(
             self.model, self.recipe, *self._split(values * self.unit), status
         )
