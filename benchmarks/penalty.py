@@ -89,7 +89,11 @@ def help_rows(example: str, seed: int) -> Iterator[list[str]]:
     for name in script["METHODS"]:
         accuracy, values = zip(*(script["train"](name, seed + i) for i in range(5)), strict=True)
         spread = np.array([float((s.amax(-1) / s.median(-1).values).mean()) for s in values])
-        yield [name, _summary(np.array(accuracy), ".1%"), f"{spread.mean():.1f}"]
+        yield [
+            name,
+            _summary(np.array(accuracy), ".1%"),
+            "collapsed" if np.isnan(spread).any() else f"{spread.mean():.1f}",
+        ]
 
 
 def run(seed: int) -> None:

@@ -100,6 +100,12 @@ def test_lbfgs_finds_the_rank(start):
         assert model.rank == rank and model.noise_std == pytest.approx(1, rel=0.05)
 
 
+def test_lbfgs_returns_from_an_overshoot_to_almost_no_noise():
+    Y = noisy(300, 300, 15)
+    training.lbfgs(model := SPN.from_matrix(Y, 0.03), Y)
+    assert model.rank == 15 and model.noise_std == pytest.approx(1, rel=0.02)
+
+
 def test_any_step_of_a_line_search_has_a_finite_higher_loss():
     Y = 1e6 * noisy().float()
     for raw_a, raw_sigma in ((1e4, 0), (-1e4, 1e4), (0, -1e4)):

@@ -33,6 +33,9 @@ LARGE_MISFIT = PRICE
 # The lowest values wander by about 2.5 sigma / d, and the others by less than 0.06 sigma. The
 # ceiling allows for both, so that it does not bind on pure noise.
 _WANDERING, _HEADROOM = 2.5, 0.06
+# The floor takes one value in this many for noise. The lowest alone would leave a square matrix a
+# floor so near zero that the loss is flat there, and a line search that overshoots stays.
+_FLOOR_SHARE = 20
 # A singular value above the noise's edge implies a least signal, which holds in a crowd of
 # components up to this many thresholds. Under it, this share of the penalty's slope is waived.
 MOST_IMPLIED, WAIVED = 1.5, 0.9
@@ -87,7 +90,7 @@ class Prior(NamedTuple):
     squares: Tensor
     edges: Tensor
     highest: Tensor
-    floor: Tensor  # the lowest singular value is noise, unless the signal has full rank
+    floor: Tensor  # the lowest singular values are noise, unless the rank is nearly full
     ceiling: Tensor  # signal only raises singular values, so the lowest ones bound sigma
     threshold: Tensor  # of detection, for a sigma at the ceiling: the penalty's unit
     kappa: float
@@ -99,7 +102,8 @@ class Prior(NamedTuple):
         edges, least = table.to(s.dtype).to(s.device, non_blocking=True)
         s = torch.maximum(s, 1e-3 * floor_width(s))
         ceiling = (s / least)[..., : d - max(lowest_count(d), 1) + 1].amin(-1, keepdim=True)
-        floor = torch.minimum(s[..., -1:] / edges[-1], ceiling)
+        k = d - max(d // _FLOOR_SHARE, 1)
+        floor = torch.minimum(s[..., k, None] / edges[k], ceiling)
         squares, edges = s * s / kappa**0.5, edges * edges / kappa**0.5
         highest, threshold = s + _WEYL * ceiling, ceiling * kappa**0.25
         return cls(squares, edges, highest, floor, ceiling, threshold, kappa)
