@@ -57,14 +57,14 @@ bool signal_objective(In<double, 1> weights, In<double, 2> z, In<double, 2> at_n
   const int64_t batch = sweeps.shape(0), n = sweeps.shape(1), d = int64_t(raw.shape(1)) - 2;
   require(d > 0 && weights.size() * sizeof(double) == sizeof(cpu::Weights) && has_shape(z, {batch, 2 * n}) &&
           has_shape(at_nodes, {batch, 3 * n}) && has_shape(at_values, {batch, 3 * d}) &&
-          has_shape(scalars, {batch, 4}) && has_shape(raw, {batch, d + 2}) && has_shape(loss, {batch}) &&
+          has_shape(scalars, {batch, 5}) && has_shape(raw, {batch, d + 2}) && has_shape(loss, {batch}) &&
           has_shape(gradient, {batch, d + 1}));
   const nb::gil_scoped_release unlocked;
   cpu::Weights w;
   std::memcpy(&w, weights.data(), sizeof w);
   for (int64_t row = 0; row < batch; ++row) {
     const double *q = &at_nodes(row, 0), *v = &at_values(row, 0), *s = &scalars(row, 0);
-    const cpu::Spectrum data{q, q + n, q + 2 * n, v, v + d, v + 2 * d, s[0], s[1], s[2], s[3]};
+    const cpu::Spectrum data{q, q + n, q + 2 * n, v, v + d, v + 2 * d, s[0], s[1], s[2], s[3], s[4]};
     if (!cpu::Objective(w, data, p, d).run(&raw(row, 0), raw(row, d + 1), bound_noise,
                                            reinterpret_cast<const Cx<double>*>(&z(row, 0)), n, &sweeps(row, 0),
                                            loss(row), &gradient(row, 0), threads, avx2 && cpu::has_avx2()))

@@ -13,14 +13,14 @@ namespace cnl::cpu {
 // The constants of objective.py and scaled.py, which say what they are.
 struct Weights {
   double price, rounding, large_misfit, most_implied, waived, revived, signal_slope, ceiling_slope,
-      floor_slope, far, tiny;
+      far, tiny;
 };
 
 // What the loss knows of one spectrum.
 struct Spectrum {
   const double *mass, *weight_re, *weight_im;  // at each node
   const double *squares, *edges, *highest;     // for each value, descending
-  double spacing, floor, ceiling, threshold;
+  double spacing, floor, ceiling, threshold, floor_slope;
 };
 
 // One model's objective. `by` holds the gradient by the descending sizes of `a`, then by sigma.
@@ -53,8 +53,8 @@ class Objective {
     loss = misfit(level, z, nodes, sweeps, threads, avx2);
     loss += penalty(level);
     if (bound_noise) {
-      const double given = sigma + w.tiny, under = w.floor_slope * std::sqrt(p / d);
-      const double wall = given > data.ceiling ? w.ceiling_slope : given < data.floor ? -under : 0;
+      const double given = sigma + w.tiny;
+      const double wall = given > data.ceiling ? w.ceiling_slope : given < data.floor ? -data.floor_slope : 0;
       loss += wall * std::log(given / (wall > 0 ? data.ceiling : data.floor));
       by[d] = by[d] * (level == sigma) + wall / given;
     }

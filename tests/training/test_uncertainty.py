@@ -10,7 +10,7 @@ def test_standard_errors_of_signal_plus_noise():
     found = torchcnl.fit(torchcnl.SPN(120, 60), data, 300, simulations=40).uncertainty
     # A level from 7,000 entries, and a value that one entry's noise moves.
     assert found.standard_errors["sigma"].item() == pytest.approx((2 * 118 * 58) ** -0.5, rel=0.4)
-    assert 0.7 < found.standard_errors["a"].max().item() * 60**0.5 < 2.5  # 1 would be efficient
+    assert 0.7 < found.standard_errors["a"].max().item() * 60**0.5 < 1.7  # 1 would be efficient
     low, high = found.intervals["sigma"]
     assert low - 0.01 < 1 < high + 0.01 and found.p_value > 0.03 and not found.confounded
 

@@ -23,7 +23,7 @@ from .observation import Observation
 _WEIGHTS = np.array(
     [
         *(o.PRICE, o.ROUNDING, o.LARGE_MISFIT, o.MOST_IMPLIED, o.WAIVED, o.REVIVED),
-        *(o.SIGNAL_SLOPE, o.CEILING_SLOPE, o.FLOOR_SLOPE, FAR, o.offset(torch.float64)),
+        *(o.SIGNAL_SLOPE, o.CEILING_SLOPE, FAR, o.offset(torch.float64)),
     ]
 )
 
@@ -36,6 +36,7 @@ class FusedObjective:
         at, prior = seen.nodes, seen.prior
         self.shape = at.z.shape
         self.batch = self.shape[:-1].numel()
+        slope = torch.full_like(prior.floor, o.floor_slope(prior.kappa))
 
         def rows(*parts: Tensor) -> Array:
             whole = [part.expand(*self.shape[:-1], -1) for part in parts]
@@ -45,7 +46,7 @@ class FusedObjective:
             rows(at.z).view(np.float64),
             rows(seen.mass, at.weight.real, at.weight.imag),
             rows(prior.squares, prior.edges, prior.highest),
-            rows(at.spacing, prior.floor, prior.ceiling, prior.threshold),
+            rows(at.spacing, prior.floor, prior.ceiling, prior.threshold, slope),
         )
 
     def loss(

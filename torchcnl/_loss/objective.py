@@ -46,7 +46,7 @@ REVIVED = 0.6
 _WEYL = 2.0
 # The slopes of the bounds. They must overcome the penalty's. Those on sigma must not be far above
 # the misfit's, or Adam would remember them and slow down.
-SIGNAL_SLOPE, CEILING_SLOPE, FLOOR_SLOPE = 0.3, 0.08, 0.02
+SIGNAL_SLOPE, CEILING_SLOPE = 0.3, 0.08
 
 
 @functools.lru_cache(maxsize=16)
@@ -69,6 +69,12 @@ def misfit(q: Tensor, m: Tensor, spacing: Tensor, d: int) -> Tensor:
 def misfit_slope(q: Tensor, m: Tensor, spacing: Tensor, d: int) -> Tensor:
     """The derivative of `misfit` by the distance whose logarithm it takes."""
     return torch.exp(misfit(q, m, spacing, d) * (-d / LARGE_MISFIT))
+
+
+def floor_slope(kappa: float) -> float:
+    """From below, sigma and `a` climb a valley. It is nearly level for a square matrix, and
+    narrows as the matrix gets taller."""
+    return 0.02 * (kappa**0.5 - 0.85)
 
 
 def offset(dtype: torch.dtype) -> float:
@@ -126,9 +132,8 @@ class Prior(NamedTuple):
         cost = (SIGNAL_SLOPE * outside).add(smooth / (1 + smooth), alpha=PRICE / d).mean(-1)
 
         if bound_noise:
-            # From below, sigma and `a` must climb a valley that narrows as the matrix gets taller.
             log = (sigma + tiny).log()
             over, under = (log - self.ceiling.log()).relu(), (self.floor.log() - log).relu()
-            walls = (CEILING_SLOPE * over).add(under, alpha=FLOOR_SLOPE * self.kappa**0.5)
+            walls = (CEILING_SLOPE * over).add(under, alpha=floor_slope(self.kappa))
             cost = cost + walls[..., 0]
         return cost, torch.minimum(size, self.highest[..., :1]), level[..., 0]
