@@ -257,3 +257,9 @@ def test_bad_input():
             call()
     with warnings.catch_warnings(action="error"):
         assert SpectrumPenalty(check=False)(layers).isnan()
+
+
+def test_a_parameter_is_not_taken_for_a_part_of_its_namesake():
+    module, penalty = nn.Module(), SpectrumPenalty()
+    module.w, module.w_v = nn.Parameter(uneven(9, 6)), nn.Parameter(torch.randn(9, 6).double())
+    assert_close(penalty(module), penalty([module.w, module.w_v]))

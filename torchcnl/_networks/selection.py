@@ -79,7 +79,7 @@ def computed_weights(
             path, key = path.removesuffix("."), key.partition(".")[0]
         module = network.get_submodule(path)
         stem, _, ending = key.rpartition("_")
-        if ending in ("g", "v", "orig") and isinstance(getattr(module, stem, None), Tensor):
+        if ending in ("g", "v", "orig") and isinstance(vars(module).get(stem), Tensor):
             key = stem  # pruning, and the older weight_norm and spectral_norm
         if is_matrix(weight.shape):
             owners[f"{path}.{key}" if path else key] = module, key, weight.shape
