@@ -13,6 +13,8 @@ from benchmarks.penalty import distance, pull
 from torchcnl import CW, SPN, SpectrumPenalty
 from torchcnl.polynomial import Ginibre, PolynomialModel
 
+without_the_kernel = mock.patch("torchcnl._loss.fused_penalty.serves", return_value=False)
+
 
 def uneven(rows, columns, dtype=torch.float64):
     return torch.randn(rows, columns, dtype=dtype) * torch.logspace(0, -0.7, columns)
@@ -81,11 +83,27 @@ def test_probes_estimate_the_exact_value_and_gradient(shape):
     assert_close(slope, (penalty(W + step) - penalty(W - step)) / 2, rtol=0.05, atol=0)
 
 
+@pytest.mark.parametrize("options", [{}, {"scale": 3.0, "probes": 5}, {"target": "orthogonal"}])
+@pytest.mark.parametrize(("dtype", "tolerance"), [(torch.float32, 2e-3), (torch.float64, 1e-7)])
+def test_the_kernel_equals_the_tensor_operations(options, dtype, tolerance):
+    penalty = seeded(SpectrumPenalty(**options))
+    for W in (uneven(300, 101, dtype), uneven(194, 130, dtype).view(2, 97, 130)):
+        W.requires_grad_()
+        with mock.patch("torchcnl._loss.lanczos.from_gram", side_effect=AssertionError):
+            found = penalty(W)
+        with without_the_kernel:
+            expected = penalty(W)
+        assert_close(found, expected, rtol=tolerance, atol=0)
+        ours, theirs = (torch.autograd.grad(value, W)[0] for value in (found, expected))
+        assert (ours - theirs).norm() < tolerance * theirs.norm()
+
+
 def test_wide_matrices_are_never_decomposed():
     with (
         mock.patch("torch.linalg.eigh", wraps=torch.linalg.eigh) as eigh,
         mock.patch("torch.linalg.eigvalsh", side_effect=AssertionError),
         mock.patch("torch.linalg.svdvals", side_effect=AssertionError),
+        without_the_kernel,
     ):
         shapes = [(128, 128), (512, 128), (128, 300), (400, 400), (400, 400)]
         SpectrumPenalty()([torch.randn(s, requires_grad=True) for s in shapes]).backward()

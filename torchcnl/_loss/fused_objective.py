@@ -1,6 +1,6 @@
 """`objective.py` for a fixed matrix on the CPU, as one kernel call and one autograd node.
 
-The plain form makes some 250 small tensor operations, which cost many times the solve.
+The plain form makes a great many small tensor operations, which cost many times the solve.
 """
 
 from __future__ import annotations

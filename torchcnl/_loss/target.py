@@ -19,11 +19,11 @@ from . import nodes
 
 # The blur at the bulk. A dozen Lanczos steps resolve it, since they place their nodes about this
 # far apart. It widens with the singular value beyond `_KNEE`, and the nodes end near 130.
-_BLUR, _KNEE, _COUNT = 0.2, 1.6, 48
-_STEP = 0.85 * _BLUR / _KNEE
+BLUR, _KNEE, _COUNT = 0.2, 1.6, 48
+_STEP = 0.85 * BLUR / _KNEE
 # The slope of the cost far outside the support. Nearer than 1, that cost is quadratic, and about as
 # curved as the divergence is at a match. With a weaker one, Adam's steps on probes can stay noisy.
-_FAR = 0.5 / _BLUR**2
+FAR = 0.5 / BLUR**2
 # The target's support is searched with this relative resolution, between these eigenvalues.
 _RESOLUTION, _LEAST, _MOST = 0.004, 1e-2, 1e5
 
@@ -51,14 +51,14 @@ class Target(NamedTuple):
         masses = self.base.addcmul(self.tilt, x) / ((x - self.centre).square() + self.height)
         # The divergence's slope fades with distance, and Adam would leave far values behind.
         beyond = ((_blurred_root(eigenvalues) - self.middle).abs() - self.radius).relu()
-        far = ((beyond.square() + 1).sqrt() - 1) * _FAR
+        far = ((beyond.square() + 1).sqrt() - 1) * FAR
         q = (weights[..., None] * masses).sum(-2)
         return nodes.divergence(q, self.mass) + (weights * far).sum(-1)
 
 
 def _blurred_root(eigenvalues: Tensor) -> Tensor:
     """The singular value, but with a finite slope at zero."""
-    return (eigenvalues + _BLUR**2).sqrt()
+    return (eigenvalues + BLUR**2).sqrt()
 
 
 @torch.no_grad()
@@ -79,7 +79,7 @@ def tabulate(model: nn.Module) -> Tensor:
         return unscaled(z * mean) * mean
 
     u = _STEP * (torch.arange(_COUNT, dtype=torch.float64, device="cpu") + 0.5)
-    z, weight = nodes.on_roots(_KNEE * u.sinh(), _BLUR * u.cosh(), _KNEE * _STEP * u.cosh())
+    z, weight = nodes.on_roots(_KNEE * u.sinh(), BLUR * u.cosh(), _KNEE * _STEP * u.cosh())
     low, high = _blurred_root(_support(transform))
     rows = (
         *(z.real, z.imag.square(), -(weight * z.conj()).imag, weight.imag),

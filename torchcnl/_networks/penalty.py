@@ -14,7 +14,7 @@ from torch import Tensor, nn
 from .. import _checks
 from .._autograd.tracing import can_branch, guard
 from .._errors import warn
-from .._loss import lanczos
+from .._loss import fused_penalty, lanczos
 from .._loss.target import Target, tabulate
 from .._models import matrices
 from .._models.base import SpectralModel
@@ -30,6 +30,7 @@ _SIDE_PER_PROBE, _MOST_PROBES = 16, 16
 _VERY_WIDE = 384
 # Matrices are stacked up to this many entries, which bounds the memory of the copy.
 _STACK = 1 << 21
+_HOST = torch.device("cpu")
 
 Named = tuple[str, Tensor]
 
@@ -154,6 +155,13 @@ class SpectrumPenalty(nn.Module):
         for _, W in members:
             by_shape.setdefault(tuple(map(operator.index, W.shape[1:])), []).append(W)
         stacks = [_joined(same) for same in by_shape.values()]
+        probes = self._probes(min(stacks[0].shape[1:]))
+        if all(fused_penalty.serves(W, probes) for W in stacks):
+            tables = [self._table(max(s), min(s), _HOST, torch.float64) for s in by_shape]
+            pairs = zip(stacks, tables, strict=True)
+            costs = [fused_penalty.cost(W, probes, table, self.scale) for W, table in pairs]
+            if len(known := [cost for cost in costs if cost is not None]) == len(costs):
+                return _joined(known)
         sizes = [_largest(W.detach()) for W in stacks]
         size = torch.cat(sizes)
         good, eager = size < math.inf, self.check and can_branch()
@@ -163,7 +171,7 @@ class SpectrumPenalty(nn.Module):
             stacks = [torch.where(s < math.inf, W, 0) for W, s in zip(stacks, sizes, strict=True)]
         size = torch.where(good & (size > 0), size, 1)
 
-        values, weights = self._spectra(stacks, size)
+        values, weights = self._spectra(stacks, size, probes)
         if self.scale is None:
             mean = (values * weights).sum(-1, keepdim=True)
             values = values / torch.where(mean > 0, mean, 1)
@@ -178,11 +186,13 @@ class SpectrumPenalty(nn.Module):
             return cost
         return guard(cost, good[:, 0, 0], "a matrix has NaN or infinite values", self.check)
 
-    def _spectra(self, stacks: list[Tensor], size: Tensor) -> tuple[Tensor, Tensor]:
+    def _probes(self, d: int) -> int:
+        usual = min(operator.index(d) // _SIDE_PER_PROBE, _MOST_PROBES) if d >= _WIDE else 0
+        return usual if isinstance(self.probes, str) else self.probes
+
+    def _spectra(self, stacks: list[Tensor], size: Tensor, probes: int) -> tuple[Tensor, Tensor]:
         """The weighted eigenvalues of each Gram matrix, in units of `size` against overflow."""
         d = min(stacks[0].shape[1:])
-        usual = min(operator.index(d) // _SIDE_PER_PROBE, _MOST_PROBES) if d >= _WIDE else 0
-        probes = usual if isinstance(self.probes, str) else self.probes
         if probes and d >= _VERY_WIDE:
             return lanczos.from_factor(stacks[0], size, probes)
         sizes = list(size.split([len(W) for W in stacks]))
