@@ -153,6 +153,25 @@ OTHERS: dict[str, tuple[float, Maker]] = {
     "both correlated 0.9, high rank": (0.7, COVERED["both correlated 0.9"][1]),
     "column levels, nearly full rank": (0.9, COVERED["column levels, spread 3"][1]),
 }
+
+
+def ratings(
+    rng: np.random.Generator, people: int, factors: int, items: int, points: int, skew: float
+) -> Array:
+    """Answers from 1 to `points`, on `items` for each factor. `skew` shifts all thresholds."""
+    loadings = np.repeat(np.eye(factors), items, 1) * rng.uniform(0.55, 0.8, factors * items)
+    latent = rng.normal(size=(people, factors)) @ loadings
+    latent += np.sqrt(1 - (loadings**2).sum(0)) * rng.normal(size=latent.shape)
+    return 1.0 + np.digitize(latent + skew, (np.arange(1, points) / points - 0.5) * 5)
+
+
+def genotypes(rng: np.random.Generator, people: int, sites: int, populations: int) -> Array:
+    """Unlinked sites under the Balding-Nichols model, with a fixation index of 0.05."""
+    common = rng.uniform(0.05, 0.95, sites)
+    frequency = rng.beta(19 * common, 19 * (1 - common), (populations, sites))
+    return rng.binomial(2, frequency[np.arange(people) % populations])
+
+
 SHAPES = ((100, 50), (300, 100), (1000, 40), (120, 120), (60, 200))
 
 

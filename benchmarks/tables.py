@@ -1,4 +1,4 @@
-"""Missing values and spikes."""
+"""Missing values and outliers."""
 
 from __future__ import annotations
 
@@ -11,7 +11,8 @@ from sklearn.experimental import enable_iterative_imputer  # noqa: F401
 from sklearn.impute import IterativeImputer, KNNImputer
 
 import torchcnl
-from torchcnl._estimators.signal.routes import Options, separate
+from torchcnl._estimators.signal.options import Options
+from torchcnl._estimators.signal.sources import run as estimate_and_denoise
 
 from .measure import percent, table
 from .noises import low_rank
@@ -57,7 +58,7 @@ def missing_rows(rng: np.random.Generator, repeats: int = 2) -> Iterator[list[st
             for rank in (round(part * min(m, n)) for part in (0.04, 0.15, 0.3)):
                 A, hidden = low_rank(rng, m, n, rank), holes(rng, (m, n), pattern, share)
                 Y = np.where(hidden, np.nan, A + rng.normal(size=A.shape))
-                estimate, clean = separate(Y, Options(missing="impute"), True)
+                estimate, clean = estimate_and_denoise(Y, Options(missing="impute"), True)
                 fills = [clean, alternating_svd(Y, rank), *(imputers(Y) if n == 50 else [])]
                 errors = np.array([np.mean((fill - A)[hidden] ** 2) for fill in fills])
                 found.append(
@@ -128,7 +129,7 @@ def run(seed: int) -> None:
         digit_rows(rng),
     )
     table(
-        "Spikes",
-        ["entries hit", "exact rank", "spikes found", "nothing else removed"],
+        "Outliers",
+        ["entries hit", "exact rank", "outliers found", "nothing else removed"],
         spike_rows(rng),
     )

@@ -8,7 +8,8 @@ import numpy as np
 
 from . import _checks
 from ._estimators.covariance.api import estimate_covariance as _estimate_covariance
-from ._estimators.signal import routes as _routes
+from ._estimators.signal import sources as _sources
+from ._estimators.signal.options import Options as _Options
 from ._optional import require as _require
 
 _require("sklearn", "torchcnl.sklearn")
@@ -84,10 +85,8 @@ class CauchyPCA(_base.ClassNamePrefixFeaturesOutMixin, _base.TransformerMixin, _
     def fit(self, X: Any, y: Any = None) -> Self:
         """Learn the components from the rows of `X`."""
         X = _dense(_read(self, X, ensure_min_samples=2))
-        options = _routes.Options(
-            self.noise_std, True, self.noise, False, self.missing, self.outliers
-        )
-        self.estimate_, clean = _routes.separate(X, options, clean=True)
+        options = _Options(self.noise_std, True, self.noise, False, self.missing, self.outliers)
+        self.estimate_, clean = _sources.run(X, options, denoise=True)
         self.n_components_ = self._n_features_out = k = max(self.estimate_.rank, 1)
         self.noise_variance_, self.n_samples_ = self.estimate_.noise_std**2, len(X)
         holes = np.isnan(X)

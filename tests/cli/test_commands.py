@@ -39,9 +39,8 @@ def test_rank(frame, run):
     out = run("rank data.csv").out
     assert "80 rows x 20 columns" in out and '"name" (text)' in out and "Rank: 3." in out
     record = json.loads(run("rank data.csv --json").out)
-    fields = {field.name for field in dataclasses.fields(torchcnl.SignalEstimate)} - {
-        "_fitted_values"
-    }
+    fields = {field.name for field in dataclasses.fields(torchcnl.SignalEstimate)}
+    fields -= {"_fitted_values", "_flags"}
     assert set(record) == fields | {"format_version", "input"}
     assert (record["format_version"], record["rank"], record["reliable"]) == (1, 3, True)
     assert record["noise_std"] == pytest.approx(torchcnl.estimate_signal(frame).noise_std)

@@ -8,18 +8,14 @@ import scipy.sparse
 import torch
 
 from benchmarks.noises import autoregressive, low_rank
+from tests.estimators.hard import in_blocks
 from torchcnl import ReliabilityWarning, denoise, estimate_covariance, estimate_signal
 from torchcnl._backends import native
-from torchcnl._estimators import blocks, decompose
-from torchcnl._estimators.signal import large, routes
+from torchcnl._estimators import linalg
+from torchcnl._estimators.signal import sources
 from torchcnl._noise import evidence
 
 ROWS, COLUMNS = 3000, 24
-
-
-def in_blocks(function, *arguments, **options):
-    with mock.patch.object(blocks, "LARGE", 1), mock.patch.object(blocks, "BLOCK", 1):
-        return function(*arguments, **options)
 
 
 @pytest.fixture
@@ -47,7 +43,7 @@ def test_the_same_answers(Y, change, center):
     if center and change == "zero and repeated rows":
         Y = Y - Y.mean(0)  # or the zero rows would be a component once centred
     Y = CHANGES[change](Y)
-    with mock.patch("torchcnl._estimators.signal.routes._in_memory", side_effect=AssertionError):
+    with mock.patch("torchcnl._estimators.signal.sources._in_memory", side_effect=AssertionError):
         found, clean = (in_blocks(f, Y, center=center) for f in (estimate_signal, denoise))
     expected, unit = estimate_signal(Y, center=center), np.abs(Y - Y.mean(0)).mean(0)
     assert (found.rank, found.noise.kind) == (expected.rank, expected.noise.kind)
@@ -74,8 +70,8 @@ def test_rows_that_differ_are_loaded_or_flagged(Y, rng, tmp_path, monkeypatch):
     Y = Y * rng.uniform(0.3, 3, (ROWS, 1))
     assert in_blocks(estimate_signal, Y).noise.kind == "levels"
     np.save(tmp_path / "Y.npy", Y)
-    monkeypatch.setattr(routes, "_LOADABLE", 0)
-    with pytest.warns(ReliabilityWarning, match=large.ROWS_DIFFER[:30]):
+    monkeypatch.setattr(sources, "_LOADABLE", 0)
+    with pytest.warns(ReliabilityWarning, match="differs between rows"):
         assert isinstance(in_blocks(denoise, np.load(tmp_path / "Y.npy", "r")), np.memmap)
 
 
@@ -106,7 +102,7 @@ def test_the_kernels_eigenvectors(rng, d):
     Y = torch.tensor(rng.normal(size=(4, d + 3, d)))
     Y[1], Y[2], Y[3, :, 0] = 0, torch.eye(d + 3, d), 1e4 * Y[3, :, 0]
     gram, counts = Y.mT @ Y, np.array([d, d, d, (d + 1) // 2])
-    values, leading = decompose._small(gram)
+    values, leading = linalg._small(gram)
     V, size = leading(counts), gram.abs().amax((1, 2), keepdim=True).clamp_min(1)
     assert (
         (torch.tensor(values) - torch.linalg.eigvalsh(gram).flip(-1)).abs() < 1e-13 * size[..., 0]

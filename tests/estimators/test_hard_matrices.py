@@ -38,7 +38,8 @@ def test_zero_constant_and_repeated_columns(rng):
     assert holds(np.c_[Y, np.zeros((120, 15))], 4)
     assert holds(np.c_[Y, np.full((120, 15), 7.0)], 5)
     assert holds(np.c_[Y, Y[:, :15]], 4) and holds(np.c_[Y, Y[:, :15]].T, 4)
-    assert holds(np.c_[Y, Y.sum(1)], 5)  # a total's own noise stands out
+    total = estimate_signal(np.c_[Y, Y.sum(1)])  # it adds no signal, and has all columns' noise
+    assert (total.rank, total.noise.column_std[-1]) == (4, pytest.approx(40**0.5, rel=0.15))
     assert (denoise(np.c_[Y, np.full(120, 7.0)])[:, -1] == 7).all()
 
 

@@ -1,6 +1,7 @@
 """Run under torchrun by test_train_script.py."""
 
 import copy
+import warnings
 from unittest import mock
 
 import pytest
@@ -8,6 +9,7 @@ import torch
 import torch.distributed as dist
 
 import torchcnl
+from tests.estimators import hard
 
 dist.init_process_group("gloo")
 rank = dist.get_rank()
@@ -36,6 +38,17 @@ for rows, cut in ((200, 70), (70_000, 30_000), (70_000, 0)):
     torch.testing.assert_close(
         sharded.covariance, torchcnl.estimate_covariance(Y).covariance, atol=1e-3, rtol=0
     )
+
+with warnings.catch_warnings(action="ignore", category=torchcnl.ReliabilityWarning):
+    for seed in range(12):
+        Y, options, has = hard.table(seed, long=True)
+        whole = torchcnl.estimate_signal(Y.toarray() if "sparse" in has else Y, **options)
+        cut = Y.shape[0] // 3
+        mine, options["group"] = Y[cut:] if rank else Y[:cut], dist.group.WORLD
+        assert hard.agree(hard.in_blocks(torchcnl.estimate_signal, mine, **options), whole)
+    X[40::9, 3] = -9999
+    for estimator in (torchcnl.estimate_signal, torchcnl.estimate_covariance):
+        assert "-9999" in estimator(X[25:] if rank else X[:25], group=dist.group.WORLD).warnings[0]
 
 criterion = torchcnl.CauchyNoiseLoss(0.02, 0.1, "quadrature")
 for model in (torchcnl.SPN(8, 5).double(), torchcnl.CW(8, 5).double()):

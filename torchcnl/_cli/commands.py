@@ -15,7 +15,8 @@ import torch
 
 from .._estimators import inputs
 from .._estimators.covariance.api import estimate_covariance
-from .._estimators.signal import routes
+from .._estimators.signal import sources
+from .._estimators.signal.options import Options as Settings
 from .._io import reading, writing
 from .._io.checkpoints import Checkpoint
 from .._io.source import Matrix, Options
@@ -121,7 +122,7 @@ def _signal(arguments: Namespace, source: Matrix, options: Options) -> tuple[Any
             "columns; check --delimiter and --keep"
         )
     wanted = arguments.command == "denoise"
-    settings = routes.Options(
+    settings = Settings(
         arguments.noise_std,
         arguments.center,
         arguments.noise,
@@ -133,9 +134,9 @@ def _signal(arguments: Namespace, source: Matrix, options: Options) -> tuple[Any
         _admit_whole(source, options)
     # A long result waits in a file beside the output, and not in memory.
     allocate = (
-        functools.partial(routes.in_a_file, folder=arguments.output.parent) if wanted else None
+        functools.partial(sources.in_a_file, folder=arguments.output.parent) if wanted else None
     )
-    estimate, clean = routes.separate(source.values, settings, wanted, allocate)
+    estimate, clean = sources.run(source.values, settings, wanted, not wanted, allocate)
     return estimate, replace(source, values=clean) if wanted else None
 
 

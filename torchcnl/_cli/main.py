@@ -119,9 +119,9 @@ def build_parser() -> argparse.ArgumentParser:
         add("--center", action="store_true", help="do not count the column means as signal")
         add(
             "--noise",
-            choices=("auto", "white", "levels", "correlated", "poisson"),
             default="auto",
-            help="the model of the noise",
+            metavar="MODEL",
+            help="the model of the noise, such as white, levels, correlated, poisson or binomial",
         )
         add("--shared-noise", action="store_true", help="a stack has one pattern of noise")
         add("--outliers", choices=("keep", "remove"), default="keep", help="single wild entries")

@@ -1,4 +1,4 @@
-"""A matrix that is read a block of rows at a time, here or on the ranks of a process group."""
+"""A matrix that is read a block of rows at a time, here or in the processes of a group."""
 
 from __future__ import annotations
 
@@ -21,17 +21,16 @@ _SHORTEST_BLOCK = 256
 
 @dataclass(frozen=True)
 class Blocks:
-    """`matrix` is a 2-D tensor of any type, or sparse. With `demeaned`, each row loses its mean."""
+    """`matrix` is a 2-D tensor of any type, or sparse."""
 
     matrix: Any
-    demeaned: bool = False
 
     @classmethod
-    def of(cls, data: Data, transposed: bool = False, demeaned: bool = False) -> Blocks:
+    def of(cls, data: Data, transposed: bool = False) -> Blocks:
         matrix = data.stored if data.is_sparse else data.stored[0]
         if transposed:
             matrix = matrix.T.tocsr() if data.is_sparse else matrix.T
-        return cls(matrix, demeaned)
+        return cls(matrix)
 
     @property
     def is_sparse(self) -> bool:
@@ -44,15 +43,14 @@ class Blocks:
 
     def __getitem__(self, rows: Any) -> Tensor:
         """In double precision. It may share the matrix's memory."""
-        block = double(self.matrix[rows])
-        return block - block.mean(-1, keepdim=True) if self.demeaned else block
+        return double(self.matrix[rows])
 
     def __iter__(self) -> Iterator[tuple[slice, Tensor]]:
         return ((span, self[span]) for span in self.spans())
 
 
 def from_all(value: T, group: Any) -> list[T]:
-    """Every rank's `value`, in the order of the ranks."""
+    """Every process's `value`, in their order."""
     if group is None:
         return [value]
     gathered: list[Any] = [None] * dist.get_world_size(group)
@@ -76,7 +74,7 @@ def has_long_shape(shape: tuple[int, ...], sparse: bool) -> bool:
 
 
 def together(job: Callable[[], T], group: Any, what: str) -> T:
-    """`job()`, whose error is raised on all ranks, or the rest would be left waiting."""
+    """`job()`, whose error is raised in all processes, or the rest would be left waiting."""
     if group is None:
         return job()
     failure = None
@@ -90,10 +88,10 @@ def together(job: Callable[[], T], group: Any, what: str) -> T:
     return found
 
 
-def read_on_all_ranks(
+def read_everywhere(
     name: str, value: Any, missing: str, group: Any
 ) -> tuple[Data, tuple[int, int], int]:
-    """This rank's matrix; and the shape and the number of holes of all ranks' rows together."""
+    """This process's matrix; and the shape and the number of holes of all processes' rows."""
 
     def mine() -> tuple[Data, int]:
         data = read(name, value, dims=2, shard=group is not None)
@@ -104,7 +102,9 @@ def read_on_all_ranks(
         *from_all(((*data.batch, *data.shape), holes, data.is_sparse), group), strict=True
     )
     if len({(shape[:-2], shape[-1]) for shape in shapes}) > 1:
-        raise ValueError(f"{name} must differ only in its rows between ranks, got shapes {shapes}")
-    if data.is_sparse and not all(sparse):  # all ranks must take the same route
+        raise ValueError(
+            f"{name} must differ only in its rows between processes, got shapes {shapes}"
+        )
+    if data.is_sparse and not all(sparse):  # all processes must take the same route
         data = replace(data, stored=data.double())
     return data, (sum(shape[-2] for shape in shapes), data.shape[1]), sum(counts)

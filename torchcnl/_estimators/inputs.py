@@ -194,8 +194,9 @@ def require_values(data: Data, position: int, seen: Tensor, least: tuple[int, in
             )
 
 
-def subtract_mean(X: Tensor) -> tuple[Tensor, Tensor]:
-    """The column means, and `X` without them. A constant column becomes exactly zero."""
-    shifted = X - X[:, :1]
-    mean = shifted.mean(1, keepdim=True)
-    return (mean + X[:, :1])[:, 0], shifted.sub_(mean)
+def subtract_mean(X: Tensor, dim: int = -2) -> tuple[Tensor, Tensor]:
+    """The means along a dimension, and `X` without them. A constant line becomes exactly zero."""
+    origin = X.narrow(dim, 0, 1)
+    shifted = X - origin
+    mean = shifted.mean(dim, keepdim=True)
+    return mean + origin, shifted.sub_(mean)

@@ -23,6 +23,12 @@ def precision(Y: Tensor, stored: float) -> Tensor:
     return (single * SINGLE).to(sample.dtype).clamp_min(stored)
 
 
+def errors(raw: Tensor, stored: float) -> Tensor:
+    """How far each entry may be off. A hole, NaN, is not."""
+    raw = raw.nan_to_num()
+    return raw.abs() * precision(raw, stored)
+
+
 def rank_above(s: Array, p: int, level: float) -> int:
     """How many of the descending `s` are no rounding error, of the entries or of the SVD.
 

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import warnings
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -11,10 +10,10 @@ import torch
 from torch import Tensor
 
 from .._checks import Array, widest_dtype, working_dtype
-from .._errors import ReliabilityWarning
-from .._estimators.signal import routes
+from .._estimators import flags
+from .._estimators.signal import sources
+from .._estimators.signal.options import Options
 from .._estimators.signal.result import SignalEstimate
-from .._estimators.signal.spectrum import NO_FLOOR, NO_GAP
 from .._results import to_numpy
 from . import figures
 
@@ -78,23 +77,22 @@ def examine(name: str, weight: Tensor, center: bool = False) -> tuple[Layer, Sig
     if not (matrix.sum().isfinite() or matrix.isfinite().all()):
         return Layer(name=name, shape=shape, reason="has NaN or infinite values"), None
     # An initialisation is white. What departs from it is what training added, and not noise.
-    options = routes.Options(center=center, noise="white", diagnose=False, need_gap=True)
-    with warnings.catch_warnings(action="ignore", category=ReliabilityWarning):
-        estimate, _ = routes.separate(matrix, options, clean=False)
+    options = Options(center=center, noise="white", rough=True)
+    estimate, _ = sources.run(matrix, options, rank=False)
     s, clean = (
         to_numpy(v).astype(float)
         for v in (estimate.observed_singular_values, estimate.singular_values)
     )
-    rank, reason = int(estimate.rank), next(iter(estimate.warnings), None)
-    if _lacks_floor(s, rank, estimate) and NO_FLOOR not in (reason or ""):
-        reason = NO_GAP
+    rank, doubts = int(estimate.rank), estimate._flags[0]
+    doubts += (flags.GAPLESS,) * _lacks_floor(s, rank, estimate)
+    reason, floorless = flags.gravest(doubts), flags.Code.NO_FLOOR in (f.code for f in doubts)
     tail = figures.power_law(s[: int(estimate.numerical_rank)])
     layer = Layer(
         name=name,
         shape=shape,
         rank=rank,
         noise_std=float(estimate.noise_std),
-        noise_floor=bool(estimate.noise_std > 0) and NO_FLOOR not in (reason or ""),
+        noise_floor=bool(estimate.noise_std > 0) and not floorless,
         signal_share=float(np.sum((clean / s[0]) ** 2)) / figures.stable_rank(s) if s[0] else 0.0,
         stable_rank=figures.stable_rank(s),
         effective_rank=figures.effective_rank(s),

@@ -9,7 +9,6 @@ from typing import Any
 
 import numpy as np
 
-from .._estimators.signal.spectrum import NO_FLOOR
 from .._optional import require
 from .._training.density import new_figure
 from .layer import Layer
@@ -89,7 +88,7 @@ class WeightTable:
 
 
 def _cells(layer: Layer) -> list[str]:
-    floorless, numbers = NO_FLOOR in (layer.reason or ""), []
+    floorless, numbers = bool(layer.noise_std) and not layer.noise_floor, []
     for name, style in _COLUMNS.items():
         value = None if floorless and name in _NEED_A_FLOOR else getattr(layer, name)
         numbers.append("-" if value is None else format(value, style))

@@ -9,6 +9,7 @@ import numpy as np
 from torch import nn
 
 from .._checks import plural
+from .._estimators.noise.select import MODELS
 from .._io.source import Matrix
 from .._results import to_numpy
 
@@ -16,12 +17,9 @@ FORMAT_VERSION = 1  # of the JSON object. Keys may be added; none is removed or 
 _SHOWN = 6
 _MODELS = {
     "white": "independent, and of one level",
-    "levels": "independent, with levels that differ",
-    "correlated": "correlated between neighbours",
-    "poisson": "that of counts",
     "subspace": "confined to some directions",
     "map": "as given",
-}
+} | {name: model.description for name, model in MODELS.items()}
 
 
 def of_input(source: Matrix) -> list[str]:

@@ -13,9 +13,11 @@ from ... import _checks
 from ..._devices import ignoring_default_device
 from ..._models.compound_wishart import CompoundWishart
 from ..._results import report_doubts
-from .. import conditional, inputs
-from ..blocks import Blocks, from_all, is_long, read_on_all_ranks
+from .. import inputs
+from ..blocks import Blocks, from_all, is_long, read_everywhere
 from ..inputs import Data
+from ..reduce import regression
+from ..survey import gap_codes
 from . import moments, pipeline
 from .moments import Moments
 from .result import CovarianceEstimate
@@ -40,7 +42,7 @@ def estimate_covariance(
         center: Subtract the mean. Turn it off only if the true mean is known to be zero.
         missing: ``"impute"`` allows entries that are NaN, masked or NA.
         group: A `torch.distributed` process group, such as ``dist.group.WORLD``. `X` is then this
-            rank's shard of the rows, and every rank gets the estimate for all.
+            process's shard of the rows, and every process gets the estimate for all.
 
     Example:
         >>> X = np.random.default_rng(0).normal(size=(50, 100))  # the truth is the identity
@@ -50,21 +52,23 @@ def estimate_covariance(
     """
     _checks.choice("missing", missing, inputs.MISSING)
     center = bool(center)
-    data, shape, holes = read_on_all_ranks("X", X, missing, group)
+    data, shape, holes = read_everywhere("X", X, missing, group)
     samples, features = shape
     if samples - center < 1:
         raise ValueError(f"X has {_checks.plural(samples, 'row')}; a covariance needs more samples")
     whole = bool(holes) or not (is_long(data, shape) and samples > features)
     rows, found, doubts = (_in_memory if whole else _in_blocks)(data, center, holes, group)
 
-    estimates = []
+    estimates, codes = [], gap_codes(data, group)
     for i, scatter in enumerate(found.scatter):
         _require_variance(scatter, f"{data.label(i)}X")
         sample = pipeline.Sample.of(
             scatter, samples - center, rows[i], found.mean[i], whole, data.rounding
         )
         estimate = pipeline.estimate(sample, center, data.dtype)
-        estimates.append(replace(estimate, reason=doubts[i] or estimate.reason))
+        code = codes[i]
+        reason = code.message if code else doubts[i] or estimate.reason
+        estimates.append(replace(estimate, reason=reason))
 
     population = np.stack([estimate.population for estimate in estimates])
     observed = np.stack([np.pad(e.observed, (0, features - len(e.observed))) for e in estimates])
@@ -98,7 +102,7 @@ def _in_memory(
             present = ~matrix.isnan().cpu()
             if not present.all():
                 inputs.require_values(named, i, present, (1, 2))
-                filled = conditional.fill(matrix.cpu(), center)
+                filled = regression.fill(matrix.cpu(), center)
                 matrix.copy_(filled.drawn)
                 doubts[i] = _doubt(named, present.sum(0), len(matrix), filled.converged)
     if group is None or holes:

@@ -14,8 +14,9 @@ import torch
 from scipy.special import polygamma
 from torch import Tensor
 
-from ..noise.correlation import Correlation, cosines
-from ..noise.measured import Measured, energy
+from ..linalg import energy
+from ..noise.stages.correlation import Correlation, cosines
+from ..noise.stages.measured import Measured
 from .moments import scatter_of
 
 _FEWEST_ROWS, _SHORT = 16, 256

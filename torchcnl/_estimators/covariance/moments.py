@@ -8,8 +8,8 @@ import torch.distributed as dist
 from torch import Tensor
 
 from ..blocks import Blocks
-from ..decompose import gram_matrix
 from ..inputs import subtract_mean
+from ..linalg import gram_matrix
 
 
 class Moments(NamedTuple):
@@ -27,7 +27,8 @@ def scatter_of(X: Tensor) -> Tensor:
 def centre(X: Tensor, center: bool) -> tuple[Tensor, Tensor]:
     if not center or X.shape[1] == 0:
         return X.new_zeros(len(X), X.shape[-1]), X
-    return subtract_mean(X)
+    mean, centred = subtract_mean(X)
+    return mean[:, 0], centred
 
 
 def of_matrices(X: Tensor, center: bool) -> Moments:

@@ -35,9 +35,7 @@ class Sample:
     def of(
         cls, scatter: Tensor, freedom: int, given: Tensor, mean: Tensor, whole: bool, stored: float
     ) -> Sample:
-        return cls(
-            scatter, freedom, given - mean, given.abs() * rounding.precision(given, stored), whole
-        )
+        return cls(scatter, freedom, given - mean, rounding.errors(given, stored), whole)
 
     def columns(self, index: Tensor) -> Sample:
         return replace(

@@ -11,7 +11,7 @@ from torch import Tensor
 from ... import _checks
 from ..._checks import Array
 from .. import rounding
-from ..decompose import GRAM_LIMIT
+from ..linalg import GRAM_LIMIT
 from .population import estimate_population, shrink
 
 # Under the model the misfit is at most about half the number of nodes.

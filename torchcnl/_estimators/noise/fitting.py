@@ -2,8 +2,8 @@
 
 Ridge regression gives a start that owes nothing to a rank. Then rank and noise take turns: count
 the values above the noise's edge, and score the stages on what those components leave. For levels
-of columns that is maximum-likelihood factor analysis. Each stage stays only while it is
-significant, so what comes out is the simplest model that the data does not reject.
+of columns that is maximum-likelihood factor analysis. A stage is kept only if its test
+rejects at 0.1%.
 """
 
 from __future__ import annotations
@@ -13,26 +13,28 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
-from torch import Tensor
 
 from ..._checks import Array
 from ..._noise.evidence import posterior, variance_at
 from ..._noise.law import count_above_edge, edge
-from . import ridge
-from .correlation import Correlation, cosines, from_cosines
-from .levels import Levels
-from .measured import Measured, before_mixing, energy, from_residual
-from .mixing import Mixing
+from ..spectrum.fitting import unbias
+from ..spectrum.result import CLEAR, WEAK
+from . import refit
+from .refit import Task
+from .residuals import STRONG
+from .stages.levels import Levels
 from .view import View
 from .whitening import Lost, Side, Whitening
 
-_RIDGE_ROUNDS, _ROUGH_ROUNDS, _ROUNDS = 3, 6, 14
+_RIDGE_ROUNDS, _ROUGH_ROUNDS, _ROUNDS = 3, 6, 14  # a clear signal takes about 2, 3 and 6
 # While the map is rough its errors widen the bulk. These shares of the bulk's half-width are added
 # to the edge in the first rounds; a signal of twice the threshold stands out by 3/4 or more.
 _SLACK = (0.5, 0.25, 0.1)
-_FEWEST_TO_COMPARE, _HIGH, _LONG = 8, 0.6, 48
-_DENSE, _ROUGH_LEVELS = 160, 0.4
+_HIGH = 0.6  # of the shorter side: a rank that a rough map more often causes than a signal
+_LONG = 48  # rows for each column, from which the bulk is narrower than the map's first errors
 _CONCENTRATED = 0.5  # of a component's energy
+_RUNAWAY = 14.0  # in log variance: the first look is never off by a factor of 1,000
+_ISOLATED = 2.5  # a line's level over that of the next loudest
 _SETTLED = 0.5  # a change of the map, in standard errors of a line's level
 
 
@@ -46,36 +48,40 @@ class Fitted:
     converged: bool
 
 
-@dataclass(frozen=True)
-class Task:
-    """Matrices (batch, p, d) on the host. With `hidden` rows, only the columns can be modelled."""
-
-    Y: Tensor
-    lost: Lost
-    hidden: int
-    correlated: bool  # whether to consider more than levels
-
-    @property
-    def beta(self) -> int:
-        return 2 if self.Y.is_complex() else 1
-
-    def is_short(self, size: int) -> bool:
-        return size <= self.Y.shape[-1]
-
-    def view(self, whitening: Whitening, vectors: bool = True) -> View:
-        return View(self.Y, whitening, self.lost, self.hidden, vectors)
-
-
-def fit(task: Task) -> Fitted:
-    whitening = _balanced(task)
-    for _ in range(_RIDGE_ROUNDS):
+def fit(task: Task, start: Whitening | None = None) -> Fitted | None:
+    """None if no stage is needed, or if two columns are all there is to tell it from a signal."""
+    if task.Y.shape[-1] < 3:
+        return None
+    if not (task.rows or task.extra_rows):  # the columns alone can be fitted on a triangular factor
+        R = torch.linalg.qr(task.lost.remove(task.Y), mode="r").R
+        extra_rows = task.Y.shape[-2] - task.lost.rows.shape[-1] - R.shape[-2]
+        lost = Lost(R[0, :, :0], task.lost.columns)
+        small = fit(replace(task, Y=R, lost=lost, extra_rows=extra_rows), start)
+        return small and replace(small, view=task.view(small.view.whitening))
+    whitening = start or (Whitening() if task.filtered else refit.balanced(task))
+    for _ in range(0 if start else _RIDGE_ROUNDS):
         whitening, before = (
-            _usable(task, _by_ridge(task, task.view(whitening, vectors=False))),
+            refit.usable(task, refit.by_ridge(task, task.view(whitening, vectors=False))),
             whitening,
         )
-        if _change(task, before, whitening) < 4 * _SETTLED:
+        if task.filtered and whitening.rows.has_band == whitening.columns.has_band:
+            return None
+        if refit.distance(task, before, whitening) < 4 * _SETTLED:
             break
-    last, change, sound = None, np.inf, None
+    if task.rivalled and any(task.correlated) and whitening.kind != "correlated":
+        return None
+    fitted = _alternate(task, whitening)
+    if not fitted or fitted.view.whitening.kind == "white":
+        return None
+    # Rows of discrete values can be fitted exactly, and their level then falls without end.
+    first, last = (
+        np.ptp(refit.log_variances(w.rows.levels, 1)) for w in (whitening, fitted.view.whitening)
+    )
+    return None if last > first + _RUNAWAY else _without_isolated(task, fitted)
+
+
+def _alternate(task: Task, whitening: Whitening) -> Fitted | None:
+    last, change, sound, before = None, np.inf, None, None
     for round_ in range(_ROUNDS):
         view = task.view(whitening)
         rank, variance = _count(
@@ -85,13 +91,42 @@ def fit(task: Task) -> Fitted:
             sound = Fitted(view, rank, variance, False)
         elif sound and 2 * sound.rank.max() < view.s.shape[-1]:  # the last step lost the noise
             return sound
-        if last is not None and change < _SETTLED and np.mean(rank == last) >= 0.9:
-            rank, variance = _count(view, task.beta, 0, rough=False)
-            if np.mean(rank == last) >= 0.9:
-                return _pruned(task, Fitted(view, rank, variance, True))
-        whitening, last = _usable(task, _by_residual(task, view, rank, variance, round_ > 6)), rank
-        change = _change(task, view.whitening, whitening)
+        elif round_ > len(_SLACK) and not (sound and sound.view is before):  # and so did this one
+            return None
+        before = view
+        if (
+            not round_
+            and task.rivalled
+            and not any(task.correlated)
+            and view.correlation(rank) > STRONG
+        ):
+            return None
+        if last is not None and _agree(rank, last):
+            # Without a gap, the rank hardly depends on the last digits of the map.
+            fades = round_ > len(_SLACK) and _last(view, rank, variance) < WEAK
+            if change < _SETTLED * (4 if fades else 1):
+                rank, variance = _count(view, task.beta, 0, rough=False)
+                if _agree(rank, last):
+                    return _pruned(task, Fitted(view, rank, variance, True))
+        whitening, last = (
+            refit.usable(task, refit.by_residual(task, view, rank, variance, round_ > 6)),
+            rank,
+        )
+        change = refit.distance(task, view.whitening, whitening)
     return Fitted(view, rank, variance, change < 4 * _SETTLED)
+
+
+def _last(view: View, rank: Array, variance: Array) -> float:
+    """The last component of a single matrix, in detection thresholds."""
+    k, (batch, d) = int(rank[0]), view.s.shape
+    if batch > 1 or not k:
+        return np.inf
+    clean = unbias(view.s / variance**0.5, view.length, np.ones(1), rank)[0, k - 1]
+    return float(clean / max((view.length - k) * (d - k), 1) ** 0.25)
+
+
+def _agree(rank: Array, last: Array) -> bool:
+    return bool(np.mean(rank == last) >= 0.9)
 
 
 def _pruned(task: Task, fitted: Fitted) -> Fitted:
@@ -109,7 +144,9 @@ def _pruned(task: Task, fitted: Fitted) -> Fitted:
         return fitted
     variance = fitted.variance
     for _ in range(_RIDGE_ROUNDS + 1):
-        view = task.view(_usable(task, _by_residual(task, view, fewer, variance, damped=False)))
+        view = task.view(
+            refit.usable(task, refit.by_residual(task, view, fewer, variance, damped=False))
+        )
         variance = (
             variance_at(view.s / view.s[:, :1], view.length, task.beta, fewer) * view.s[:, 0] ** 2
         )
@@ -117,27 +154,27 @@ def _pruned(task: Task, fitted: Fitted) -> Fitted:
     return Fitted(view, counted, variance, True) if counted[0] < rank else fitted
 
 
-def _usable(task: Task, whitening: Whitening) -> Whitening:
-    """Without a pass band that the lost directions would use up."""
-    rows, columns = (
-        Side(side.levels)
-        if side.correlation and side.correlation.kept.sum() < lost.shape[-1] + 4
-        else side
-        for side, lost in zip((whitening.rows, whitening.columns), task.lost, strict=True)
-    )
-    return Whitening(rows, columns)
+def _without_isolated(task: Task, fitted: Fitted) -> Fitted:
+    """With a line that is far louder than all others as a component, if the signal has no gap.
 
+    Nothing then tells such a line from one more component, and that answer removes less. The
+    unweighted image of a diffusion scan is one.
+    """
+    view = fitted.view
+    if _last(view, fitted.rank, fitted.variance) > CLEAR:
+        return fitted
 
-def _balanced(task: Task) -> Whitening:
-    """Lines of one size, where units are so far apart that the ridge could not see the small."""
-    Y, sides = task.Y - task.Y.mean(-2, keepdim=True) * (not task.hidden), []
-    for dim in (-2, -1):
-        size = np.sqrt(energy(Y, dim).sum(0))
-        size = np.maximum(size, 1e-30 * size.max()) / size.max()
-        wanted = size.min() < 0.1 and not (dim == -1 and task.hidden)
-        sides.append(Side(Levels(size)) if wanted else Side())
-        Y = sides[-1].whiten(Y.mT).mT if dim == -2 else Y
-    return Whitening(sides[1], sides[0])
+    def capped(side: Side) -> Side:
+        if not side.levels or (top := np.sort(side.levels.std))[-1] < _ISOLATED * top[-2]:
+            return side
+        return replace(side, levels=Levels(np.minimum(side.levels.std, top[-2])))
+
+    rows, columns = capped(view.whitening.rows), capped(view.whitening.columns)
+    if rows is view.whitening.rows and columns is view.whitening.columns:
+        return fitted
+    view = task.view(Whitening(rows, columns))
+    rank = count_above_edge(view.s, fitted.variance, view.length, task.beta)
+    return Fitted(view, rank, fitted.variance, fitted.converged)
 
 
 def _count(view: View, beta: int, slack: float, rough: bool) -> tuple[Array, Array]:
@@ -178,146 +215,3 @@ def _count(view: View, beta: int, slack: float, rough: bool) -> tuple[Array, Arr
         variance = np.where(above < rank, floor**2 / p, variance)
         rank = np.minimum(rank, above)
     return rank, variance * unit**2
-
-
-def _log(stage: Levels | Correlation | None, size: int) -> Array:
-    return 2 * np.log(stage.std) if stage else np.zeros(size)
-
-
-def _change(task: Task, before: Whitening, after: Whitening) -> float:
-    """The largest rms change of a stage's log variances, in standard errors of one of them."""
-    (_, p, d), changes = task.Y.shape, [0.0]
-    for old, new, size, other in (
-        (before.rows, after.rows, p, d),
-        (before.columns, after.columns, d, p + task.hidden),
-    ):
-        kept = new.correlation.kept if new.correlation else slice(None)
-        steps = [
-            _log(new.levels, size) - _log(old.levels, size),
-            (_log(new.correlation, size) - _log(old.correlation, size))[kept],
-        ]
-        if new.mixing:
-            steps.append(2 * np.log(new.mixing.std / (old.mixing.std if old.mixing else 1)))
-        # What widens the bulk is the error's size against the aspect ratio, on either side.
-        changes += [float(step.std()) * np.sqrt(max(other, p / 2, 50) / 2) for step in steps]
-    return max(changes)
-
-
-def _by_ridge(task: Task, view: View) -> Whitening:
-    found = ridge.Ridge.of(view.tall, view.s, view.decomposition.gram)
-    parts = [(found.W, ridge.row_levels), (found.M, ridge.column_levels)]
-    sides = []
-    for axis, side in enumerate((view.whitening.rows, view.whitening.columns)):
-        M, levels_of = parts[axis ^ view.flipped]
-        size = view.full.shape[1 + axis]
-        if (axis == 0 and task.hidden) or M.shape[
-            -2
-        ] < size:  # only a residual sees what was dropped
-            sides.append(side)
-            continue
-        variance = np.full(size, 4 / (task.beta * len(M) * view.sides[1 - axis]))
-        lines, waves = (from_cosines(M), M) if side.correlation else (M, None)
-        value = _log(side.levels, size) + levels_of(lines).mean(0)
-        lines_measured = Measured(value, variance, np.ones(size))
-        levels, correlation = Levels.fit(lines_measured), None
-        if task.correlated:
-            value = _log(side.correlation, size) + levels_of(
-                cosines(M) if waves is None else waves
-            ).mean(0)
-            # A mean is one loud frequency. Neighbours' medians ignore it.
-            windows = np.lib.stride_tricks.sliding_window_view(np.pad(value, 2, "reflect"), 5)
-            value = np.minimum(value, np.median(windows, -1) + 1)
-            correlation = Correlation.fit(
-                Measured(value, 3 * variance, np.ones(size)), task.is_short(size)
-            )
-        # Uneven leverage passes for a slight correlation here, and a strong one for loud ends.
-        strength = float(_log(correlation, size).std())
-        correlation = correlation if strength > _ROUGH_LEVELS else None
-        if correlation and levels and strength > _log(levels, size).std():
-            levels = Levels.fit(lines_measured._replace(variance=variance + _ROUGH_LEVELS**2))
-        sides.append(Side(levels, correlation))
-    return Whitening(*sides)
-
-
-def _by_residual(task: Task, view: View, rank: Array, variance: Array, damped: bool) -> Whitening:
-    U, V = view.vectors(rank)
-    R = view.residual(U, V) / torch.from_numpy(variance**0.5)[:, None, None]
-    (U, V), (rows, columns) = view.with_lost(U, V), (view.whitening.rows, view.whitening.columns)
-    tails = 1.0 if task.hidden else _tails(R[:, rows.kept][:, :, columns.kept], task.beta)
-    dof = [np.maximum(side - rank, 1).astype(float) for side in view.sides]
-    return Whitening(
-        rows
-        if task.hidden
-        else _refit(task, rows, R[:, :, columns.kept], U, dof[1], tails, damped),
-        _refit(task, columns, R[:, rows.kept].mT, V.conj(), dof[0], tails, damped),
-    )
-
-
-def _tails(R: Tensor, beta: int) -> float:
-    """How much more a sum of these squares varies than Gaussians' does, lines' sizes apart."""
-    squares = R.abs().square_()
-    for dim in (-1, -2):
-        squares /= squares.mean(dim, keepdim=True).clamp_min(1e-300)
-    return max(1.0, (float(squares.square_().mean()) - 1) * beta / 2)
-
-
-def _without_unshared(lines: Measured, R: Tensor, dof: Array) -> Measured:
-    """A loud line whose loudness differs from matrix to matrix is signal, not the shared noise.
-
-    The unweighted image of a diffusion scan is one. At the usual level it becomes a component.
-    """
-    usual, sizes = np.median(lines.value), np.log(np.maximum(energy(R), 1e-300))
-    spread = (sizes - np.median(sizes, -1, keepdims=True)).var(0)
-    unshared = (lines.value > usual + np.log(2)) & (
-        spread > 4 * max(np.median(spread), 2 / dof.mean())
-    )
-    return lines._replace(value=np.where(unshared, usual, lines.value))
-
-
-def _refit(
-    task: Task, side: Side, R: Tensor, U: Tensor, dof: Array, tails: float, damped: bool
-) -> Side:
-    """One step for each stage of the side along dimension -2."""
-    size, correlation = R.shape[-2], side.correlation
-
-    def measure(
-        stage: Levels | Correlation | None, R: Tensor, U: Tensor, reference: Array | float
-    ) -> Measured:
-        current = _log(stage, size)
-        found = from_residual(R, U, dof, task.beta, current, reference)
-        # A rank or a stage at its threshold can go in and out for ever; half steps settle it.
-        return found._replace(value=(found.value + current) / 2) if damped and stage else found
-
-    if side.mixing:  # it can take up whatever the stages before it leave
-        return replace(side, mixing=Mixing.fit(R, U, dof, side.mixing))
-    if correlation and size <= _DENSE:
-        eye, kept = torch.eye(size, dtype=torch.float64), side.kept
-        maps = correlation.whiten(eye)[kept], correlation.restore(eye).T[kept]
-        lines = before_mixing(
-            R[:, kept], U[:, kept], dof, task.beta, _log(side.levels, size), *maps
-        )
-        lines = lines._replace(variance=lines.variance * 2)
-    elif correlation:  # on a long side, each line's plain variance will do
-        inside = torch.from_numpy(correlation.kept[:, None])
-        lines = measure(
-            side.levels,
-            correlation.restore(R * inside),
-            correlation.restore(U),
-            correlation.diagonal(),
-        )
-        lines = lines._replace(variance=lines.variance * 1.5)
-    else:
-        lines = measure(side.levels, R, U, 1.0)
-    if len(R) >= _FEWEST_TO_COMPARE and side.levels:
-        lines = _without_unshared(
-            lines, R if not correlation else correlation.restore(R), dof * task.beta / tails
-        )
-    levels = Levels.fit(lines._replace(variance=lines.variance * tails))
-    if not task.correlated:
-        return Side(levels)
-    waves = (R, U) if correlation else (cosines(R), cosines(U) if U.shape[-1] else U)
-    found = Side(levels, Correlation.fit(measure(correlation, *waves, 1.0), task.is_short(size)))
-    whole = isinstance(side.kept, slice) and isinstance(found.kept, slice)
-    if whole and size == max(task.Y.shape[1:]) and (mixing := Mixing.fit(R, U, dof, None)):
-        return replace(side, mixing=mixing)
-    return found

@@ -1,10 +1,8 @@
-"""Noise whose variances need no fit: a map that the user has, or that of Poisson counts."""
+"""From a map of the noise's variances, which the user has, to a level for each row and column."""
 
 from __future__ import annotations
 
 import numpy as np
-import torch
-from torch import Tensor
 
 from ..._checks import Array
 
@@ -36,24 +34,3 @@ def _positive(values: Array) -> Array:
     """A line without noise takes a scale far under the others'."""
     top = values.max(-1, keepdims=True)
     return np.where(values > 0, values, np.where(top > 0, 1e-12 * top, 1))
-
-
-def poisson(Y: Tensor) -> tuple[Array, Array]:
-    """The same for counts, whose variance is their mean: the margins' product over the total."""
-    rows, columns = (_positive(Y.real.sum(dim).cpu().numpy()) for dim in (-1, -2))
-    return np.sqrt(rows / rows.sum(-1, keepdims=True)), np.sqrt(columns)
-
-
-def are_counts(Y: Tensor) -> bool:
-    """Whether all that is known of `Y` is whole numbers, none negative."""
-    if Y.is_complex():
-        return False
-    return all(bool((((M >= 0) & (M.round() == M)) | M.isnan()).all()) for M in (Y[..., :2, :], Y))
-
-
-def require_counts(Y: Tensor) -> None:
-    if Y.is_complex() or torch.any(Y < 0):
-        raise ValueError(
-            'Y has negative or complex entries, but noise="poisson" is for raw counts; pass them '
-            'before any centring or logarithm, or use noise="auto"'
-        )

@@ -7,7 +7,8 @@ import torch
 from torch import Tensor
 
 from ..._checks import Array
-from ..decompose import decompose
+from ..linalg import decompose
+from . import residuals
 from .whitening import Lost, Whitening
 
 
@@ -15,17 +16,18 @@ class View:
     """Matrices (batch, p, d) on the host, whitened and without their `lost` directions.
 
     `core` leaves out emptied frequencies too. Its noise is that of a white matrix with `sides`,
-    and its singular values are `s`. `hidden` rows count in the sides, but are not in the matrix.
+    and its singular values are `s`. `extra_rows` count in the sides, but are not in the matrix.
     """
 
     def __init__(
-        self, Y: Tensor, whitening: Whitening, lost: Lost, hidden: int, vectors: bool = True
+        self, Y: Tensor, whitening: Whitening, lost: Lost, extra_rows: int, vectors: bool = True
     ) -> None:
-        self.whitening, self.lost, self.hidden = whitening, whitening.carry(lost), hidden
-        self.full = self.lost.remove(whitening.whiten(Y))
+        self.whitening, self.lost, self.extra_rows = whitening, lost, extra_rows
+        self.lost_when_white = whitening.carry(lost)
+        self.full = self.lost_when_white.remove(whitening.whiten(Y))
         self.core = self.full[:, whitening.rows.kept][:, :, whitening.columns.kept]
         rows, columns = self.core.shape[-2:]
-        self.sides = rows + hidden - lost.rows.shape[-1], columns - lost.columns.shape[-1]
+        self.sides = rows + extra_rows - lost.rows.shape[-1], columns - lost.columns.shape[-1]
         self.length, size, self.flipped = max(self.sides), max(min(self.sides), 1), rows < columns
         self.tall = self.core.mH if self.flipped else self.core
         self.decomposition = decompose(self.tall, vectors, size)
@@ -49,10 +51,24 @@ class View:
         return found[0], found[1]
 
     def residual(self, U: Tensor, V: Tensor) -> Tensor:
+        """What leading singular vectors leave. Frequencies outside the core need both sides."""
         R = torch.baddbmm(self.full, U, U.mH @ self.full, alpha=-1)
-        return torch.baddbmm(R, R @ V, V.mH, alpha=-1)
+        return R if self.core.shape == R.shape else torch.baddbmm(R, R @ V, V.mH, alpha=-1)
 
     def with_lost(self, U: Tensor, V: Tensor) -> tuple[Tensor, Tensor]:
         """All directions in which the residual has no noise."""
-        left, right = (M.expand(len(U), -1, -1) for M in self.lost)
+        left, right = (M.expand(len(U), -1, -1) for M in self.lost_when_white)
         return torch.cat([U, left], -1), torch.cat([V, right], -1)
+
+    def correlation(self, rank: Array) -> float:
+        """The largest that this many components leave in a single matrix that has all its rows."""
+        if len(rank) > 1 or self.extra_rows:
+            return 0.0
+        U, V = self.vectors(rank)
+        rows, columns, R = (
+            self.whitening.rows.kept,
+            self.whitening.columns.kept,
+            self.residual(U, V),
+        )
+        U, V = self.with_lost(U, V)
+        return float(residuals.correlation(R[:, rows][:, :, columns], U[:, rows], V[:, columns])[0])

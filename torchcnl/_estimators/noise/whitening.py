@@ -10,9 +10,9 @@ import torch
 from torch import Tensor
 
 from ..._checks import Array
-from .correlation import Correlation
-from .levels import Levels
-from .mixing import Mixing
+from .stages.correlation import Correlation
+from .stages.levels import Levels
+from .stages.mixing import Mixing
 
 
 @dataclass(frozen=True)
@@ -28,9 +28,14 @@ class Side:
         return [stage for stage in (self.levels, self.correlation, self.mixing) if stage]
 
     @property
+    def has_band(self) -> bool:
+        """Whether a filter has emptied some frequencies."""
+        return self.correlation is not None and not self.correlation.kept.all()
+
+    @property
     def kept(self) -> Tensor | slice:
         """The whitened lines that hold noise of their own."""
-        if self.correlation is None or self.correlation.kept.all():
+        if self.correlation is None or not self.has_band:
             return slice(None)
         return torch.from_numpy(np.flatnonzero(self.correlation.kept))
 

@@ -9,10 +9,12 @@ import numpy as np
 from ... import _checks
 from ..._devices import ignoring_default_device
 from .. import inputs, rounding
-from . import white
-from .outcome import Analysis, Request
-from .result import SignalEstimate, assemble
-from .routes import Options, known_noise_of, separate
+from ..noise import white
+from ..problem import Solution
+from .check import against_its_spectrum
+from .options import Options, known_noise
+from .result import SignalEstimate, assemble, warn
+from .sources import run
 
 
 def estimate_signal(
@@ -39,14 +41,14 @@ def estimate_signal(
             noise, the root of the mean squared modulus.
         center: Subtract each column's mean first, so that the mean is not counted in the rank.
         noise: ``"white"``; ``"levels"``, which differ between rows or columns; ``"correlated"``
-            along either axis, with levels too; or ``"poisson"``, for raw counts. ``"auto"`` takes
-            the simplest that the data does not reject.
+            along either axis, with levels too; ``"poisson"``, for raw counts; or ``"binomial"``,
+            for counts out of a fixed number, such as genotypes. ``"auto"`` chooses among them.
         shared_noise: The matrices of a batch have one pattern of noise, as the patches of one
             image do. It is then fitted to all of them at once.
         missing: ``"impute"`` fits the signal to the entries that are not NaN, masked or NA.
         outliers: ``"remove"`` treats single entries that nothing predicts as missing.
-        group: A `torch.distributed` process group. `Y` is then this rank's shard of the rows, and
-            every rank gets the estimate for all.
+        group: A `torch.distributed` process group. `Y` is then this process's shard of the rows,
+            and every process gets the estimate for all.
 
     Example:
         >>> rng = np.random.default_rng(0)
@@ -59,7 +61,7 @@ def estimate_signal(
         (5, 'levels')
     """
     options = Options(noise_std, center, noise, shared_noise, missing, outliers, group)
-    return separate(Y, options, clean=False)[0]
+    return run(Y, options)[0]
 
 
 def denoise(
@@ -78,6 +80,7 @@ def denoise(
     The arguments are those of `estimate_signal`; with `center`, the means are added back. Missing
     values are filled. The result has the shape, type and precision of `Y`; integers give float64,
     a sparse matrix a dense one, and a long memory-mapped one a map of a temporary file.
+    It warns only of what may harm the result, and not of a doubt about the rank alone.
 
     Example:
         >>> rng = np.random.default_rng(0)
@@ -86,7 +89,7 @@ def denoise(
         0.3
     """
     options = Options(noise_std, center, noise, shared_noise, missing, outliers, group)
-    return separate(Y, options, clean=True)[1]
+    return run(Y, options, denoise=True, rank=False)[1]
 
 
 @ignoring_default_device
@@ -121,10 +124,12 @@ def estimate_signal_from_spectrum(
         )
     spectra = list(values.sort(descending=True).values.numpy())
     ranks = [rounding.rank_above(s, p, data.rounding * p**0.5 * s[0]) for s in spectra]
-    request, known = (
-        Request(2 if complex else 1, data.rounding, False),
-        known_noise_of(noise_std, data, False),
-    )
-    outcomes = white.from_spectra(spectra, ranks, [p] * len(ranks), known.level, request)
-    analyses = [Analysis.of(*parts) for parts in zip(outcomes, spectra, ranks, strict=True)]
-    return assemble(data, analyses, (m, n), request.beta, np.zeros(len(ranks), np.int64))
+    beta, level = 2 if complex else 1, known_noise(noise_std, data, maps=False)[0]
+    fits = white.from_spectra(spectra, ranks, [p] * len(ranks), level, beta)
+    solutions = [
+        against_its_spectrum(Solution.of(*parts), level is not None)
+        for parts in zip(fits, spectra, ranks, strict=True)
+    ]
+    estimate = assemble(data, solutions, (m, n), beta, np.zeros(len(ranks), np.int64))
+    warn(estimate, data.batch)
+    return estimate

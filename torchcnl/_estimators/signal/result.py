@@ -12,8 +12,9 @@ from ..._checks import Array
 from ..._models.signal_plus_noise import SignalPlusNoise
 from ..._noise.law import edge
 from ..._results import Plots, brief, report_doubts, to_numpy
+from ..flags import Flag, gravest
 from ..inputs import Data
-from .outcome import Analysis
+from ..problem import Solution
 
 _NINETY = 1.645  # standard errors that hold 90% of a normal law
 
@@ -23,8 +24,8 @@ class Noise:
     """The model of the noise that an estimate took.
 
     Attributes:
-        kind: ``"white"``, ``"levels"``, ``"correlated"``, ``"poisson"``, ``"subspace"`` or, for a
-            known one, ``"map"``. For a batch, an array of them.
+        kind: ``"white"``, ``"levels"``, ``"correlated"``, ``"poisson"``, ``"binomial"``,
+            ``"subspace"`` or, for a known one, ``"map"``. For a batch, an array of them.
         row_std: The root mean square of the noise in each row, in the data's units.
         column_std: The same for each column.
     """
@@ -67,7 +68,7 @@ class SignalEstimate(Plots):
             signal fades into the noise.
         noise_std_interval: The ends of a 90% interval.
         under_noise: How many singular values lie under the noise's bulk, and were left out.
-        outliers: The index of each spike that was found, as from ``argwhere``.
+        outliers: The index of each outlier that was found, as from ``argwhere``.
         outliers_removed: Whether those were taken out, and not counted as signal.
         missing: How many entries were missing.
     """
@@ -90,17 +91,18 @@ class SignalEstimate(Plots):
     outliers_removed: bool = False
     missing: Any = 0
     _fitted_values: Any = field(default=None)  # the spectra that `model` was fitted to
+    _flags: tuple[tuple[Flag, ...], ...] = ()  # all of each matrix's
 
     _picture = "signal"
 
     def __repr__(self) -> str:
-        spikes = ""
+        outliers = ""
         if len(self.outliers):
             fate = "removed" if self.outliers_removed else 'kept (see outliers="remove")'
-            spikes = f"outliers={len(self.outliers)} {fate}, "
+            outliers = f"outliers={len(self.outliers)} {fate}, "
         return (
             f"SignalEstimate(rank={brief(self.rank)}, noise_std={brief(self.noise_std)}, "
-            f"noise={self.noise}, {spikes}shape={self.shape}, reliable={brief(self.reliable)})"
+            f"noise={self.noise}, {outliers}shape={self.shape}, reliable={brief(self.reliable)})"
         )
 
 
@@ -119,69 +121,81 @@ def _levels(patterns: list[Array | None], size: int, noise_std: Array) -> Array:
     return table
 
 
-def _outliers(data: Data, analyses: list[Analysis]) -> Any:
+def _outliers(data: Data, solutions: list[Solution]) -> Any:
     found = [np.zeros((0, len(data.batch) + 2), np.int64)]
-    for position, analysis in enumerate(analyses):
-        if analysis.spikes is not None and len(spikes := analysis.spikes):
-            index = np.tile(np.unravel_index(position, data.batch), (len(spikes), 1))
-            found.append(np.c_[index, spikes[np.lexsort(spikes.T[::-1])]].astype(np.int64))
+    for position, solution in enumerate(solutions):
+        if solution.outliers is not None and len(outliers := solution.outliers):
+            index = np.tile(np.unravel_index(position, data.batch), (len(outliers), 1))
+            found.append(np.c_[index, outliers[np.lexsort(outliers.T[::-1])]].astype(np.int64))
     places = np.concatenate(found)
     return places if data.device is None else torch.from_numpy(places).to(data.device)
 
 
 def assemble(
     data: Data,
-    analyses: list[Analysis],
+    solutions: list[Solution],
     shape: tuple[int, int],
     beta: int,
     missing: Array,
     rows: int | None = None,
 ) -> SignalEstimate:
-    """`rows` is how many of the matrix's rows this process holds, if not all."""
-    outcomes = [analysis.outcome for analysis in analyses]
-    white_std = np.array([o.noise_std for o in outcomes], float)
-    noise_std = white_std * np.sqrt([analysis.share for analysis in analyses])
-    lengths, sizes, ranks = np.array([(o.p, len(o.s), o.rank) for o in outcomes]).T
+    """`rows` is how many of the matrix's rows this process holds, if not all. It does not warn."""
+    fits = [solution.fit for solution in solutions]
+    white_std = np.array([f.noise_std for f in fits], float)
+    noise_std = white_std * np.sqrt([solution.share for solution in solutions])
+    lengths, sizes, ranks = np.array([(f.p, len(f.s), f.rank) for f in fits]).T
     noise_edge = np.sqrt(edge(np.maximum(lengths - ranks, 1), np.maximum(sizes - ranks, 1), beta))
     # One module serves a batch, so it takes the largest of the matrices' effective shapes.
     p, d = int(lengths.max()), int(sizes.max())
-    a = _padded([o.a for o in outcomes], d).reshape(*data.batch, d)
+    a = _padded([f.a for f in fits], d).reshape(*data.batch, d)
     sigma = (white_std * np.sqrt(d)).reshape(data.batch)
     with torch.inference_mode(False):
         model = SignalPlusNoise(p, d, a, sigma, **data.model_options)
 
-    rank = np.array([len(analysis.values) for analysis in analyses])
-    low, high = np.array([o.ranks for o in outcomes]).T + rank - ranks
-    spread = np.exp(_NINETY * np.array([o.error for o in outcomes]))
-    kinds = np.array([analysis.kind for analysis in analyses]).reshape(data.batch)
+    rank = np.array([len(solution.values) for solution in solutions])
+    low, high = np.array([f.ranks for f in fits]).T + rank - ranks
+    spread = np.exp(_NINETY * np.array([f.error for f in fits]))
+    kinds = np.array([solution.kind for solution in solutions]).reshape(data.batch)
     noise = Noise(
         kind=kinds if data.batch else str(kinds),
         row_std=data.like(
-            _levels([a.rows for a in analyses], shape[0] if rows is None else rows, noise_std),
+            _levels([s.rows for s in solutions], shape[0] if rows is None else rows, noise_std),
             widen=True,
         ),
         column_std=data.like(
-            _levels([a.columns for a in analyses], shape[1], noise_std), widen=True
+            _levels([s.columns for s in solutions], shape[1], noise_std), widen=True
         ),
     )
     return SignalEstimate(
         rank=data.each(rank),
         noise_std=data.each(noise_std),
-        singular_values=data.like(_padded([a.values for a in analyses], min(shape)), widen=True),
-        reliable=data.each(np.array([o.reason is None for o in outcomes])),
+        singular_values=data.like(_padded([s.values for s in solutions], min(shape)), widen=True),
+        reliable=data.each(np.array([not solution.flags for solution in solutions])),
         observed_singular_values=data.like(
-            _padded([a.observed for a in analyses], min(shape)), widen=True
+            _padded([s.observed for s in solutions], min(shape)), widen=True
         ),
         noise_edge=data.each(noise_edge * white_std),
         shape=shape,
-        warnings=report_doubts("estimate", [o.reason for o in outcomes], data.batch),
+        warnings=report_doubts(
+            "estimate", [gravest(s.flags) for s in solutions], data.batch, quiet=True
+        ),
+        _flags=tuple(solution.flags for solution in solutions),
         model=model,
         noise=noise,
-        numerical_rank=data.each(np.array([a.numerical_rank for a in analyses])),
+        numerical_rank=data.each(np.array([s.numerical_rank for s in solutions])),
         rank_interval=(data.each(np.maximum(low, 0)), data.each(np.minimum(high, min(shape)))),
         noise_std_interval=(data.each(noise_std / spread), data.each(noise_std * spread)),
-        under_noise=data.each(np.array([o.under for o in outcomes])),
-        outliers=_outliers(data, analyses),
+        under_noise=data.each(np.array([f.under for f in fits])),
+        outliers=_outliers(data, solutions),
         missing=data.each(missing),
-        _fitted_values=_padded([o.s for o in outcomes], d).reshape(a.shape),
+        _fitted_values=_padded([f.s for f in fits], d).reshape(a.shape),
     )
+
+
+def warn(estimate: SignalEstimate, batch: tuple[int, ...], denoising: bool = False) -> None:
+    """About what was asked for: with `denoising`, a doubt about the rank alone is not raised."""
+    reasons = [
+        gravest(flag for flag in flags if flag.concerns_denoising or not denoising)
+        for flags in estimate._flags
+    ]
+    report_doubts("denoised matrix" if denoising else "estimate", reasons, batch)

@@ -1,4 +1,4 @@
-"""Quick signs, for a whole batch, that noise is not white. A false alarm only costs time."""
+"""Tests of whether what a signal leaves is white noise, for a whole batch."""
 
 from __future__ import annotations
 
@@ -11,10 +11,15 @@ from torch import Tensor
 
 from ..._backends import native
 from ..._checks import Array
-from . import ridge
+from .. import flags, ridge
+from ..linalg import squares
 
 # Of each test. Under a clear gap, only what is gross can have changed the answer.
 _FALSE_ALARM, _CLEAR_FALSE_ALARM = 1e-4, 1e-6
+# A correlation under the first widens no bulk noticeably. Over the second it doubles the bulk's
+# own spread on a matrix of usual shape, so noise is left in the denoised copy.
+_SLIGHT, STRONG = 0.05, 0.25
+_PROBES = 64  # they find a row with 3 times the usual variance; a quieter one is no clear component
 _KERNEL_RANK = 48  # past it, BLAS forms the residual faster
 
 
@@ -38,12 +43,12 @@ def _residual_sums(Y: Tensor, scores: Tensor, V: Tensor) -> list[Array]:
         kernel(*(M.contiguous().numpy() for M in (Y, scores, V.mT)), sums)
         return [sums[:, :p], sums[:, p : p + d], sums[:, p + d :]]
     R = torch.baddbmm(Y, scores, V.mH, alpha=-1)
-    squares = R.abs().square_()
+    power = squares(R)
     lags = [(M[:, 1:] * M[:, :-1].conj()).real.sum((1, 2)) for M in (R, R.mT)]
-    return [part.cpu().numpy() for part in (squares.sum(2), squares.sum(1), torch.stack(lags, -1))]
+    return [part.cpu().numpy() for part in (power.sum(2), power.sum(1), torch.stack(lags, -1))]
 
 
-def residual_is_uneven(
+def is_uneven(
     Y: Tensor,
     scores: Tensor,
     V: Tensor,
@@ -51,7 +56,7 @@ def residual_is_uneven(
     rank: Array,
     centred: Array,
     crowded: Array,
-    hidden: int,
+    extra_rows: int,
 ) -> Array:
     """For matrices (batch, p, d), their signal's right vectors `V`, and ``scores = Y V``.
 
@@ -63,14 +68,14 @@ def residual_is_uneven(
     *energies, lags = _residual_sums(Y, scores, V)
     inverse = np.divide(1, s, out=np.zeros_like(s), where=s > 0)[:, None, : V.shape[-1]]
     vectors = scores.cpu().resolve_conj().numpy() * inverse, V.cpu().resolve_conj().numpy()
-    free = np.maximum(np.array([p + hidden, d]) - rank[:, None] - centred, 1)
+    free = np.maximum(np.array([p + extra_rows, d]) - rank[:, None] - centred, 1)
     chance = np.where(crowded, _FALSE_ALARM, _CLEAR_FALSE_ALARM)
     suspect, usual, total = (
         np.zeros(len(Y), bool),
         _limit(1, chance),
         np.maximum(energies[1].sum(-1), 1e-300),
     )
-    for axis in (1,) if hidden else (0, 1):
+    for axis in (1,) if extra_rows else (0, 1):
         M, size, left = vectors[axis], (p, d)[axis], free[:, axis, None]
         other, largest = M.conj() if beta == 2 else M, _limit(size, chance)
         h = np.einsum("bik,bik->bi", M, other).real + centred[:, axis, None] / size
@@ -100,7 +105,7 @@ def residual_is_uneven(
         uneven |= np.abs(smooth) > usual * np.sqrt(k * left)[:, 0] / size
         suspect |= (rank > 0) & (owned.any(-1) | (crowded & uneven))
 
-    if (rest := np.flatnonzero(crowded & ~suspect).tolist()) and not hidden:
+    if (rest := np.flatnonzero(crowded & ~suspect).tolist()) and not extra_rows:
         R = torch.baddbmm(Y[rest], scores[rest], V[rest].mH, alpha=-1).cpu()
         means = (
             np.ones((1, n, 1)) * centred[rest, axis, None, None] / n**0.5
@@ -110,25 +115,32 @@ def residual_is_uneven(
             torch.from_numpy(np.concatenate([M[rest], mean], -1))
             for M, mean in zip(vectors, means, strict=True)
         )
-        suspect[rest] = entries_are_dependent(R, left, right)
+        suspect[rest] = correlation(R, left, right) > 0
     return suspect
 
 
-def entries_are_dependent(R: Tensor, U: Tensor, V: Tensor, least: float = 0.0) -> Array:
-    """Whether the residual is correlated by more than `least` at any shift of both axes."""
-    p, d = R.shape[-2:]
+def dependence(correlation: float) -> flags.Flag | None:
+    return flags.dependent(correlation > STRONG) if correlation > _SLIGHT else None
+
+
+def correlation(R: Tensor, U: Tensor, V: Tensor) -> Array:
+    """The residual's largest correlation at any shift of both axes; 0 if chance explains it."""
+    (p, d), real = R.shape[-2:], not R.is_complex()
 
     def freedom(M: Tensor, size: int) -> Tensor:
         if not M.shape[-1]:
             return M.real.new_ones(len(M), size)
-        return 1 - torch.fft.fft(M, dim=-2, norm="ortho").abs().square().sum(-1)
+        return 1 - squares(torch.fft.fft(M, dim=-2, norm="ortho")).sum(-1)
 
-    expected = freedom(U, p)[:, :, None] * freedom(V.conj(), d)[:, None]
-    power, dof = torch.fft.fft2(R).abs().square(), expected.sum((1, 2), keepdim=True).clamp_min(1)
-    excess = power / power.sum((1, 2), keepdim=True).clamp_min(1e-300) - expected / dof
-    largest = torch.fft.rfft2(excess).abs().amax((1, 2)).cpu().numpy()
+    down, across = freedom(U, p), freedom(V.conj(), d)
+    dof = (down.sum(-1) * across.sum(-1)).clamp_min(1)[:, None, None]
+    total = torch.linalg.vector_norm(R, dim=(1, 2), keepdim=True).square().clamp_min(1e-300)
+    power = squares((torch.fft.rfft2 if real else torch.fft.fft2)(R, norm="ortho")).div_(total)
+    excess = power.sub_(down[:, :, None] * across[:, None, : power.shape[-1]] / dof)
+    shifts = (torch.fft.irfft2 if real else torch.fft.ifft2)(excess, (p, d), norm="forward")
+    largest = shifts.abs().amax((1, 2)).cpu().numpy()
     # A shift by half of a side pairs each entry twice, which doubles the variance there.
-    return largest > np.maximum(least, 1.25 * _limit(p * d) / dof.flatten().sqrt().cpu().numpy())
+    return largest * (largest > 1.25 * _limit(p * d) / dof.flatten().sqrt().cpu().numpy())
 
 
 def has_loud_lines(Y: Tensor, s: Array, gram: Tensor | None, rank: Array) -> Array:
@@ -136,21 +148,17 @@ def has_loud_lines(Y: Tensor, s: Array, gram: Tensor | None, rank: Array) -> Arr
 
     Their spectra show any broad unevenness by themselves. What is left is lines that stand out.
     """
-    found, (p, d) = ridge.Ridge.of(Y, s, gram, rough=True), Y.shape[-2:]
+    p, d = Y.shape[-2:]
     suspect = np.zeros(len(Y), bool)
-    for levels, size, other in (
-        (ridge.row_levels(found.W), p, d),
-        (ridge.column_levels(found.M), d, p),
-    ):
-        deviation = np.sqrt(4 / (other - rank) + 2 * rank / (size * (size - rank)))
-        suspect |= (
-            levels.max(-1) - np.quantile(levels, 0.1, -1) > (_limit(size) + 1.3) * deviation + 0.1
-        )
+    rows, columns = ridge.sketched_levels(Y, s, gram, _PROBES)
+    for levels, size, other, sketch in ((rows, p, d, 2 / _PROBES), (columns, d, p, 0)):
+        variance = 4 / (other - rank) + 2 * rank / (size * (size - rank)) + sketch
+        suspect |= levels.max(-1) - np.median(levels, -1) > _limit(size) * np.sqrt(variance)
     return suspect
 
 
 def bulk_excess(s: Array, p: float, beta: int) -> float:
     """John's test of sphericity: a standard normal if `s` are the values of noise with `p` rows."""
-    squares = s * s
-    wider = p * (np.mean(squares**2) / np.mean(squares) ** 2 - 1) - len(s) - (beta == 1)
+    power = s * s
+    wider = p * (np.mean(power**2) / np.mean(power) ** 2 - 1) - len(s) - (beta == 1)
     return float(wider / np.sqrt(4 / beta))

@@ -10,9 +10,10 @@ from ..._checks import Array
 from ..._noise.evidence import posterior
 from ..._noise.law import count_above_edge, lower_edge, typical_values
 from ..._noise.under import count_under_bulk, may_have_some
+from .. import flags
 from . import fitting
 from .fitting import Grid, Signal
-from .outcome import Outcome
+from .result import SpectrumFit
 
 _CHUNK_VALUES = 1 << 14  # singular values fitted at once: keeps the tables in cache
 _SMALLEST_FIT = 8  # fewer values have no density to fit
@@ -23,46 +24,45 @@ _FADING_MARGIN, _PRICE_PER_VALUE = 2.0, 0.5
 _POOR_MISFIT = 60.0
 # With 50 degrees of freedom, a standard deviation is known to 10%.
 _FEWEST_FREEDOMS = 50
-_LARGEST_DOUBT = 0.2
-POOR_FIT = "the model fits the singular values poorly"
-NO_FLOOR = "no noise floor was found"
-NO_GAP = (
-    f"{NO_FLOOR}: the singular values run into the bulk with no gap, so the rank and the noise "
-    "level mean little"
-)
+_LARGEST_DOUBT = 0.2  # the posterior's mean error of the log level: twice that 10%
 # Past half the rank, a floor must show as a heap: as many values just above it must span this many
 # times its own width. More is asked without a gap, and past nine tenths, where a few values can
 # heap up by chance.
 _HEAP, _CROWDED_HEAP, _SMALL_HEAP = 1.6, 3.0, 4.0
 
 
-def estimate(s: Array, p: int, beta: int, noise_std: Array | None, shrink: bool) -> list[Outcome]:
-    """For descending `s` of shape (batch, d)."""
-    size = max(1, _CHUNK_VALUES // s.shape[-1])
-    outcomes = []
-    for rows in (slice(start, start + size) for start in range(0, len(s), size)):
-        outcomes += _estimate(
-            s[rows], p, beta, None if noise_std is None else noise_std[rows], shrink
-        )
+def estimate(
+    s: Array, p: int, beta: int, noise_std: Array | None, shrink: bool, exact: bool = True
+) -> list[SpectrumFit]:
+    """For descending `s` of shape (batch, d).
+
+    A `noise_std` that is not `exact` was itself estimated, and gives way if the signal fades.
+    """
+
+    def of(rows: slice, size: int) -> list[SpectrumFit]:
+        level = None if noise_std is None else noise_std[rows]
+        return _estimate(s[rows, :size], p, beta, level, shrink, exact and level is not None)
+
+    (batch, d), step = s.shape, max(1, _CHUNK_VALUES // s.shape[-1])
+    fits = [fit for start in range(0, batch, step) for fit in of(slice(start, start + step), d)]
     for i in np.flatnonzero(may_have_some(s)):
-        found, known = outcomes[i], None if noise_std is None else noise_std[i : i + 1]
-        left = s.shape[-1] - found.rank
-        inside = s[i, -1] ** 2 >= found.noise_std**2 * lower_edge(p - found.rank, left, beta)
-        if found.clear and inside and 4 * left > s.shape[-1]:
+        fit, left = fits[i], d - fits[i].rank
+        inside = s[i, -1] ** 2 >= fit.noise_std**2 * lower_edge(p - fit.rank, left, beta)
+        if fit.clear and inside and 4 * left > d:
             continue
-        if under := count_under_bulk(s[i], p, beta, None if known is None else known[0] ** 2):
-            outcomes[i] = replace(
-                _estimate(s[i : i + 1, :-under], p, beta, known, shrink)[0], under=under
-            )
-    return outcomes
+        if under := count_under_bulk(
+            s[i], p, beta, None if noise_std is None else noise_std[i] ** 2
+        ):
+            fits[i] = replace(of(slice(i, i + 1), d - under)[0], under=under)
+    return fits
 
 
 def _estimate(
-    observed: Array, p: int, beta: int, noise_std: Array | None, shrink: bool
-) -> list[Outcome]:
+    observed: Array, p: int, beta: int, noise_std: Array | None, shrink: bool, known: bool
+) -> list[SpectrumFit]:
     batch, d = observed.shape
     unit = observed[:, d // 2]
-    s, known = observed / unit[:, None], noise_std is not None
+    s = observed / unit[:, None]
     if noise_std is None:
         found = posterior(s, p, beta)
         rank, variance, doubt = found.rank, found.variance, found.doubt
@@ -89,15 +89,16 @@ def _estimate(
         used = d if fading.any() else int(rank.max())
         kept = fitting.best_values(s[:, :used], p, a, fit.variance) / s[:, :used]
         kept *= (np.arange(used) < rank[:, None]) | fading[:, None]
-    level = np.sqrt(fit.variance) * unit if noise_std is None else noise_std
+    level = noise_std if known and noise_std is not None else np.sqrt(fit.variance) * unit
     doubt = np.where(fading, 0, doubt)
-    reasons = _reasons(s, p, beta, rank, fit, doubt, crowded, known)
+    doubts = _doubts(s, p, beta, rank, fit, doubt, crowded, known)
 
     # Where the level is taken as known, only the edge's own wandering leaves the rank in doubt.
     low, high = (count_above_edge(s, fit.variance, p, beta, level) for level in (0.999, 0.9))
     error = np.zeros(batch)
-    if not known:
+    if noise_std is None:
         low, high = np.where(fading, low, found.low), np.where(fading, high, found.high)
+    if not known:
         sampling = 1 / np.maximum(2 * beta * (p - rank) * (d - rank), 1)
         error = np.sqrt(
             sampling + (np.pi / 2) * doubt**2 + np.log(fit.variance / variance) ** 2 / 4
@@ -105,9 +106,9 @@ def _estimate(
     low, high = np.minimum(low, rank), np.where(fading, d, np.maximum(high, rank))
     columns = (rank, level, a * unit[:, None], low, high, crowded, error)
     return [
-        Outcome(
+        SpectrumFit(
             observed[i], p, int(k), float(std), values, (int(least), int(most)),
-            None if kept is None else kept[i], bool(dense), reasons[i], float(spread),
+            None if kept is None else kept[i], bool(dense), doubts[i], float(spread),
         )
         for i, (k, std, values, least, most, dense, spread) in enumerate(zip(*columns, strict=True))
     ]  # fmt: skip
@@ -120,7 +121,7 @@ def quick_rank(s: Array, p: int, beta: int) -> tuple[Array, Array]:
     return found.rank, _crowded(Grid.over(s, p, found.variance), found.rank)
 
 
-def gapless(s: Array, p: int, beta: int) -> Outcome | None:
+def gapless(s: Array, p: int, beta: int) -> SpectrumFit | None:
     """A rough answer, without a fit, if most of one spectrum would be signal with no gap under it.
 
     The level is that of the noise with the same median, and the rank counts what exceeds its edge.
@@ -140,7 +141,7 @@ def gapless(s: Array, p: int, beta: int) -> Outcome | None:
     ratios, unit = s[None] / level, np.ones(1)
     rank = count_above_edge(ratios, unit, p, beta)
     a = level * fitting.unbias(ratios, p, unit, rank)[0]
-    return Outcome(s, p, int(rank[0]), level, a, (0, d), crowded=True, reason=NO_GAP)
+    return SpectrumFit(s, p, int(rank[0]), level, a, (0, d), crowded=True, flag=flags.GAPLESS)
 
 
 def _crowded(grid: Grid, rank: Array) -> Array:
@@ -187,35 +188,24 @@ def _lacks_floor(s: Array, rank: Array, crowded: Array) -> Array:
     return (2 * rank > d) & (higher - top < heap * (top - lowest))
 
 
-def _reasons(
+def _doubts(
     s: Array, p: int, beta: int, rank: Array, fit: Signal, doubt: Array, crowded: Array, known: bool
-) -> list[str | None]:
+) -> list[flags.Flag | None]:
+    """The gravest flag of each spectrum."""
     d = s.shape[-1]
     left = d - rank
     few = (beta * left * (p - rank) < _FEWEST_FREEDOMS) | (
         left < np.clip(d // 10, 2 + (d >= 10), 5)
     )
-    reasons: list[str | None] = [None] * len(s)
-    for i in np.flatnonzero(doubt > _LARGEST_DOUBT):
-        reasons[i] = (
-            "very different ranks and noise levels explain the singular values about equally "
-            "well; pass noise_std if it is known"
-        )
-    for i in np.flatnonzero(fit.misfit > _POOR_MISFIT):
-        cause = "noise_std may be wrong, or " if known else ""
-        reasons[i] = (
-            f"{POOR_FIT}: {cause}the noise may be correlated or differ between rows or columns"
-        )
-    for i in np.flatnonzero(~fit.converged):
-        reasons[i] = "the fit did not converge"
-    for i in np.flatnonzero(_lacks_floor(s, rank, crowded) & (not known)):
-        reasons[i] = (
-            f"{NO_FLOOR}: the singular values fall smoothly to the last, so the rank and the noise "
-            "level mean little; pass noise_std if it is known"
-        )
+    found: list[flags.Flag | None] = [None] * len(s)
+    for raised, flag in (
+        (doubt > _LARGEST_DOUBT, flags.TWO_RANKS),
+        (fit.misfit > _POOR_MISFIT, flags.WRONG_LEVEL if known else flags.POOR_FIT),
+        (~fit.converged, flags.NOT_CONVERGED),
+        (_lacks_floor(s, rank, crowded) & (not known), flags.SMOOTH),
+    ):
+        for i in np.flatnonzero(raised):
+            found[i] = flag
     for i in np.flatnonzero(few & (not known)):
-        reasons[i] = (
-            f"{NO_FLOOR}: too few noise values to tell the noise level ({left[i]} of {d} singular "
-            "values); pass noise_std if it is known"
-        )
-    return reasons
+        found[i] = flags.few_noise_values(left[i], d)
+    return found

@@ -15,7 +15,7 @@ import scipy.linalg
 import torch
 from torch import Tensor
 
-from ..._checks import Array
+from ...._checks import Array
 from .measured import Measured
 
 _BINS, _MOST_TERMS, _SHORTEST, _LONGEST_EXACT = 160, 40, 8, 1024
@@ -26,6 +26,7 @@ _ENTRY, _PRICE = 13.0, 4.0
 # cliff, what is left leaks or is aliased from the pass band, and is no noise of its own. Aliases
 # of any interpolation cross at a quarter of the power.
 _CLIFF, _PASS_BAND, _PLATEAU, _EMPTY = 2e-3, 0.25, 0.3, 1e-6
+_SIDE_LOBE = 0.05  # the power that a moving average or a local polynomial fit leaks past its band
 
 
 def cosines(Y: Tensor) -> Tensor:
@@ -68,6 +69,11 @@ class Correlation:
     kept: Array
     ends: Tensor | None = None
 
+    @property
+    def strength(self) -> float:
+        """The standard deviation of the log power over the frequencies."""
+        return 2 * float(np.log(self.std).std())
+
     def whiten(self, Y: Tensor) -> Tensor:
         waves = cosines(Y) / torch.from_numpy(self.std[:, None])
         if self.ends is None:
@@ -87,10 +93,11 @@ class Correlation:
         return (power.sum() + swing - power[0]) / size
 
     @classmethod
-    def fit(cls, measured: Measured, short: bool) -> Correlation | None:
+    def fit(cls, measured: Measured, short: bool, filtered: bool = False) -> Correlation | None:
         """A first-order autoregression times a cosine series; None if white noise does as well.
 
         The axis's ends disturb two directions, which only the `short` side of a matrix shows.
+        If the noise is taken to be `filtered`, a far lower cliff ends its pass band.
         """
         size = len(measured.value)
         if size < _SHORTEST or not np.isfinite(measured.value).all():
@@ -99,7 +106,7 @@ class Correlation:
         weight = np.add.reduceat(1 / measured.variance, starts)
         value = np.add.reduceat(measured.value / measured.variance, starts) / weight
         counts = np.diff(np.r_[starts, size])
-        kept = _pass_band(value, counts, weight)
+        kept = _pass_band(value, counts, weight, _SIDE_LOBE if filtered else _CLIFF)
         curve, rho = _smooth(
             value[kept], weight[kept], first_order[kept], terms[kept], not kept.all()
         )
@@ -115,20 +122,20 @@ class Correlation:
         )
 
 
-def _pass_band(value: Array, counts: Array, weight: Array) -> Array:
+def _pass_band(value: Array, counts: Array, weight: Array, cliff: float) -> Array:
     """Which bins hold noise of their own."""
-    if np.ptp(value) < -np.log(_CLIFF):
+    if np.ptp(value) < -np.log(cliff):
         return np.ones(len(value), bool)
     padded = np.pad(value, 2, "edge")
     local = np.median(np.lib.stride_tricks.sliding_window_view(padded, 5), -1)
     sure = weight > 0.05 * np.median(weight / counts) * counts
     ordered = np.sort(np.repeat(local[sure], counts[sure]))
     power = np.exp(local - local[sure].max())
-    if ordered[len(ordered) // 50] - ordered[-1] > np.log(_CLIFF):
+    if ordered[len(ordered) // 50] - ordered[-1] > np.log(cliff):
         return np.ones(len(value), bool)
     # The plateau's height is its median, which one noisy bin does not move.
     power /= np.median(np.repeat(power, counts * (power > _PASS_BAND / 2) * sure))
-    filtered = counts[power > _PASS_BAND].sum() > _PLATEAU * counts[power > _CLIFF].sum()
+    filtered = counts[power > _PASS_BAND].sum() > _PLATEAU * counts[power > cliff].sum()
     kept = power > (_PASS_BAND if filtered else 10 * _EMPTY)
     return kept if counts[kept].sum() >= _SHORTEST else np.ones(len(value), bool)
 

@@ -9,7 +9,8 @@ import torch
 from scipy.special import polygamma
 from torch import Tensor
 
-from ..._checks import Array
+from ...._checks import Array
+from ...linalg import energy
 
 _LONGEST_STEP = 4.0  # in log variance
 _COUPLED_SIZE, _COUPLED_SHARE = 600, 0.12
@@ -22,12 +23,6 @@ class Measured(NamedTuple):
     value: Array
     variance: Array
     freedom: Array
-
-
-def energy(Y: Tensor, dim: int = -1) -> Array:
-    """The sums of squared moduli along a dimension."""
-    squares = Y.real**2 + Y.imag**2 if Y.is_complex() else Y * Y
-    return squares.sum(dim).numpy()
 
 
 def from_residual(
@@ -75,7 +70,8 @@ def before_mixing(
     Q = torch.eye(len(A), dtype=A.dtype) - taken
     score, cross = (A * ((seen - Q) @ B)).sum(0), A.T @ Q @ B
     information = (cross * cross.T + (A.T @ Q @ A) * (B.T @ Q @ B)) / 2
-    inverse = torch.linalg.inv(information + 0.03 * torch.eye(len(cross), dtype=A.dtype))
+    values, vectors = torch.linalg.eigh(information)  # under a pass band it can be indefinite
+    inverse = vectors / (values.clamp_min(0) + 0.03) @ vectors.T
     step = np.clip((inverse @ score).numpy(), -1, 1)
     return Measured(
         current + step, 2 * inverse.diagonal().numpy() / (beta * total), np.ones(len(step))

@@ -7,12 +7,14 @@ import torch
 from scipy.special import stdtrit
 from torch import Tensor
 
-from ..decompose import decompose
-from .ridge import Ridge
+from ..linalg import decompose, squares
+from ..ridge import Ridge
 
 FALSE_ALARM = 0.01  # for a whole matrix
 LARGEST_SHARE = 0.05  # more than this are the noise's own tails
-_ROUNDS, _GROSS = 12, 10
+_GROSS = 10  # robust standard deviations from its column's median, at which an entry starts as one
+_TIED = 0.2  # the share of a column that equals its median, from which its values are discrete
+_SAMPLED = 256  # entries of a line, whose median is good to 8% of their spread
 _MEDIAN_OF_NORMAL = 0.6745  # of its absolute value
 _CLIP, _CLIPPED_MEAN = 2.5, 0.7939  # the mean of that, if it is cut off there
 
@@ -29,8 +31,9 @@ def _surprises(Z: Tensor) -> tuple[Tensor, Tensor]:
     cross, columns = W @ M.mH, torch.linalg.vector_norm(M, dim=-1)
     rows = (1 - torch.linalg.vector_norm(W, dim=-1) ** 2).clamp_min(1e-16).sqrt()
     free = rows[:, None] * columns
-    determinant = cross.abs().square() + free.square()
-    return root * cross / determinant, root * _typical(cross.abs() / free) * free / determinant
+    determinant = squares(cross).addcmul_(free, free)
+    typical = _typical(cross.abs().div_(free))
+    return cross.div_(determinant).mul_(root), typical.mul_(free).div_(determinant).mul_(root)
 
 
 def _typical(sizes: Tensor) -> Tensor:
@@ -43,36 +46,62 @@ def _typical(sizes: Tensor) -> Tensor:
     return scale
 
 
-def find(Y: Tensor) -> tuple[Tensor, Tensor] | None:
-    """For one tall matrix on the host: where the spikes are, and the matrix without them."""
+def _share(found: Tensor) -> float:
+    return int(found.count_nonzero()) / found.numel()
+
+
+def _median(M: Tensor, dim: int) -> Tensor:
+    return torch.from_numpy(np.median(_thinned(M, dim).numpy(), dim, keepdims=True))
+
+
+def _thinned(M: Tensor, dim: int) -> Tensor:
+    return M.movedim(dim, 0)[:: max(1, M.shape[dim] // _SAMPLED)].movedim(0, dim)
+
+
+def _steps(Y: Tensor, dim: int) -> Tensor:
+    """For lines of discrete values, their usual distance from the median when they leave it.
+
+    Most residuals of such a line can be near zero, and yet a step away from that is no outlier.
+    """
+    middle = _median(Y.real, dim)
+    discrete = (_thinned(Y, dim) == middle).sum(dim, keepdim=True) > max(
+        _TIED * min(Y.shape[dim], _SAMPLED), 2
+    )
+    if not discrete.any():
+        return discrete.double()
+    sizes = torch.where(middle != Y, (Y - middle).abs(), torch.nan)
+    return sizes.nanmedian(dim, keepdim=True).values.nan_to_num() * discrete
+
+
+def find(Y: Tensor, rounds: int = 12) -> tuple[Tensor, Tensor] | None:
+    """For one tall matrix on the host: where the outliers are, and the matrix without them."""
     (p, d), scale = Y.shape, torch.ones(1, 1, dtype=torch.float64)
     if d < 4:
         return None
-    # Differences of rows have no mean, and medians ignore the spikes.
-    steps = (Y[1:] - Y[:-1]).abs()
+    # Differences of rows have no mean, and medians ignore the outliers.
     for dim in (0, 1):
-        size = Y.abs() / scale if dim else steps
-        usual = torch.from_numpy(np.median(size.numpy(), dim, keepdims=True))
+        size = Y.abs() / scale if dim else (Y[1:] - Y[:-1]).abs()
+        usual = _median(size, dim)
         usual = torch.where(usual > 0, usual, size.mean(dim, keepdim=True))
         if usual.max() > 30 * usual.min():
             scale = scale * torch.where(usual > 0, usual, 1.0)
     # The standard deviations rest on about half of a row, so the ratios follow Student's law.
     limit = -stdtrit(max(d // 2, 4), FALSE_ALARM / (2 * p * d))
-    given = Y / scale
+    given, step = Y / scale, torch.maximum(_steps(Y, 0), _steps(Y, 1)) / scale
     # The largest would smear into every prediction, so they start at their column's median.
-    middle = torch.from_numpy(np.median(given.real.numpy(), 0, keepdims=True))
+    middle = _median(given.real, 0)
     size = (given - middle).abs()
-    found = size > _GROSS * _typical(size)
-    Z = torch.where(found, middle, given) if found.double().mean() <= LARGEST_SHARE else given
-    for _ in range(_ROUNDS):
+    found = size > _GROSS * torch.maximum(_typical(size), step)
+    Z = torch.where(found, middle, given) if _share(found) <= LARGEST_SHARE else given
+    for _ in range(rounds):
         surprise, deviation = _surprises(Z)
-        predicted, before = Z - surprise, found
+        predicted, before, deviation = Z - surprise, found, torch.maximum(deviation, step)
         found = (given - predicted).abs() > limit * deviation
-        if found.double().mean() > 2 * LARGEST_SHARE:
+        if _share(found) > 2 * LARGEST_SHARE:
             return None
         if torch.equal(found, before) and not (surprise.abs() > 3 * deviation)[found].any():
             break
         Z = torch.where(found, predicted, given)
-    if not 0 < found.double().mean() <= LARGEST_SHARE:
+    if not 0 < _share(found) <= LARGEST_SHARE:
         return None
     return found, torch.where(found, Z * scale, Y)

@@ -12,6 +12,7 @@ so a component is judged and shrunk as in a whole matrix with the noise variance
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 import torch
@@ -20,13 +21,15 @@ from torch import Tensor
 from ..._checks import Array
 from ..._noise.evidence import posterior
 from ..._noise.law import count_above_edge, edge
-from ..noise.levels import Levels
-from ..noise.measured import Measured, energy
+from ..linalg import energy
+from ..noise.stages.levels import Levels
+from ..noise.stages.measured import Measured
 
 _STAGES, _STEPS = 40, 200
 # A step's squared length over the fit's own squared error. Slow directions have 30 steps to go.
 _ROUGH, _EXACT = 1e-3, 2e-5
 _LEAST_SEEN = 0.15  # of the share that is present; past it the entries no longer pin the fit down
+_FAR = 30.0  # a ratio of two lines' sizes that a signal rarely makes, and units often do
 _NOISE_FREE = 1e-15  # a variance, over the entries' mean square
 _ABOVE_EDGE = 1 + np.r_[0, np.geomspace(1e-4, 1e4, 100)]
 
@@ -93,8 +96,7 @@ class Completion:
 
     def solve(self, levels: tuple[Array, Array] | None, fit_levels: bool) -> Fit:
         rows, columns = levels or (
-            np.ones(self.p),
-            self.first_levels() if fit_levels else np.ones(self.d),
+            self.first_levels() if fit_levels else (np.ones(self.p), np.ones(self.d))
         )
         none = np.zeros(0)
         fit = Fit(self.Y[:, :0], none, none, self.Y.mT[:, :0], 0.0, rows, columns)
@@ -127,13 +129,24 @@ class Completion:
     def last_over_edge(self, fit: Fit) -> float:
         return float(fit.apparent[-1]) / max(self._edge(fit), 1e-300)
 
-    def first_levels(self) -> Array:
-        """The columns' own spreads, if they are far apart."""
-        centred = torch.where(
-            self.present, self.Y - self.Y.sum(0) / torch.from_numpy(self.counts[1]), 0
-        )
+    @cached_property
+    def _sizes(self) -> tuple[Array, Array]:
+        """A factor for each row and each column, whose product is about an entry's size."""
+        rows, columns, squares = np.ones(self.p), np.ones(self.d), energy(self.Y[..., None])
+        for _ in range(3):
+            columns = np.maximum((1 / rows) @ squares / self.counts[1], 1e-300)
+            rows = np.maximum(squares @ (1 / columns) / self.counts[0], 1e-30)
+        return np.sqrt(rows), np.sqrt(columns / columns.max())
+
+    def first_levels(self) -> tuple[Array, Array]:
+        """The rows' sizes and the columns' spreads, if they are far apart."""
+        rows = self._sizes[0] if np.ptp(np.log(self._sizes[0])) > np.log(_FAR) else np.ones(self.p)
+        Y = self.Y / torch.from_numpy(rows[:, None])
+        centred = torch.where(self.present, Y - Y.sum(0) / torch.from_numpy(self.counts[1]), 0)
         spread = np.sqrt(energy(centred, 0) / self.counts[1])
-        return spread / spread.max() if spread.max() > 5 * spread.min() > 0 else np.ones(self.d)
+        return rows, spread / spread.max() if spread.max() > 5 * spread.min() > 0 else np.ones(
+            self.d
+        )
 
     def _hidden_components(self, fit: Fit, R: Tensor) -> Tensor:
         """The right vectors of what stands out in the residual."""
@@ -200,7 +213,11 @@ class Completion:
             )
             variance = 3 / (self.beta * dof * np.maximum(free, 0.1)) + 4 / dof**2 + 0.002
             found = Levels.fit(Measured(2 * np.log(old) + change, variance, free))
-            levels.append(found.std if found else np.ones(size))
+            # A line's noise is like the others', in itself or beside its size. Without these bounds
+            # the level of a line that the others predict exactly runs away.
+            level, own = found.std if found else np.ones(size), self._sizes[axis]
+            usual = np.stack([np.full(size, np.median(level)), own * np.median(level / own)])
+            levels.append(np.clip(level, usual.min(0) / _FAR, usual.max(0) * _FAR))
             moved |= bool(np.mean(np.var(2 * np.log(levels[-1] / old)) / variance) > 0.1)
         if not moved and all(
             (new == 1).all() == (old == 1).all()

@@ -12,23 +12,18 @@ import torch
 from torch import Tensor
 
 from ..._checks import Array
-from ..decompose import decompose
-from ..noise import ridge
-from .outcome import Analysis
-from .spectrum import quick_rank
-
-_UNEQUAL, _CORRELATED = (
-    "differ between rows or columns",
-    "be correlated between neighbouring entries",
-)
+from .. import flags, ridge
+from ..linalg import decompose
+from ..problem import Solution
+from ..spectrum.estimate import quick_rank
 
 
-def doubt_the_noise(Y: Tensor, s: Array, analyses: list[Analysis], beta: int) -> list[Analysis]:
-    """The analyses, with a reason on each whose signal is better explained by such noise."""
-    index = np.flatnonzero([a.outcome.crowded for a in analyses])
+def doubt_the_noise(Y: Tensor, s: Array, solutions: list[Solution], beta: int) -> list[Solution]:
+    """The solutions, with a flag on each whose signal is better explained by such noise."""
+    index = np.flatnonzero([solution.fit.crowded for solution in solutions])
     if not len(index):
-        return analyses
-    (p, d), analyses, Y = Y.shape[-2:], list(analyses), Y[index.tolist()]
+        return solutions
+    (p, d), solutions, Y = Y.shape[-2:], list(solutions), Y[index.tolist()]
     M, W = ridge.Ridge.of(Y, s[index], quantile=0.5)
     explained = set()
     columns, rows = ridge.column_levels(M), ridge.row_levels(W)
@@ -44,17 +39,14 @@ def doubt_the_noise(Y: Tensor, s: Array, analyses: list[Analysis], beta: int) ->
             continue
         levels = torch.from_numpy(by_row[chosen, :, None] + by_column[chosen, None]).to(Y.device)
         scaled = (Y[chosen] if axis is None else _waves(Y[chosen], axis)) * (-levels / 2).exp()
-        size = min(len(analyses[i].outcome.s) for i in index[chosen])
+        size = min(len(solutions[i].fit.s) for i in index[chosen])
         ranks, crowded = quick_rank(decompose(scaled, False, size).s[:, :size], p, beta)
         for i, rank, still_crowded in zip(index[chosen], ranks, crowded, strict=True):
-            before = analyses[i].outcome.rank
+            before = solutions[i].fit.rank
             if rank <= min(before // (5 if still_crowded else 2), before - 3):
                 explained.add(i)
-                analyses[i] = analyses[i].doubted(
-                    f"the noise seems to {_CORRELATED if axis else _UNEQUAL}: allowing for that, "
-                    f'the rank is {rank}, not {before}; pass noise="auto"'
-                )
-    return analyses
+                solutions[i] = solutions[i].flagged(flags.not_white(bool(axis), rank, before))
+    return solutions
 
 
 def _waves(Y: Tensor, axis: int) -> Tensor:

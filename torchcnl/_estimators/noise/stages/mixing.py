@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ..._checks import Array
+from ...._checks import Array
 
 _SAMPLES_PER_LINE, _LARGEST = 20, 1024
 # A free covariance also takes in weak signal that the matrices share. So it must be needed: without

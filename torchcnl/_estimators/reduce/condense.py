@@ -7,7 +7,7 @@ constant columns and its mean are those of X. So whatever acts on columns can be
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -16,26 +16,12 @@ import torch
 from torch import Tensor
 
 from ..._checks import Array
-from ..blocks import Blocks, from_all, my_place
-from ..decompose import gram_matrix, unit_of
-from ..noise.correlation import cosines, from_cosines
-from ..noise.known import are_counts
-from . import structure
+from ..blocks import Blocks, from_all
+from ..linalg import gram_matrix, unit_of
+from ..noise.stages.correlation import cosines, from_cosines
 
 # A Cholesky pivot of the scaled Gram matrix under this has lost half of its digits.
 _LEAST_PIVOT = 1e-4
-_PROBES = 4
-
-
-@dataclass(frozen=True)
-class Survey:
-    """One number for each of this rank's rows. `distinct` rows vary, and repeat no earlier row."""
-
-    varies: Array
-    distinct: Array
-    norms: Array
-    sums: Array
-    counts: bool  # whether all entries, on all ranks, are whole and not negative
 
 
 @dataclass(frozen=True)
@@ -49,7 +35,9 @@ class Condensed:
     def stand_in(self) -> Tensor:
         turned = from_cosines(self.factor)
         small = turned[:, 1:] * self.unit + self.factor[0, 0] / len(turned) ** 0.5 * self.origin
-        # Repeated columns must repeat exactly.
+        # Constant columns must be exactly so, and repeated ones repeat exactly.
+        flat = self.factor[1:, 1:].abs().amax(0) <= 1e-12 * self.factor[0, 1:].abs()
+        small = torch.where(flat, small[0], small)
         gram = small.mH @ small / self.unit**2 if self.unit == 1 else None
         if gram is not None:
             size = gram.diagonal().real
@@ -59,6 +47,15 @@ class Condensed:
                 if (small[:, i] - small[:, j]).norm() < 1e-12 * small[:, i].norm():
                     small[:, j] = small[:, i]
         return small
+
+    def with_constant_rows(self, values: Tensor) -> Condensed:
+        """Two rows with the same mean and variance do for any number of them."""
+        if not len(values):
+            return self
+        pair = values.mean() + values.std(correction=0) * values.new_tensor([[-1], [1]])
+        rows = torch.cat([torch.ones_like(pair), (pair - self.origin) / self.unit], 1)
+        both = torch.cat([self.factor, rows * (len(values) / 2) ** 0.5])
+        return replace(self, factor=torch.linalg.qr(both, mode="r").R)
 
     def operator(self, image: Tensor) -> Tensor:
         """T, so that ``[1, (X - origin) / unit] T`` is to X what `image` is to the stand-in."""
@@ -75,58 +72,13 @@ class Condensed:
         return torch.addmm(T[0], (block - origin).div_(self.unit), T[1:])
 
 
-def survey(blocks: Blocks, with_sums: bool, group: Any) -> Survey:
-    rows = blocks.matrix.shape[0]
-    if blocks.is_sparse and not blocks.demeaned:  # its rows repeat by chance
-        matrix, values = blocks.matrix, blocks.matrix.data
-        norms = np.sqrt(abs(matrix).astype(float).power(2).sum(1))
-        counts = not np.iscomplexobj(values) and bool(
-            ((values >= 0) & (values == np.round(values))).all()
-        )
-        sums = np.real(matrix.sum(1, dtype=np.result_type(float, values)))
-        return Survey(norms > 0, norms > 0, norms, sums, all(from_all(counts, group)))
-    # A few entries tell nearly all rows apart. Only those that they do not are read in full.
-    probes = np.unique(np.linspace(0, blocks.matrix.shape[1] - 1, _PROBES).astype(int)).tolist()
-    varies, prints = np.ones(rows, bool), np.zeros(rows, np.uint64)
-    norms, sums, counts = np.zeros(rows), np.zeros(rows), True
-    for span, block in blocks:
-        few = block[:, probes]
-        prints[span] = structure.fingerprints(few, fewest=0)
-        flat = np.flatnonzero(~structure.varies(few, 0))
-        varies[span.start + flat] = structure.varies(block[flat.tolist()], structure.SHORTEST_ROW)
-        norms[span] = torch.linalg.vector_norm(block, dim=1).cpu()
-        counts = counts and are_counts(block)
-        if counts or with_sums:
-            sums[span] = block.real.sum(1).cpu()
-
-    def first_copies() -> tuple[Array, Array]:
-        """For this rank's rows: whether each is the first of its kind, and whether it is alone."""
-        everyone = from_all(prints, group)
-        before, first = (
-            sum(map(len, everyone[: my_place(group)])),
-            structure.first_copies(np.concatenate(everyone)),
-        )
-        mine = first[before : before + rows]
-        return mine == np.arange(before, before + rows), np.bincount(first)[mine] == 1
-
-    doubtful = (~first_copies()[1] | (prints == 0)) & (
-        blocks.matrix.shape[1] >= structure.SHORTEST_ROW
-    )
-    prints[:] = 0
-    for span in blocks.spans():
-        if len(index := span.start + np.flatnonzero(doubtful[span])):
-            prints[index] = structure.fingerprints(blocks[index.tolist()])
-    distinct = varies & first_copies()[0] if any(from_all(bool(doubtful.any()), group)) else varies
-    return Survey(varies, distinct, norms, sums, all(from_all(counts, group)))
-
-
 def condense(blocks: Blocks, weights: Array, group: Any) -> Condensed:
     """Each row counts with its weight, which may be 0."""
     # Moments about a row of the data do not cancel under a large mean.
     first = blocks[np.flatnonzero(weights)[:1].tolist()].cpu()
     rows = torch.cat(from_all(first, group))
     unit = float(unit_of(rows[None, :1])) if len(rows) else 1.0
-    sparse = blocks.is_sparse and not blocks.demeaned
+    sparse = blocks.is_sparse
     origin = (
         rows[0] if len(rows) and all(from_all(not sparse, group)) else rows.new_zeros(rows.shape[1])
     )

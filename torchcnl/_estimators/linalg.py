@@ -43,8 +43,23 @@ def unit_of(Y: Tensor) -> Tensor:
     """For each matrix, 1 or the power of two that brings extreme entries near 1."""
     flat = (torch.view_as_real(Y) if Y.is_complex() else Y).flatten(1)
     top = torch.maximum(-flat.amin(1), flat.amax(1))
+    if top.isnan().any():
+        top = flat.nan_to_num().abs().amax(1)
     extreme = (top > _SAFE) | ((top < 1 / _SAFE) & (top > 0))
     return torch.where(extreme, top.log2().floor().clamp_min(-1000).exp2(), 1.0)
+
+
+def energy(Y: Tensor, dim: int = -1) -> Array:
+    """The sums of squared moduli along a dimension."""
+    if Y.is_complex():
+        return energy(Y.real, dim) + energy(Y.imag, dim)
+    M = np.moveaxis(Y.resolve_neg().numpy(), dim, -1)
+    return np.einsum("...i,...i->...", M, M)
+
+
+def squares(Y: Tensor) -> Tensor:
+    """The squared moduli."""
+    return Y.real**2 + Y.imag**2 if Y.is_complex() else Y * Y
 
 
 def gram_matrix(Y: Tensor) -> Tensor:
@@ -74,18 +89,18 @@ def decompose(Y: Tensor, vectors: bool, size: int | None = None) -> Decompositio
     gram = gram_matrix(Y)
     small = _small(gram) if Y.is_cpu and not Y.is_complex() and Y.shape[-1] <= _SMALL else None
     if small:
-        squares, leading = small
+        powers, leading = small
     else:
         values, V = eigh(gram, vectors)
-        squares = values.cpu().numpy()
+        powers = values.cpu().numpy()
 
         def leading(counts: Array) -> Tensor:
             if not counts.any():
                 return gram[..., :0].clone()
             return _first(eigh(gram)[1] if V is None else V, counts)
 
-    s = np.sqrt(np.maximum(squares, 0))
-    poor = np.flatnonzero(squares[:, (size or 0) - 1] < GRAM_LIMIT * squares[:, 0]).tolist()
+    s = np.sqrt(np.maximum(powers, 0))
+    poor = np.flatnonzero(powers[:, (size or 0) - 1] < GRAM_LIMIT * powers[:, 0]).tolist()
     if not poor:
         return Decomposition(s, leading, vectors or bool(small), None if small else gram)
     triangle = torch.linalg.qr(Y[poor], mode="r").R

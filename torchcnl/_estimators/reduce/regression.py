@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .inputs import BLOCK
+from ..inputs import BLOCK
 
 _STEPS, _SETTLED = 60, 2e-3  # a change of any correlation
 

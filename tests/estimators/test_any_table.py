@@ -1,0 +1,147 @@
+"""What must hold of the answer for any table, and tables of the kinds that people bring."""
+
+import warnings
+
+import numpy as np
+import pandas as pd
+import pytest
+import scipy.sparse
+from scipy.signal import savgol_filter
+from sklearn.datasets import load_sample_image
+
+from benchmarks.noises import autoregressive, genotypes, levels, low_rank, ratings
+from tests.estimators import hard
+from torchcnl import ReliabilityWarning, denoise, estimate_covariance, estimate_signal
+
+strictly = pytest.mark.filterwarnings("error")
+quietly = pytest.mark.filterwarnings("ignore::torchcnl.ReliabilityWarning")
+
+
+def fading(rng, m, n):
+    return rng.normal(size=(m, 40)) * 4 / np.arange(1, 41) ** 1.3 @ rng.normal(size=(40, n))
+
+
+@quietly
+@pytest.mark.parametrize("seed", range(40))
+def test_a_reliable_answer_has_a_floor_and_no_more_noise_than_data(seed):
+    Y, options, _ = hard.table(seed)
+    found = estimate_signal(Y, **options)
+    noisy = Y[found.noise.row_std > 0][:, found.noise.column_std > 0]
+    if found.reliable:
+        assert 0 < found.noise_std < 1.05 * np.nanstd(noisy)
+        assert found.rank < min(noisy.shape) - 1
+    assert np.isfinite(denoise(Y, **options)).all()
+
+
+@quietly
+@pytest.mark.parametrize("seed", range(25))
+def test_blocks_give_the_same_answer_or_a_flag(seed):
+    Y, options, _ = hard.table(seed, long=True)
+    whole = estimate_signal(Y.toarray() if scipy.sparse.issparse(Y) else Y, **options)
+    assert hard.agree(hard.in_blocks(estimate_signal, Y, **options), whole)
+
+
+@quietly
+def test_rating_scales(rng):
+    errors = []
+    for points in (2, 3, 5, 7, 11):
+        for people, factors, items, skew in ((2000, 5, 5, 0), (400, 3, 4, 1), (800, 6, 8, 1)):
+            Y = ratings(rng, people, factors, items, points, skew)
+            errors.append(estimate_signal(Y, center=True).rank - factors)
+    assert np.abs(errors).max() <= 1 and np.count_nonzero(errors) <= 2
+
+
+@pytest.mark.parametrize("noise", ["auto", "binomial"])
+@strictly
+def test_genotypes(rng, noise):
+    Y = genotypes(rng, 120, 900, 3)
+    found, clean = (f(Y, center=True, noise=noise) for f in (estimate_signal, denoise))
+    assert (found.rank, found.noise.kind) == (2, "binomial")
+    assert clean.min() >= 0 and clean.max() <= 2
+    holed = np.where(rng.random(Y.shape) < 0.03, np.nan, Y)
+    assert estimate_signal(holed, center=True, noise=noise, missing="impute").rank == 2
+
+
+@strictly
+def test_yes_or_no(rng):
+    found = estimate_signal(ratings(rng, 1500, 4, 6, 2, 1) - 1, center=True, noise="binomial")
+    assert (found.rank, found.noise.kind) == (4, "binomial")
+
+
+@strictly
+def test_logged_and_standardised_counts(rng):
+    rates = np.exp(rng.normal(-0.5, 1.1, 200) + 0.6 * rng.normal(size=(4, 200)))
+    counts = rng.poisson(rates[np.arange(500) % 4] * rng.lognormal(0, 0.3, (500, 1)))
+    Y = np.log1p(300 * counts / counts.sum(1, keepdims=True))
+    assert estimate_signal(Y / Y.std(0), center=True).rank == 3
+
+
+@strictly
+def test_smoothed_spectra(rng):
+    peaks = np.exp(-0.5 * ((np.arange(140) - np.array([[40], [90]])) / 8) ** 2)
+    Y = 60 * rng.dirichlet(np.ones(2), 350) @ peaks + rng.normal(size=(350, 140))
+    assert estimate_signal(savgol_filter(Y, 11, 2)).rank == 2
+
+
+@quietly
+@pytest.mark.parametrize("centred_before", [False, True])
+def test_repeated_rows_of_a_wide_centred_table(rng, centred_before):
+    Y = fading(rng, 80, 240) + rng.normal(size=(80, 240)) @ levels(rng, 240, 4)
+    repeated = np.r_[Y, Y[:3]]
+    found = estimate_signal(repeated - centred_before * repeated.mean(0), center=not centred_before)
+    assert found.noise_std == pytest.approx(estimate_signal(Y, center=True).noise_std, rel=0.05)
+
+
+@pytest.mark.parametrize("holes", [0, 0.1])
+@pytest.mark.parametrize("kind", ["levels", "correlated"])
+@strictly
+def test_a_doubt_about_the_rank_alone_does_not_make_denoise_warn(rng, kind, holes):
+    A, N = fading(rng, 400, 100), rng.normal(size=(400, 100))
+    N = N @ levels(rng, 100, 5) if kind == "levels" else 2 * autoregressive(400, 0.75) @ N
+    Y = np.where(rng.random(A.shape) < holes, np.nan, A + N)
+    with warnings.catch_warnings(action="ignore"):
+        found = estimate_signal(Y, missing="impute")
+    assert found.noise.kind == kind and found.noise_std == pytest.approx(N.std(), rel=0.06)
+    assert holes or (not found.reliable and found.rank_interval[0] < found.rank_interval[1])
+    assert np.std(denoise(Y, missing="impute") - A) < 0.45 * N.std()
+
+
+@quietly
+def test_a_clean_picture_is_left_alone():
+    A = load_sample_image("china.jpg").mean(-1)[100:260, 200:400]
+    assert np.std(denoise(A) - A) < 0.03 * A.std()
+
+
+def test_a_correlation_matrix_is_flagged(rng):
+    Y = low_rank(rng, 400, 50, 3, 5) + rng.normal(size=(400, 50))
+    with pytest.warns(ReliabilityWarning):
+        assert not estimate_signal(np.corrcoef(Y.T)).reliable
+    with pytest.warns(ReliabilityWarning, match="symmetric"):
+        estimate_signal(Y[:50] + Y[:50].T, noise_std=2**0.5)
+
+
+def test_noise_above_the_datas_spread_is_flagged(rng):
+    with pytest.warns(ReliabilityWarning, match="exceeds the spread"):
+        denoise(ratings(rng, 300, 2, 5, 5, 1), noise="poisson")
+    assert estimate_signal(np.c_[rng.normal(size=(100, 20)), np.zeros((100, 20))]).reliable
+
+
+@pytest.mark.parametrize("estimator", [estimate_signal, denoise, estimate_covariance])
+@pytest.mark.parametrize("code", [-9999, 999])
+def test_a_code_for_gaps_is_flagged(rng, estimator, code):
+    Y = low_rank(rng, 600, 20, 2) + rng.normal(size=(600, 20))
+    scattered, column = np.where(rng.random(Y.shape) < 0.002, code, Y), Y * np.geomspace(1, 1e5, 20)
+    column[:200, 0] = code
+    for coded in (scattered, column, np.stack([Y, scattered])):
+        with pytest.warns(ReliabilityWarning, match=f'value {code} occurs .* missing="impute"'):
+            estimator(coded)
+    with pytest.warns(ReliabilityWarning, match='column "x0"'):
+        hard.in_blocks(estimator, pd.DataFrame(column).add_prefix("x"))
+
+
+def test_ordinary_extremes_are_no_code(rng):
+    rare = rng.poisson(rng.gamma(0.3, 1, 300), (200, 300))
+    padded = np.r_[100 + rng.normal(size=(200, 30)), np.zeros((10, 30))]
+    for Y in (rare, padded, ratings(rng, 500, 2, 5, 3, 1), rng.standard_t(2, (300, 30))):
+        with warnings.catch_warnings(action="ignore"):
+            assert "code" not in "".join(estimate_signal(Y).warnings)

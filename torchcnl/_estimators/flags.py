@@ -1,0 +1,174 @@
+"""The reasons to doubt an estimate. Decisions read a flag's code, and never its message."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from enum import IntEnum, auto
+from typing import NamedTuple
+
+
+class Code(IntEnum):
+    """From the gravest to the mildest. An estimate reports its gravest flag."""
+
+    GAP_CODE = auto()
+    THIN_LINE = auto()
+    ROWS_DIFFER = auto()
+    HOLES = auto()
+    EXCESS = auto()
+    NOT_WHITE = auto()
+    NO_FLOOR = auto()
+    NOT_CONVERGED = auto()
+    WRONG_NOISE = auto()
+    # The flags from here on doubt the rank and the noise level, but not the denoised matrix.
+    SYMMETRIC = auto()
+    DEPENDENT = auto()
+    POOR_FIT = auto()
+    AMBIGUOUS = auto()
+    NO_GAP = auto()
+
+
+class Flag(NamedTuple):
+    code: Code
+    message: str
+
+    @property
+    def concerns_denoising(self) -> bool:
+        return self.code < Code.SYMMETRIC
+
+
+def gravest(flags: Iterable[Flag]) -> str | None:
+    return min(flags, key=lambda flag: flag.code, default=Flag(Code.NO_GAP, "")).message or None
+
+
+def gap_code(value: float, count: int, where: str) -> Flag:
+    return Flag(
+        Code.GAP_CODE,
+        f"the value {value:g} occurs at least {count} times, far outside the other values of "
+        f'{where}; if it is a code for gaps, replace it by NaN and pass missing="impute"',
+    )
+
+
+def thin_line(where: str, rank: int) -> Flag:
+    return Flag(
+        Code.THIN_LINE,
+        f"{where} has too few values for a signal of rank {rank}, so what fills it is a guess; "
+        "drop it",
+    )
+
+
+def few_noise_values(left: int, size: int) -> Flag:
+    return Flag(
+        Code.NO_FLOOR,
+        f"no noise floor was found: too few noise values to tell the noise level ({left} of {size} "
+        "singular values); pass noise_std if it is known",
+    )
+
+
+def not_white(correlated: bool, rank: int, instead: int) -> Flag:
+    how = "be correlated between neighbours" if correlated else "differ between rows or columns"
+    return Flag(
+        Code.NOT_WHITE,
+        f"the noise seems to {how}: allowing for that, the rank is {rank}, not {instead}; "
+        'pass noise="auto"',
+    )
+
+
+def rivals(taken: str, rank: int, other: str, its_rank: int, far: bool) -> Flag:
+    """Two models of the noise are hard to tell apart. If `far`, their denoised matrices differ."""
+    rival = "another fit of it" if other == taken else f'noise="{other}"; name the one you know'
+    return Flag(
+        Code.WRONG_NOISE if far else Code.AMBIGUOUS,
+        f'no gap parts signal from noise: the rank is {rank} with the model "{taken}", as taken '
+        f"here, and {its_rank} with {rival}",
+    )
+
+
+def dependent(strongly: bool) -> Flag:
+    return Flag(
+        Code.WRONG_NOISE if strongly else Code.DEPENDENT,
+        "the noise's entries depend on each other in a way that none of the models covers, as "
+        "after smoothing in several dimensions or in a time-delay matrix",
+    )
+
+
+SMOOTH = Flag(
+    Code.NO_FLOOR,
+    "no noise floor was found: the singular values fall smoothly to the last, so the rank and the "
+    "noise level mean little; pass noise_std if it is known",
+)
+GAPLESS = Flag(
+    Code.NO_FLOOR,
+    "no noise floor was found: the singular values run into the bulk with no gap, so the rank and "
+    "the noise level mean little",
+)
+NO_PATTERN = Flag(
+    Code.NO_FLOOR,
+    "no noise floor was found: too few components are left to tell the noise's pattern",
+)
+LACKS_DIRECTIONS = Flag(
+    Code.NO_FLOOR,
+    "the matrix lacks a few directions, and no noise floor was found in the others: it has no "
+    "noise, or its noise is confined to a subspace and is no smaller than its weakest signal",
+)
+TOO_FEW_ENTRIES = Flag(
+    Code.NO_FLOOR, "no noise floor was found: too few entries are present for a signal of this rank"
+)
+EXCESS = Flag(
+    Code.EXCESS,
+    "the noise level exceeds the spread of the data itself, so the noise model or noise_std is "
+    "wrong",
+)
+ROWS_DIFFER = Flag(
+    Code.ROWS_DIFFER,
+    "the noise differs between rows or is correlated along them, and that is only fitted for a "
+    "dense matrix in one process's memory; load it, or pass its levels as noise_std",
+)
+CORRELATED_HOLES = Flag(
+    Code.DEPENDENT, "the noise is correlated, and the missing values were filled as if it were not"
+)
+HOLES_NOT_CONVERGED = Flag(Code.HOLES, "the fit to the entries that are present did not converge")
+NOT_CONVERGED = Flag(Code.NOT_CONVERGED, "the fit did not converge")
+WRONG_LEVEL = Flag(
+    Code.WRONG_NOISE,
+    "the model fits the singular values poorly: noise_std may be wrong, or the noise is not of the "
+    "kind that was named",
+)
+SYMMETRIC = Flag(
+    Code.SYMMETRIC,
+    "the matrix is symmetric, so its noise is not independent; if it is a covariance or a "
+    "correlation matrix, pass the table that it was computed from",
+)
+POOR_FIT = Flag(
+    Code.POOR_FIT,
+    "the model fits the singular values poorly: the noise may be correlated or differ between rows "
+    "or columns in a way that was not allowed for",
+)
+TWO_RANKS = Flag(
+    Code.AMBIGUOUS,
+    "very different ranks and noise levels explain the singular values about equally well; pass "
+    "noise_std if it is known",
+)
+BARELY = Flag(
+    Code.AMBIGUOUS,
+    "the signal has so many components that what is left hardly tells the noise's pattern, and "
+    "another rank may fit as well",
+)
+WEAK_IN_BLOCKS = Flag(
+    Code.AMBIGUOUS,
+    "the weakest components are near the noise's edge, and may come from rows of unequal noise, "
+    "which are not fitted for a matrix that is read in blocks",
+)
+UNSETTLED = Flag(Code.AMBIGUOUS, "the fit of the noise did not converge")
+BY_REGRESSION = Flag(
+    Code.AMBIGUOUS,
+    "no low rank describes the entries that are present, so the holes were filled by regression",
+)
+FADES = Flag(
+    Code.NO_GAP,
+    "even with the noise's pattern fitted, no gap parts signal from noise: the signal fades into "
+    "it, and its weakest part is counted as noise",
+)
+FADES_UNSEEN = Flag(
+    Code.NO_GAP,
+    "no gap parts signal from noise, and so much is missing that part of the signal may be unseen",
+)

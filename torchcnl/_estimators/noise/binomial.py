@@ -1,0 +1,51 @@
+"""Counts out of a fixed number n, such as genotypes or yes-or-no answers.
+
+The variance is ``mean (1 - mean / n)``, and ``Y (n - Y) / (n - 1)`` estimates it without bias.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+from torch import Tensor
+
+from ..._checks import Array
+from ..problem import Pattern, Problem, Solution
+from .candidate import Candidate
+from .levels import Levels
+from .model import Margins, NoiseModel, are_counts, separable
+from .whitening import Lost
+
+
+class Binomial(NoiseModel):
+    name = "binomial"
+    description = "that of counts out of a fixed number"
+    of_counts = True
+
+    def require(self, values: Tensor) -> None:
+        if not are_counts(values):
+            raise ValueError(
+                'Y has entries that are negative or not whole, but noise="binomial" is for raw '
+                'counts out of a fixed number; pass those, or use noise="auto"'
+            )
+
+    def pattern(self, margins: Margins) -> Pattern:
+        """The largest count stands for n. It may fall short, so the level is not exact."""
+        n = margins.largest
+
+        def variance(mean: Array, square: Array) -> Array:
+            return (n * mean - square) / (n - 1) if n > 1 else mean * (1 - mean)
+
+        levels = separable(variance(*margins.rows), variance(*margins.columns), margins.length)
+        return Pattern(*levels, self.name, self.exact, (0, n))
+
+    def candidates(
+        self, problem: Problem, lost: Lost, tried: list[Solution]
+    ) -> Iterator[Candidate]:
+        yield from super().candidates(problem, lost, tried)
+        # A single trial does not show its own variance: a line's margins include its signal's.
+        if problem.model == self.name:
+            bounds = None if problem.extra_rows else (0, float(problem.raw.nan_to_num().max()))
+            for candidate in Levels().candidates(problem, lost, tried):
+                yield replace(candidate, kind=self.name, bounds=bounds)

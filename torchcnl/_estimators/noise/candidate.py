@@ -1,0 +1,205 @@
+"""The estimate under one model of the noise: whiten, shrink, map back, and test what is left."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..._checks import Array
+from ..._noise.evidence import posterior, variance_at
+from ..._noise.law import count_above_edge
+from .. import flags
+from ..linalg import energy
+from ..problem import Answer, Pattern, Problem, Solution
+from ..spectrum import estimate as spectrum
+from ..spectrum.result import CLEAR, SpectrumFit
+from . import residuals
+from .fitting import Fitted
+from .view import View
+from .whitening import Lost, of_levels
+
+# The noise floor of counts over the level that their model predicts. Outside this range, which
+# allows for sparse and for overdispersed counts, the model is no guide.
+_PLAUSIBLE = (0.6, 1.3)
+_AS_PREDICTED = 0.05  # a level that is off by less moves the edge by a tenth of a threshold
+_WIDER = 3.0  # standard errors by which a bulk may be wider than that of noise
+
+
+@dataclass(frozen=True)
+class Candidate:
+    """Matrices that one model has whitened to this `level`, which may be `exact`."""
+
+    view: View
+    kind: str
+    level: Array
+    exact: bool
+    fitted: bool = False
+    converged: bool = True
+    bounds: tuple[float, float] | None = None
+    confirmed: bool = False
+
+    @classmethod
+    def of_pattern(cls, problem: Problem, lost: Lost, pattern: Pattern) -> Candidate | None:
+        """None if the pattern is only on trial, and its level is far from the noise's floor."""
+        if 2 * lost.columns.shape[-1] > len(lost.columns):  # such noise was not projected
+            lost = lost._replace(columns=lost.columns[:, :0])
+        view = View(problem.Y, of_levels(pattern.rows, pattern.columns), lost, problem.extra_rows)
+        level, on_trial = np.ones(len(view.s)), problem.model == "auto" and pattern.kind != "map"
+        if pattern.exact and not on_trial:
+            return cls(view, pattern.kind, level, True, bounds=pattern.bounds)
+        # The level lies between that of the lowest values and that of all under the edge of 1.
+        s, p, beta = view.s, view.length, problem.beta
+        floor = np.sqrt(posterior(s, p, beta).variance)
+        if on_trial and not _PLAUSIBLE[0] < np.median(floor) < _PLAUSIBLE[1]:
+            return None
+        rank = np.minimum(count_above_edge(s, level, p, beta), s.shape[-1] - 1)
+        level = np.maximum(np.minimum(np.sqrt(variance_at(s, p, beta, rank)), 1), floor)
+        confirmed = bool(abs(np.median(level) - 1) < _AS_PREDICTED)
+        exact = confirmed and pattern.exact
+        level = np.ones_like(level) if exact else level
+        return cls(view, pattern.kind, level, exact, bounds=pattern.bounds, confirmed=confirmed)
+
+    @classmethod
+    def of_fit(cls, fitted: Fitted) -> Candidate:
+        """A batch pins its pattern down, so no signal can have gone into its level."""
+        view, level = fitted.view, np.sqrt(fitted.variance)
+        return cls(view, view.whitening.kind, level, len(level) > 1, True, fitted.converged)
+
+    def solve(self, problem: Problem, starts: list[Solution]) -> Answer:
+        """`starts` have the matrices' own spectra."""
+        view, whitening = self.view, self.view.whitening
+        fits = spectrum.estimate(
+            view.s, view.length, problem.beta, self.level, problem.denoise, self.exact
+        )
+        rank = np.array([fit.rank for fit in fits])
+        U, V, values, clean = _shrunk(view, fits, problem.denoise)
+        sides = zip((whitening.rows, whitening.columns), view.full.shape[1:], strict=True)
+        rows, columns = (np.broadcast_to(side.variances(n), (len(fits), n)) for side, n in sides)
+        lost = view.lost.columns.shape[-1]
+        share = np.full(len(fits), 1 - lost / len(view.lost.columns) * (lost > 1))
+        if self.fitted:
+            share *= _correction(
+                view, view.residual(U, V), *view.with_lost(U, V), rank, rows, columns
+            )
+        correlation = view.correlation(rank)
+
+        solutions = []
+        for i, fit in enumerate(fits):
+            row, column = np.sqrt(rows[i].mean()), np.sqrt(columns[i].mean())
+            if self.fitted:
+                fit = replace(fit, error=max(fit.error, _error(fit, view, problem.beta)))
+            solution = replace(
+                starts[i],
+                fit=fit.scaled(float(row * column)),
+                values=values[i, : fit.rank],
+                kind=self.kind,
+                share=share[i],
+                rows=np.sqrt(rows[i]) / row,
+                columns=np.sqrt(columns[i]) / column,
+                fitted=self.fitted,
+                confirmed=self.confirmed and self.exact,
+                smoothness=tuple(
+                    s.correlation.strength if s.correlation else 0.0
+                    for s in (whitening.rows, whitening.columns)
+                ),
+                bounds=self.bounds,
+                doubts=(),
+            )
+            solutions.append(self._tested(solution, correlation, problem.beta))
+        return Answer(solutions, clean)
+
+    def _tested(self, solution: Solution, correlation: float, beta: int) -> Solution:
+        fit, size = solution.fit, self.view.s.shape[-1]
+        left, alone = size - fit.rank, len(self.level) == 1
+        if fit.flag == flags.WRONG_LEVEL:
+            floor = posterior(fit.s[None] / fit.noise_std, fit.p, beta).variance[0] ** 0.5
+            if _PLAUSIBLE[0] < floor < _PLAUSIBLE[1]:
+                solution = replace(solution, fit=replace(fit, flag=flags.POOR_FIT))
+        if self.fitted:
+            bulk = fit.s[fit.rank :]
+            excess = residuals.bulk_excess(bulk, fit.p - fit.rank, beta) if len(bulk) else 0
+            too_wide = excess > _WIDER * (1 if alone else 2) and fit.clear
+            # Ledermann's bound: past it there are more levels to fit than correlations to fit to.
+            unidentified = left**2 < size + fit.rank or left < size / 8
+            solution = solution.flagged(
+                flags.NO_PATTERN if unidentified else None,
+                flags.dependent(False) if too_wide else residuals.dependence(correlation),
+                None if self.converged else flags.UNSETTLED,
+            )
+            rejected = bool(solution.flags)
+            # What a model of correlation misses comes out as many components, in clusters.
+            clustered = self.kind == "correlated" and 3 * fit.rank > size and fit.count_under(CLEAR)
+            fades = alone and (clustered or (fit.crowded and fit.weak))
+            barely = flags.BARELY if fit.crowded and left**2 < 2 * (size + fit.rank) else None
+            solution = solution.flagged(flags.FADES if fades else None, barely)
+            return replace(solution, rejected=rejected)
+        solution = solution.flagged(residuals.dependence(correlation))
+        return replace(
+            solution, rejected=bool(solution.flags) or not (self.exact or self.confirmed)
+        )
+
+
+def _shrunk(
+    view: View, fits: list[SpectrumFit], denoise: bool
+) -> tuple[Tensor, Tensor, Array, Tensor | None]:
+    """The signal's whitened vectors; and in the data's units, its singular values and itself."""
+    kept, a = np.zeros_like(view.s), np.zeros_like(view.s)
+    for i, fit in enumerate(fits):
+        a[i, : fit.rank] = fit.a[: fit.rank]
+        if fit.kept is not None:
+            kept[i, : len(fit.kept)] = fit.kept
+    used = (a > 0) | (kept > 0)
+    U, V = view.vectors((used.shape[-1] - used[:, ::-1].argmax(-1)) * used.any(-1))
+    count, rank, lost = U.shape[-1], max(fit.rank for fit in fits), view.lost
+    s, left, right = torch.from_numpy(view.s[:, None, :count]), U, V.conj()
+    if count:  # the singular vectors, extended to the frequencies that were left out
+        left = view.whitening.rows.restore(view.full @ V / s)
+        right = view.whitening.columns.restore((U.mH @ view.full).mT / s)
+    left = left - lost.rows @ (lost.rows.mH @ left)
+    right = right - lost.columns.conj() @ (lost.columns.mT @ right)
+    clean = (left * s * torch.from_numpy(kept[:, None, :count])) @ right.mT if denoise else None
+    values = _singular_values(left[..., :rank], a[:, :rank], right[..., :rank])
+    signal = torch.from_numpy(a[:, None, :rank] > 0)
+    return U[..., :rank] * signal, V[..., :rank] * signal, values, clean
+
+
+def _correction(
+    view: View, residual: Tensor, U: Tensor, V: Tensor, rank: Array, rows: Array, columns: Array
+) -> Array:
+    """The residual's energy in the data's units, over what the model expects of it.
+
+    The model is fitted in logarithms and shrunk, so its own mean square is a little off.
+    """
+    whitening = view.whitening
+    found = energy(whitening.restore(residual)).sum(-1)
+    for side, M, variances in ((whitening.rows, U, rows), (whitening.columns, V.conj(), columns)):
+        taken = energy(side.restore(M)).sum(-1) if M.shape[-1] else 0
+        total = variances.sum(-1) + view.extra_rows * (M is U)
+        found /= np.maximum(total - taken, 1e-3 * total)
+    own = np.array(
+        [
+            np.sum(s[k:] ** 2) / max((view.length - k) * (len(s) - k), 1)
+            for s, k in zip(view.s, rank, strict=True)
+        ]
+    )
+    return np.clip(found / np.maximum(own, 1e-300), 0.5, 2)
+
+
+def _singular_values(left: Tensor, a: Array, right: Tensor) -> Array:
+    """Of ``left diag(a) right'``."""
+    if not a.shape[-1]:
+        return a
+    first, second = (torch.linalg.qr(M, mode="r").R for M in (left, right))
+    return torch.linalg.svdvals(first * torch.from_numpy(a[:, None]) @ second.mT).numpy()
+
+
+def _error(fit: SpectrumFit, view: View, beta: int) -> float:
+    """The standard error of the log level. The loudest lines make most of the mean square."""
+    variance, batch = 1 / (2 * beta), len(view.s)
+    for side, size in zip((view.whitening.rows, view.whitening.columns), view.sides, strict=True):
+        free = max(size - fit.rank, 1)
+        variance *= (1 + (side.redundancy - 1) * size / free / batch) / free
+    return float(np.sqrt(variance))

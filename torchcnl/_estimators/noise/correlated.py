@@ -1,0 +1,50 @@
+"""Noise that is stationary along the rows, the columns or both, with levels too."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+from ..problem import Problem, Solution
+from . import fitting
+from .candidate import Candidate
+from .model import NoiseModel
+from .refit import Task
+from .whitening import Lost, Side, Whitening
+
+_UNLIKE = 0.6  # the two strengths of a photograph are closer than this ratio
+
+
+class Correlated(NoiseModel):
+    name = "correlated"
+    description = "correlated between neighbours"
+
+    def candidates(
+        self, problem: Problem, lost: Lost, tried: list[Solution]
+    ) -> Iterator[Candidate]:
+        task = replace(Task.of(problem, lost), correlated=(True, True))
+        # Levels that passed their tests can only have hidden a strong correlation.
+        levels_hold = any(solution.fitted and not solution.rejected for solution in tried)
+        if fitted := fitting.fit(replace(task, rivalled=levels_hold)):
+            yield Candidate.of_fit(fitted)
+            # A smooth signal passes for a correlation, about as much along both axes. If one is far
+            # stronger, it may be that of the noise, and is fitted alone.
+            rows, columns = fitted.view.whitening.rows, fitted.view.whitening.columns
+            weaker, stronger = sorted(tried[-1].smoothness)
+            if 0 < weaker < _UNLIKE * stronger and tried[-1].flags:
+                down = tried[-1].smoothness[0] == stronger
+                sides = (rows, Side(columns.levels)) if down else (Side(rows.levels), columns)
+                if fitted := fitting.fit(
+                    replace(task, correlated=(down, not down)), Whitening(*sides)
+                ):
+                    yield Candidate.of_fit(fitted)
+        if tried[0].has_floor and tried[0].fit.clear:
+            return
+        # Directions that the matrix lacks may be frequencies that resampling has emptied.
+        resampled = lost.columns.shape[-1] > 1 and not problem.extra_rows
+        if resampled:
+            task = replace(task, lost=lost._replace(columns=lost.columns[:, :0]))
+        for filtered in [False] * resampled + [True]:
+            unexplained = all(solution.rejected for solution in tried)
+            if unexplained and (fitted := fitting.fit(replace(task, filtered=filtered))):
+                yield Candidate.of_fit(fitted)

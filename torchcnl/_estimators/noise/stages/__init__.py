@@ -1,0 +1,1 @@
+"""The stages of a fitted whitening map, and what they are fitted to."""

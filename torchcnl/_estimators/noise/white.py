@@ -1,0 +1,190 @@
+"""White noise, in all the directions that tall matrices have. It is the first candidate for each.
+
+Degrees of freedom that centring or exact relations have taken are counted first.
+"""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from functools import cached_property
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..._checks import Array
+from .. import rounding
+from ..linalg import decompose
+from ..problem import Problem, Solution
+from ..spectrum import estimate as spectrum
+from ..spectrum.result import SpectrumFit
+from . import residuals, subspace
+from .whitening import Lost
+
+# Up to this share of the singular values, exact zeros may be exact relations between noisy columns
+# (a total, say). More of them mean that there is no noise, unless the rest clearly shows it.
+RELATIONS = 1 / 8
+# A line's sum is normally about its norm. Under this share of it, its mean was subtracted.
+_CENTRED = 1e-3
+
+
+def from_spectra(
+    spectra: list[Array],
+    ranks: list[int],
+    lengths: list[int],
+    level: Array | None,
+    beta: int,
+    shrink: bool = False,
+    rough: bool = False,
+) -> list[SpectrumFit]:
+    """For spectra with these numerical `ranks`, of matrices with these longer sides."""
+    fits, groups = {}, defaultdict(list)
+    for i, (s, rank, p) in enumerate(zip(spectra, ranks, lengths, strict=True)):
+        exact = len(s) - rank > RELATIONS * len(s) if level is None else level[i] == 0
+        if exact or rank == 0:
+            fits[i] = SpectrumFit.noise_free(s, p, rank, 0.0 if level is None else level[i])
+        else:
+            groups[rank, p].append(i)
+    for (rank, p), members in groups.items():
+        s = np.stack([spectra[i][:rank] for i in members])
+        s, known = np.maximum(s, 1e-17 * s[:, :1]), None if level is None else level[members]
+        if rough and len(s) == 1 and (smooth := spectrum.gapless(s[0], p, beta)):
+            fits[members[0]] = smooth
+            continue
+        for i, fit in zip(members, spectrum.estimate(s, p, beta, known, shrink), strict=True):
+            exact = known is None and rank < len(spectra[i]) and fit.flag is not None
+            fits[i] = SpectrumFit.noise_free(spectra[i], p, rank) if exact else fit
+    return [fits[i] for i in range(len(spectra))]
+
+
+class White:
+    """A problem's matrices (batch, p, d), decomposed.
+
+    Attributes:
+        centred: (batch, 2): whether the columns, and whether the rows, sum to zero.
+        spectra, lengths: The singular values and the longer side, without what centring took.
+        sizes: How many of each spectrum hold noise.
+    """
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem, Y = problem, problem.Y
+        p, d = Y.shape[-2] + problem.extra_rows, Y.shape[-1]
+        size = torch.linalg.vector_norm(Y, dim=(1, 2))
+        sums = torch.stack([Y.sum(dim).norm(dim=-1) / size for dim in (-2, -1)], -1).cpu().numpy()
+        self.centred, most = sums < _CENTRED, d - bool((sums[:, 1] < 1e-13).all())
+        self.decomposition = decompose(Y, problem.denoise, max(most, 1))
+        observed, self.numerical_ranks = self.decomposition.s, [most] * len(Y)
+        observed[:, most:] = 0
+
+        raw = problem.raw
+        size = size if raw is Y else torch.linalg.vector_norm(raw.nan_to_num(), dim=(1, 2))
+        near = 16 * max(problem.rounding, rounding.SINGLE) * p**0.5 * size.cpu().numpy()
+        for i in np.flatnonzero(observed[:, max(most - 1, 0)] <= near).tolist():
+            errors = rounding.errors(raw[i], problem.rounding)
+            rank = rounding.numerical_rank(Y[i], observed[i], errors, p)
+            self.numerical_ranks[i] = min(rank, most)
+
+        self.spectra, self.lengths = list(observed), [p] * len(Y)
+        for i in np.flatnonzero(self.centred.any(-1)).tolist():
+            short, long = sorted([p - int(self.centred[i, 0]), d - int(self.centred[i, 1])])
+            # A lost value is far under the others; if it is not, the sums were small by nature.
+            if short == d or (short > 0 and observed[i, short] <= 0.1 * observed[i, short - 1]):
+                self.spectra[i], self.lengths[i] = observed[i, :short], long
+            else:
+                self.centred[i] = False
+        self.sizes = list(map(min, self.numerical_ranks, map(len, self.spectra)))
+
+    def solution(self, i: int, fit: SpectrumFit | None = None) -> Solution:
+        """By default, that of a matrix without noise."""
+        fit = fit or SpectrumFit.noise_free(self.spectra[i], self.lengths[i], self.sizes[i])
+        return Solution.of(fit, self.decomposition.s[i], self.numerical_ranks[i])
+
+    @cached_property
+    def solutions(self) -> list[Solution]:
+        problem, beta, shrink = self.problem, self.problem.beta, self.problem.denoise
+        fits = from_spectra(
+            self.spectra, self.sizes, self.lengths, problem.level, beta, shrink, problem.rough
+        )
+        solutions = [self.solution(i, fit) for i, fit in enumerate(fits)]
+        if problem.model == "white" or problem.level is not None:
+            return solutions
+        for i, (fit, s) in enumerate(zip(fits, self.spectra, strict=True)):
+            if confined := subspace.across_the_width(fit, s, self.sizes[i], beta, shrink):
+                self.sizes[i] = len(confined.s) + confined.under
+                solutions[i] = subspace.describe(self.solution(i, confined), self.lost(i), len(s))
+        return solutions
+
+    @cached_property
+    def _ranks(self) -> Array:
+        return np.array([solution.fit.rank for solution in self.solutions])
+
+    @cached_property
+    def _factors(self) -> tuple[Tensor, Tensor]:
+        """Y V and V, for all components that are signal or are kept."""
+        kept = self._kept(self.solutions)
+        used = kept.shape[-1] - (kept > 0)[:, ::-1].argmax(-1)
+        V = self.decomposition.vectors(np.maximum(used * kept.any(-1), self._ranks))
+        return self.problem.Y @ V, V
+
+    def _kept(self, solutions: list[Solution]) -> Array:
+        kept = np.zeros_like(self.decomposition.s)
+        for row, solution in zip(kept, solutions, strict=True):
+            if solution.fit.kept is not None:
+                row[: len(solution.fit.kept)] = solution.fit.kept
+        return kept
+
+    def clean(self, solutions: list[Solution]) -> Tensor | None:
+        """If it was asked for. The `solutions` keep no more components than this one's own."""
+        if not self.problem.denoise:
+            return None
+        scores, V = self._factors
+        kept = torch.from_numpy(self._kept(solutions)[:, None, : V.shape[-1]])
+        return (scores * kept.to(V.device)) @ V.mH
+
+    def lost(self, i: int) -> Lost:
+        """The directions that matrix `i` lacks, on the host."""
+        Y = self.problem.Y[i].cpu()
+        rows, columns = (
+            Y.new_full((n, int(c)), n**-0.5) for n, c in zip(Y.shape, self.centred[i], strict=True)
+        )
+        if self.sizes[i] < len(self.spectra[i]):
+            columns = torch.linalg.svd(torch.linalg.qr(Y, mode="r").R).Vh[self.sizes[i] :].mH
+        return Lost(rows, columns.resolve_conj())
+
+    def alike(self) -> Array:
+        """Which matrices lack just the directions that centring took from the first."""
+        whole = np.array(self.sizes) == [len(s) for s in self.spectra]
+        return whole & (self.centred == self.centred[0]).all(-1)
+
+    def correlation(self, i: int) -> float:
+        """That of the residual of matrix `i`, at its worst."""
+        scores, V = (M[i : i + 1, :, : self._ranks[i]].cpu() for M in self._factors)
+        R = torch.baddbmm(self.problem.Y[i : i + 1].cpu(), scores, V.mH, alpha=-1)
+        U = scores / torch.from_numpy(self.decomposition.s[i, : V.shape[-1]])
+        left, right = (
+            torch.cat([M, N[None]], -1) for M, N in zip((U, V), self.lost(i), strict=True)
+        )
+        return float(residuals.correlation(R, left, right)[0])
+
+    def rejected(self) -> Array:
+        """For each matrix, whether its noise may be something else. A false alarm costs time."""
+        fits, rank = [solution.fit for solution in self.solutions], self._ranks
+        Y, extra_rows, s = self.problem.Y, self.problem.extra_rows, self.decomposition.s
+        noisy, sizes = np.array([fit.noise_std > 0 for fit in fits]), np.array(self.sizes)
+        odd = np.array([bool(fit.flag or fit.under) for fit in fits])
+        odd |= sizes < [len(values) for values in self.spectra]
+        # A matrix of low numerical rank has too few values to show any noise.
+        rejected = np.where(noisy, odd, sizes > max(Y.shape[-1] / 5, 11))
+        if (rejected | ~noisy).all():
+            return rejected
+        crowded = np.array([fit.crowded or fit.weak for fit in fits])
+        plain = not (self.decomposition.cheap or crowded.any() or odd.any() or extra_rows)
+        values, gram = s[:, : min(self.sizes)], self.decomposition.gram
+        if plain and rank.any() and not residuals.has_loud_lines(Y, values, gram, rank).any():
+            return rejected
+        scores, V = (M[..., : rank.max()] for M in self._factors)
+        if np.ptp(rank):
+            signal = torch.from_numpy(np.arange(rank.max()) < rank[:, None, None]).to(V.device)
+            scores, V = scores * signal, V * signal
+        uneven = residuals.is_uneven(Y, scores, V, s, rank, self.centred, crowded, extra_rows)
+        return rejected | (noisy & uneven)

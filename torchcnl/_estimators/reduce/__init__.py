@@ -1,0 +1,1 @@
+"""Steps that make a problem simpler, and are undone on its solution."""

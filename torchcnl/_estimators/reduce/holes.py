@@ -1,0 +1,203 @@
+"""Missing entries and outliers: a matrix with holes is replaced by a whole one like it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+from scipy.special import ndtri, pdtrc
+from torch import Tensor
+
+from ..._checks import Array
+from .. import flags
+from ..linalg import energy
+from ..noise import outliers
+from ..noise.model import are_counts
+from ..noise.select import stated_pattern
+from ..problem import Answer, Problem, Solution
+from . import regression
+from .completion import Completion, Fit
+from .lines import agree_by_chance
+from .steps import Undo, unchanged
+
+_RECHECKS = 4
+# With these shares of the entries present, the noise that is drawn for the holes does no harm, and
+# does less harm than a fit that ignores a signal's weak end.
+_NEARLY_WHOLE, _MOSTLY_WHOLE = 0.97, 0.75
+_HIGH_RANK = 0.25  # of the shorter side; if a signal fades past it, regression fills holes better
+_CLEAR, _SCARCE = 1.1, 0.4  # the last value over the edge; the share that is seen
+
+
+def fill(problem: Problem) -> tuple[Problem, Undo]:
+    """The step. Each matrix is repaired on the host, by itself."""
+    if not (problem.remove_outliers or problem.Y.sum().isnan()):
+        return problem, unchanged
+    repairs = [_repair(problem.take([i]).mapped(Tensor.cpu)) for i in range(len(problem.Y))]
+    whole, raw = problem.Y.clone(), problem.raw.clone()
+    for i, repair in enumerate(repairs):
+        if repair:
+            whole[i] = repair.whole.to(whole.device)
+            raw[i, repair.outliers[:, 0], repair.outliers[:, 1]] = torch.nan
+
+    def undo(answer: Answer) -> Answer:
+        for i, (repair, solution) in enumerate(zip(repairs, answer.solutions, strict=True)):
+            if problem.remove_outliers:
+                solution = replace(solution, outliers=repair.outliers if repair else None)
+            if repair and answer.clean is not None:
+                answer.clean[i] = repair.mend(answer.clean[i], solution)
+            answer.solutions[i] = repair.finish(solution, problem.beta) if repair else solution
+        return answer
+
+    return replace(problem, Y=whole, raw=raw), undo
+
+
+@dataclass(frozen=True)
+class _Repair:
+    """`whole` stands in for the matrix. `clean` is fitted to the real entries alone."""
+
+    whole: Tensor
+    clean: Tensor
+    rank: int
+    outliers: Array
+    share: float  # of the entries that were used
+    dof: float
+    doubts: tuple[flags.Flag | None, ...]
+    only: Tensor | None = None  # the entries that `clean` speaks for, if not all
+
+    def finish(self, solution: Solution, beta: int) -> Solution:
+        fit = solution.fit
+        if fit.error:
+            fit = replace(fit, error=max(fit.error, (2 * beta * max(self.dof, 1)) ** -0.5))
+        ignored = solution.kind == "correlated" and self.share < _NEARLY_WHOLE and self.only is None
+        solution = replace(solution, fit=fit)
+        return solution.flagged(*self.doubts, flags.CORRELATED_HOLES if ignored else None)
+
+    def mend(self, denoised: Tensor, solution: Solution) -> Tensor:
+        """The better of `clean` and the `denoised` whole, which had fresh noise in its holes."""
+        clean, fit = self.clean.to(denoised.device), solution.fit
+        if self.only is not None:
+            return torch.where(self.only.to(denoised.device), clean, denoised)
+        if solution.kind == "correlated":  # which `clean` does not allow for
+            return denoised
+        agree = fit.rank == self.rank and not fit.crowded
+        enough = _NEARLY_WHOLE if agree else _MOSTLY_WHOLE
+        return clean if self.share < enough or (agree and solution.kind == "white") else denoised
+
+
+def _repair(problem: Problem) -> _Repair | None:
+    """For one matrix, with NaN in its holes. None if it needs no repair."""
+    Y, remove = problem.Y[0], problem.remove_outliers
+    present = ~Y.isnan()
+    if present.all() and not remove:
+        return None
+    # A row of zeros and a constant column have no noise, and are taken to go on so in their holes.
+    rows = np.flatnonzero((Y.nan_to_num() != 0).any(1) | agree_by_chance(Y, len(Y)))
+    first = (
+        Y[rows].gather(0, present[rows].to(torch.uint8).argmax(0, keepdim=True))
+        if len(rows)
+        else Y[:1]
+    )
+    columns = np.flatnonzero(((Y[rows] != first) & present[rows]).any(0))
+    if min(len(rows), len(columns)) < 2:
+        return None if present.all() else _by_regression(Y, np.zeros((0, 2), int))
+    live = torch.from_numpy(rows[:, None]), torch.from_numpy(columns)
+    core, present = Y[live], present[live]
+    levels, variance = None, None if problem.level is None else float(problem.level[0]) ** 2
+    if pattern := stated_pattern(problem):
+        levels, variance = (pattern.rows[0, rows], pattern.columns[0, columns]), 1.0
+    fit_levels = problem.model != "white" and variance is None
+
+    def solve(removed: Tensor) -> tuple[Completion, Fit]:
+        completion = Completion(core, present & ~removed)
+        return completion, completion.solve(levels, fit_levels)
+
+    removed = _candidates(core, present) if remove else torch.zeros_like(present)
+    completion, fit = solve(removed)
+    for _ in range(_RECHECKS * remove):
+        again = _outliers(
+            core, present, removed, fit, are_counts(core) and problem.model != "white"
+        )
+        if torch.equal(again, removed):
+            break
+        removed = again
+        completion, fit = solve(removed)
+    if not (removed.any() or Y.isnan().any()):
+        return None
+
+    places = removed.nonzero().numpy()
+    places = np.c_[rows[places[:, 0]], columns[places[:, 1]]]
+    fades = fit.rank > 2 and completion.last_over_edge(fit) < _CLEAR
+    levelled = fit_levels and bool(np.ptp(fit.rows) or np.ptp(fit.columns))
+    high = fit.rank > _HIGH_RANK * min(core.shape)
+    if fit.rank >= completion.most or (high and ((fades and levelled) or not fit.converged)):
+        if len(core) >= 2 * core.shape[1] and levels is None:
+            holed = Y.clone()
+            holed[places[:, 0], places[:, 1]] = torch.nan
+            return _by_regression(holed, places)
+        if levelled:  # without a floor, fitted levels run away
+            fit = completion.solve(completion.first_levels(), False)
+
+    whole, seen = Y.nan_to_num(), completion.seen(fit.rank)
+    whole[rows] = first.nan_to_num()
+    clean = whole.clone()
+    whole[live] = completion.whole(fit, fit.variance if variance is None else variance)
+    clean[live] = fit.signal() * fit.scale
+    doubts = [
+        None if fit.converged else flags.HOLES_NOT_CONVERGED,
+        flags.FADES_UNSEEN if fades and seen < _SCARCE else None,
+        flags.TOO_FEW_ENTRIES if fit.rank >= completion.most else None,
+    ]
+    for axis, counts in enumerate(completion.counts):
+        if counts.min() < fit.rank + axis:
+            index = int((rows, columns)[axis][counts.argmin()])
+            doubts.append(flags.thin_line(problem.line(axis, index), fit.rank))
+    dof = seen * (completion.p - fit.rank) * (completion.d - fit.rank)
+    return _Repair(whole, clean, fit.rank, places, completion.share, dof, tuple(doubts))
+
+
+def _by_regression(Y: Tensor, places: Array) -> _Repair:
+    """Where no low rank describes a table, each hole is predicted from the rest of its row."""
+    filled, holes = regression.fill(Y), Y.isnan()
+    count, doubts = float((~holes).sum()), (flags.BY_REGRESSION,)
+    return _Repair(
+        filled.drawn, filled.expected, 0, places, count / Y.numel(), count, doubts, holes
+    )
+
+
+def _candidates(Y: Tensor, present: Tensor) -> Tensor:
+    """Outliers, found without a rank. Holes get a first fit, or its errors would hide them."""
+    if not present.all():
+        medians = Y.real.nanmedian(0, keepdim=True).values
+        Y = torch.where(present, Y, medians.to(Y.dtype))
+    wide = len(Y) < Y.shape[1]
+    found = outliers.find(Y.mT if wide else Y)
+    if found is None:
+        return torch.zeros_like(present)
+    return _sparing((found[0].mT if wide else found[0]) & present, present)
+
+
+def _sparing(removed: Tensor, present: Tensor) -> Tensor:
+    """If half of a row or column is flagged, it has a high variance, and not outliers."""
+    for dim in (0, 1):
+        removed = removed & (2 * removed.sum(dim, keepdim=True) < present.sum(dim, keepdim=True))
+    return removed
+
+
+def _outliers(Y: Tensor, present: Tensor, removed: Tensor, fit: Fit, counts: bool) -> Tensor:
+    """The entries that are further from the fit than all of so many Gaussians would be."""
+    chance, mean = outliers.FALSE_ALARM / int(present.sum()), fit.signal() * fit.scale
+    limit = np.sqrt(-np.log(chance)) if Y.is_complex() else -ndtri(chance / 2)
+    # An entry that was left out of the fit is also off by the error of its prediction.
+    down, across = (
+        torch.from_numpy(np.maximum(1 - energy(M), 1e-3)) ** -0.5 for M in (fit.U, fit.V)
+    )
+    deviation = fit.scale * fit.variance**0.5 * torch.where(removed, down[:, None] * across, 1.0)
+    floor = 1e-6 * float(mean.abs().max()) * (not fit.variance)
+    found = present & ((Y - mean).abs() > limit * deviation + floor)
+    if counts and found.any():  # small counts have a far longer tail
+        rate = mean[found].clamp_min(0) + deviation[found] / 4
+        found[found.clone()] = torch.from_numpy(
+            pdtrc(Y[found].numpy() - 1, rate.numpy()) < chance
+        ) | (Y[found] < rate)
+    return _sparing(found, present)

@@ -1,0 +1,61 @@
+"""The last look at an answer, as the user gets it. Every route ends here."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from .. import flags, survey
+from ..blocks import from_all
+from ..inputs import Data
+from ..problem import Solution
+
+# What a level may exceed the spread by: the bias of a fitted one, and three standard errors, which
+# are 1 / sqrt(entries) with the tails of counts.
+_BIAS, _ERRORS = 0.02, 3.0
+# A product without noise rarely has over this share of the full rank, unless it is tiny.
+_NEARLY_FULL, _TINY = 0.8, 10
+
+
+def against_the_data(
+    solutions: list[Solution], data: Data, size: int, holes: bool, center: bool, group: Any
+) -> list[Solution]:
+    """For matrices with `size` entries in all processes."""
+    allowed, checked = 1 + _BIAS + _ERRORS / math.sqrt(size), []
+    for i, code in enumerate(survey.gap_codes(data, group)):
+        solution, doubts = solutions[i], [code]
+        if level := solution.noise_std * _noisy_share(solution, group) ** 0.5:
+            # A mean is one component, so the others bound the spread from below.
+            least = float(np.linalg.norm(solution.observed[1:] / level)) / math.sqrt(size)
+            if holes or least * allowed < 1:
+                fits = survey.spread(data, i, level, center, group) * allowed >= 1
+                doubts.append(None if fits else flags.EXCESS)
+            if group is None and survey.is_symmetric(data, i):
+                doubts.append(flags.SYMMETRIC)
+        checked.append(solution.flagged(*doubts))
+    return checked
+
+
+def _noisy_share(solution: Solution, group: Any) -> float:
+    """That of the entries outside constant lines, which are all that the level speaks for."""
+    rows, columns = (np.ones(1) if v is None else v > 0 for v in (solution.rows, solution.columns))
+    counts = np.sum(from_all((rows.sum(), len(rows)), group), 0)
+    return float(counts[0] / counts[1] * columns.mean())
+
+
+def against_its_spectrum(solution: Solution, told: bool) -> Solution:
+    """`told` says that the noise was given, so that it needs no floor."""
+    fit, size = solution.fit, len(solution.fit.s)
+    if fit.crowded and fit.weak:  # the next value is as likely to be signal as the last
+        ranks = min(fit.ranks[0], fit.rank - 1), max(fit.ranks[1], fit.rank + 1)
+        solution = replace(solution, fit=replace(fit, ranks=ranks))
+    if told:
+        return solution
+    if not solution.noise_std:
+        nearly_full = _NEARLY_FULL * size < fit.rank > _TINY
+        return solution.flagged(flags.LACKS_DIRECTIONS if nearly_full else None)
+    left = size - fit.rank
+    return solution.flagged(flags.few_noise_values(left, size) if left < 2 else None)

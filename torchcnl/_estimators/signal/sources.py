@@ -1,0 +1,191 @@
+"""From the user's matrix to problems, and from their answers to the result.
+
+A batch in memory goes through in chunks, a long matrix as its condensed stand-in, and the shards of
+a small one are put together. Whatever the source, the answer ends in the same check.
+"""
+
+from __future__ import annotations
+
+import math
+import tempfile
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from tqdm.auto import tqdm
+
+from ... import _checks
+from ..._checks import Array
+from ..._devices import ignoring_default_device
+from .. import flags, inputs
+from ..blocks import Blocks, from_all, is_long, my_place, read_everywhere, together
+from ..inputs import BLOCK, Data
+from ..noise.select import MODELS
+from ..problem import Pattern, Problem, Solution
+from ..reduce import long
+from . import check, pipeline
+from .options import Options
+from .result import SignalEstimate, assemble, warn
+
+_LOADABLE = 1 << 25  # entries of a mapped file that any machine has room for
+_PATIENCE = 2.0  # seconds before a progress bar appears
+
+Allocate = Callable[[tuple[int, ...], Any], Array]
+
+
+@ignoring_default_device
+def run(
+    Y: Any,
+    options: Options,
+    denoise: bool = False,
+    rank: bool = True,
+    allocate: Allocate | None = None,
+) -> tuple[SignalEstimate, Any]:
+    """The estimate and, with `denoise`, the denoised matrix. `allocate` makes room for a long one.
+
+    It warns of doubts about the `rank`, the denoised matrix or neither, as they were asked for.
+    """
+    group = options.group
+    data, shape, holes = read_everywhere("Y", Y, options.missing, group)
+    if not shape[0]:
+        raise ValueError("Y has no rows in any process")
+    level, pattern = together(
+        lambda: options.known_noise(data), group, "noise that does not fit it"
+    )
+    if len(set(from_all((level is None, pattern is None), group))) > 1:
+        raise ValueError("noise_std must be of one kind in all processes")
+    nothing, remove = torch.empty(0, 0, 0), options.outliers == "remove"
+    template = Problem(
+        nothing,
+        nothing,
+        data.rounding,
+        options.noise,
+        level,
+        pattern and _one_pattern(pattern, group),
+        -2 if options.center else None,
+        denoise,
+        options.shared_noise,
+        remove,
+        line=data.line if group is None else Problem.line,
+        rough=options.rough,
+    )
+    missing, found = np.zeros(math.prod(data.batch), np.int64), None
+    if is_long(data, shape) and (group is None or shape[0] > shape[1]):
+        if not (holes or remove):
+            found = _in_blocks(data, shape, template, group, allocate)
+        elif group is not None:
+            raise ValueError(
+                "a long matrix cannot be repaired across processes; "
+                "mend missing values and outliers first"
+            )
+    solutions, clean = found or _gathered(data, template, missing if holes else None, group)
+
+    told = template.noise_is_known or getattr(MODELS.get(options.noise), "exact", False)
+    solutions = [check.against_its_spectrum(solution, told) for solution in solutions]
+    size = math.prod(shape)
+    solutions = check.against_the_data(solutions, data, size, bool(holes), options.center, group)
+    estimate = assemble(data, solutions, shape, data.beta, missing, data.shape[0])
+    if rank or denoise:
+        warn(estimate, data.batch, denoising=not rank)
+    return replace(estimate, outliers_removed=remove), clean
+
+
+def in_a_file(shape: tuple[int, ...], dtype: Any, folder: Any = None) -> Array:
+    with tempfile.TemporaryFile(dir=folder) as file:  # it lives as long as its map does
+        return np.memmap(file, dtype, "w+", shape=shape)
+
+
+def _gathered(
+    data: Data, template: Problem, missing: Array | None, group: Any
+) -> tuple[list[Solution], Any]:
+    """Every process solves for all rows, and keeps what concerns its own."""
+    if group is None:
+        solutions, clean = _in_memory(data, template, missing)
+        return solutions, _as_given(data, clean)
+    parts, pattern = from_all(data.double().cpu(), group), template.pattern
+    pattern = pattern and pattern._replace(rows=np.concatenate(from_all(pattern.rows, group), 1))
+    whole = replace(data, stored=torch.cat(parts, 1), frame=None)
+    solutions, clean = _in_memory(whole, replace(template, pattern=pattern), missing)
+    start = sum(part.shape[1] for part in parts[: my_place(group)])
+    mine = slice(start, start + data.shape[0])
+    solutions = [s if s.rows is None else replace(s, rows=s.rows[mine]) for s in solutions]
+    return solutions, _as_given(data, None if clean is None else clean[:, mine])
+
+
+def _in_memory(
+    data: Data, template: Problem, missing: Array | None
+) -> tuple[list[Solution], Tensor | None]:
+    """A batch goes through in chunks that stay in cache. `missing` gets each matrix's holes."""
+    batch = math.prod(data.batch)
+    step = batch if template.shared else max(1, BLOCK // math.prod(data.shape))
+    solutions, clean, hidden = [], None, None if batch > step else True
+    with tqdm(total=batch, desc="matrices", disable=hidden, leave=False, delay=_PATIENCE) as bar:
+        for chunk in (slice(start, start + step) for start in range(0, batch, step)):
+            Y = data.double(chunk)
+            for i, holes in enumerate(() if missing is None else Y.isnan().cpu(), chunk.start):
+                if missing is not None and (count := int(holes.sum())):
+                    missing[i] = count
+                    inputs.require_values(data, i, ~holes, (1, 2))
+            answer = pipeline.solve(replace(template.noise_of(chunk), Y=Y, raw=Y))
+            solutions += answer.solutions
+            if answer.clean is not None:
+                if clean is None:
+                    clean = Y.new_empty((batch, *data.shape), dtype=_output_dtype(data))
+                for matrix, solution in zip(answer.clean, answer.solutions, strict=True):
+                    if solution.bounds:
+                        matrix.clamp_(*solution.bounds)
+                clean[chunk] = answer.clean
+            bar.update(len(Y))
+    return solutions, clean
+
+
+def _in_blocks(
+    data: Data, shape: tuple[int, int], template: Problem, group: Any, allocate: Allocate | None
+) -> tuple[list[Solution], Any] | None:
+    """None if the matrix had better be loaded."""
+    wide = shape[0] < shape[1]
+    blocks = Blocks.of(data, wide)
+    found = long.solve(blocks, template.transposed() if wide else template, group, pipeline.solve)
+    loadable = (not data.mapped or math.prod(shape) <= _LOADABLE) and not data.is_sparse
+    loadable &= group is None and template.model != "white"
+    if found is None or (loadable and flags.ROWS_DIFFER in found.solution.flags):
+        return None
+    solutions = [found.solution.transposed() if wide else found.solution]
+    if not template.denoise:
+        return solutions, None
+    allocate, array = allocate or (in_a_file if data.mapped else None), None
+    if allocate:
+        array = allocate(data.shape, torch.empty(0, dtype=_output_dtype(data)).numpy().dtype)
+        clean = torch.from_numpy(array)
+    else:
+        clean = torch.empty(data.shape, dtype=_output_dtype(data), device=data.device or "cpu")
+    for span, block in found.clean():
+        (clean.T if wide else clean)[span] = block.to(clean.dtype).to(clean.device)
+    return solutions, _as_given(data, clean[None]) if array is None else array
+
+
+def _one_pattern(pattern: Pattern, group: Any) -> Pattern:
+    """This process's rows' levels, beside one set of the columns' levels for all processes."""
+    rows, size = pattern.rows.shape[1], np.sqrt(np.mean(pattern.columns**2, -1, keepdims=True))
+    counts, shares = zip(
+        *from_all((rows, (pattern.columns / size) ** 2 * rows), group), strict=True
+    )
+    return Pattern(pattern.rows * size, np.sqrt(sum(shares) / sum(counts)))
+
+
+def _output_dtype(data: Data) -> torch.dtype:
+    return _checks.working_dtype(data.dtype).to_complex() if data.dtype.is_complex else data.dtype
+
+
+def _as_given(data: Data, clean: Tensor | None) -> Any:
+    if clean is None:
+        return None
+    array = data.like(clean)
+    if _checks.is_frame(data.frame, "pandas"):
+        return type(data.frame)(
+            array, index=data.frame.index, columns=data.frame.columns, copy=False
+        )
+    return array

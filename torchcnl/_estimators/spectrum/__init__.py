@@ -1,0 +1,1 @@
+"""One spectrum under white noise: its rank, noise level, fitted model and shrinkage."""

@@ -1,0 +1,142 @@
+"""Facts of the data as it is stored, which no estimate may contradict or overlook."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._backends import native
+from .._checks import Array
+from . import flags
+from .blocks import Blocks, from_all
+from .inputs import BLOCK, Data, double
+
+_FEWEST_CODES = 3  # an extreme value can repeat once by chance
+_FEWEST_OTHERS = 8  # values that show where the rest of a column lies
+# A code lies beyond the rest by over half of their range, and by more than three of their steps.
+# It is 8 of their standard deviations away, which Gaussian values never are. That rises to 30 as it
+# fills from a quarter to half of its column, as the zeros of sparse data do.
+_BEYOND, _STEPS, _FAR = 0.5, 3, ((0.25, 0.5), (8, 30))
+_EXAMINED, _SAMPLED = 16, 1024  # the columns that are read whole; the rows of the others
+
+
+def gap_codes(data: Data, group: Any) -> list[flags.Flag | None]:
+    """For each matrix, a flag if one value repeats far outside the rest of its columns."""
+    if data.dtype.is_complex:
+        return [None] * math.prod(data.batch)
+    if data.is_sparse:  # its stored values count as one column, in each process
+        values = data.stored.data.astype(float)
+        ends = (values.min(), values.max()) if len(values) else ()
+        counts = [(value, _count_if_far(values, value)) for value in ends]
+        found = [flags.gap_code(*pair, data.name) for pair in counts if pair[1] >= _FEWEST_CODES]
+        return [next((flag for some in from_all(found, group) for flag in some), None)]
+    chunks = data.stored.split(max(1, BLOCK // max(math.prod(data.shape), 1)))
+    return [flag for Y in chunks for flag in _gap_codes(data, Y, group)]
+
+
+def _gap_codes(data: Data, Y: Tensor, group: Any) -> list[flags.Flag | None]:
+    batch, _, n = Y.shape
+    parts = [_extremes(double(block)) for block in Y.split(max(1, BLOCK // (batch * n)), 1)]
+    parts = [part for some in from_all(parts, group) for part in some]
+    ends = parts[0] if len(parts) == 1 else _extremes(torch.from_numpy(np.concatenate(parts, 1)))
+    low, above, below, high = ends.transpose(1, 0, 2)
+    codes: list[flags.Flag | None] = [None] * batch
+    for extreme, nearest, furthest in ((low, above, high), (high, below, low)):
+        with np.errstate(over="ignore"):
+            apart = np.abs(extreme - nearest) > _BEYOND * np.abs(nearest - furthest)
+        for i in np.flatnonzero((apart & (nearest != furthest)).any(-1)).tolist():
+            codes[i] = codes[i] or _code(data, Y[i], extreme[i], apart[i], group)
+    return codes
+
+
+def _extremes(Y: Tensor) -> Array:
+    """(batch, 4, n): each column's two lowest and two highest distinct values, or NaN."""
+    if Y.is_cpu and (kernel := native.on_host("extremes")):
+        kernel(Y.contiguous().numpy(), ends := np.empty((len(Y), 4, Y.shape[-1])))
+    else:
+        found = []
+        for sign in (1, -1):
+            values = torch.nn.functional.pad(
+                (sign * Y).nan_to_num(np.inf), (0, 0, 0, 1), value=np.inf
+            )
+            least = values.amin(1, keepdim=True)
+            pair = [least, values.where(values > least, np.inf).amin(1, keepdim=True)]
+            found += [sign * part for part in pair[::sign]]
+        ends = torch.cat(found, 1).cpu().numpy()
+    return np.where(np.isfinite(ends), ends, np.nan)
+
+
+def _code(data: Data, Y: Tensor, extreme: Array, apart: Array, group: Any) -> flags.Flag | None:
+    def rows(part: Tensor) -> Array:
+        return np.concatenate(from_all(double(part).cpu().numpy(), group))
+
+    values, sharing = np.unique(extreme[apart], return_counts=True)
+    for value in values[np.lexsort((-np.abs(values), -sharing))[:_EXAMINED]]:
+        here = apart & (extreme == value)
+        index = np.flatnonzero(here)[:_EXAMINED].tolist()
+        if ((columns := rows(Y[:, index])) == value).sum() < _FEWEST_CODES:
+            continue
+        counts = [_count_if_far(column, value) for column in columns.T]
+        seen = rows(Y[:: max(1, len(Y) // _SAMPLED)]) == value
+        # It may be an ordinary value of other columns, or zeros that pad the matrix.
+        ordinary = seen[:, ~here].sum() > seen[:, here].sum()
+        padding = value == 0 and (seen.all(1) == seen[:, here].any(1)).all()
+        if sum(counts) >= _FEWEST_CODES and not (ordinary or padding):
+            return flags.gap_code(value, sum(counts), data.line(1, index[int(np.argmax(counts))]))
+    return None
+
+
+def _count_if_far(column: Array, value: float) -> int:
+    rest = column[(column != value) & ~np.isnan(column)]
+    count = int((column == value).sum())
+    if len(rest) < _FEWEST_OTHERS or not np.ptp(rest):
+        return 0
+    rest = (rest - value) / np.abs(rest - value).max()
+    gap, far = np.abs(rest).min(), np.interp(count / (count + len(rest)), *_FAR)
+    if gap <= _BEYOND * np.ptp(rest) or abs(rest.mean()) < far * rest.std():
+        return 0
+    return count * bool(gap > _STEPS * np.diff(np.unique(rest)).min(initial=np.inf))
+
+
+def spread(data: Data, position: int, unit: float, center: bool, group: Any) -> float:
+    """The standard deviation of a matrix's entries, in this `unit`.
+
+    With `center` it is about the columns' means.
+    """
+    matrix = data.stored if data.is_sparse else data.stored[position]
+
+    def moments(origin: Array | float) -> tuple[Array, Array, Array]:
+        """The count, the sum and the sum of squares of each column."""
+        parts = [np.zeros((3, data.shape[1]))]
+        for block in _scaled(matrix, unit):
+            block = block - origin
+            sums = (~np.isnan(block)).sum(0), np.nansum(block, 0), np.nansum(abs(block) ** 2, 0)
+            parts.append(np.stack(sums))
+        counts, total, squares = np.sum(from_all(np.sum(parts, 0), group), 0)
+        return counts.real, total, squares.real
+
+    counts, total, _ = moments(0.0)
+    means = total / np.maximum(counts, 1) if center else total.sum() / counts.sum()
+    return math.sqrt(moments(means)[2].sum() / max(counts.sum() - np.size(means), 1))
+
+
+def _scaled(matrix: Any, unit: float) -> Iterator[Array]:
+    return (block.cpu().numpy() / unit for _, block in Blocks(matrix))
+
+
+def is_symmetric(data: Data, position: int) -> bool:
+    """To six digits, for a dense matrix that one process holds."""
+    if data.is_sparse or data.shape[0] != data.shape[1] or data.shape[0] < 3:
+        return False
+
+    def mirrored(rows: int) -> bool:
+        Y = data.stored[position]
+        ours, theirs = double(Y[:rows]).nan_to_num(), double(Y[:, :rows]).mH.nan_to_num()
+        return bool((ours - theirs).abs().max() <= 1e-6 * ours.abs().max())
+
+    return mirrored(1) and mirrored(data.shape[0])
