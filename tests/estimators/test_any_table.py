@@ -142,6 +142,29 @@ def test_a_code_for_gaps_is_flagged(rng, estimator, code):
 def test_ordinary_extremes_are_no_code(rng):
     rare = rng.poisson(rng.gamma(0.3, 1, 300), (200, 300))
     padded = np.r_[100 + rng.normal(size=(200, 30)), np.zeros((10, 30))]
-    for Y in (rare, padded, ratings(rng, 500, 2, 5, 3, 1), rng.standard_t(2, (300, 30))):
+    factors = rng.poisson(0.2 * np.exp(rng.normal(size=(200, 2)) @ rng.normal(size=(2, 3000)) / 3))
+    for Y in (rare, padded, factors, ratings(rng, 500, 2, 5, 3, 1), rng.standard_t(2, (300, 30))):
         with warnings.catch_warnings(action="ignore"):
             assert "code" not in "".join(estimate_signal(Y).warnings)
+
+
+@strictly
+@pytest.mark.parametrize("rows", [300, 1000])
+def test_a_column_of_rare_events_is_signal(rng, rows):
+    Y = low_rank(rng, rows, 40, 3, 4) + rng.normal(size=(rows, 40))
+    Y[:, 0] = np.where(np.arange(rows) < 12, rng.normal(100, 5, rows), 0)
+    np.testing.assert_allclose(denoise(Y)[:12, 0], Y[:12, 0], rtol=0.03)
+
+
+@pytest.mark.parametrize("level", [0.4, 0.75])
+def test_a_given_level_that_is_too_low_is_flagged(rng, level):
+    with pytest.warns(ReliabilityWarning, match="higher noise floor, over which the rank is 3"):
+        denoise(low_rank(rng, 200, 60, 3) + rng.normal(size=(200, 60)), noise_std=level)
+
+
+@quietly
+def test_rare_events_have_the_level_of_all_their_entries(rng):
+    """With three events a column, a few columns agree by chance and count as components."""
+    for Y in (rng.poisson(0.01, (2000, 30)), rng.binomial(1, 0.99, (300, 40))):
+        for found in (estimate_signal(Y), hard.in_blocks(estimate_signal, Y)):
+            assert found.rank <= 4 and found.noise_std == pytest.approx(Y.std(), rel=0.2)

@@ -56,8 +56,7 @@ def test_a_table_without_a_floor_is_filled_by_regression(rng):
     A = load_digits().data[:400]
     hidden = rng.random(A.shape) < 0.1
     with pytest.warns(ReliabilityWarning):
-        estimate_signal(np.where(hidden, np.nan, A), missing="impute")
-    clean = denoise(np.where(hidden, np.nan, A), missing="impute")
+        clean = denoise(np.where(hidden, np.nan, A), missing="impute")
     assert np.std((clean - A)[hidden]) < 0.65 * np.std((A - A.mean(0))[hidden])
 
 

@@ -98,6 +98,12 @@ def test_the_kernel_equals_the_tensor_operations(options, dtype, tolerance):
         assert (ours - theirs).norm() < tolerance * theirs.norm()
 
 
+def test_probes_in_the_null_space_give_no_nan():
+    W = torch.ones(8, 4, requires_grad=True)  # three in eight single probes miss it
+    values = torch.stack([SpectrumPenalty(probes=1)(W) for _ in range(20)])
+    assert values.isfinite().all() and torch.autograd.grad(values.sum(), W)[0].isfinite().all()
+
+
 def test_wide_matrices_are_never_decomposed():
     with (
         mock.patch("torch.linalg.eigh", wraps=torch.linalg.eigh) as eigh,

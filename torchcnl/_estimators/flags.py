@@ -14,7 +14,7 @@ class Code(IntEnum):
     THIN_LINE = auto()
     ROWS_DIFFER = auto()
     HOLES = auto()
-    EXCESS = auto()
+    LEVEL = auto()
     NOT_WHITE = auto()
     NO_FLOOR = auto()
     NOT_CONVERGED = auto()
@@ -61,6 +61,14 @@ def few_noise_values(left: int, size: int) -> Flag:
         Code.NO_FLOOR,
         f"no noise floor was found: too few noise values to tell the noise level ({left} of {size} "
         "singular values); pass noise_std if it is known",
+    )
+
+
+def too_low(rank: int, instead: int) -> Flag:
+    return Flag(
+        Code.LEVEL,
+        f"noise_std may be wrong, or the model that was named: the singular values show a higher "
+        f"noise floor, over which the rank is {rank}, not {instead}",
     )
 
 
@@ -114,7 +122,7 @@ TOO_FEW_ENTRIES = Flag(
     Code.NO_FLOOR, "no noise floor was found: too few entries are present for a signal of this rank"
 )
 EXCESS = Flag(
-    Code.EXCESS,
+    Code.LEVEL,
     "the noise level exceeds the spread of the data itself, so the noise model or noise_std is "
     "wrong",
 )
@@ -160,7 +168,7 @@ WEAK_IN_BLOCKS = Flag(
 )
 UNSETTLED = Flag(Code.AMBIGUOUS, "the fit of the noise did not converge")
 BY_REGRESSION = Flag(
-    Code.AMBIGUOUS,
+    Code.HOLES,
     "no low rank describes the entries that are present, so the holes were filled by regression",
 )
 FADES = Flag(

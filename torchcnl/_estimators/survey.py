@@ -29,9 +29,11 @@ def gap_codes(data: Data, group: Any) -> list[flags.Flag | None]:
     """For each matrix, a flag if one value repeats far outside the rest of its columns."""
     if data.dtype.is_complex:
         return [None] * math.prod(data.batch)
-    if data.is_sparse:  # its stored values count as one column, in each process
+    if data.is_sparse:  # the stored values count as one column, apart from constant ones
         values = data.stored.data.astype(float)
-        ends = (values.min(), values.max()) if len(values) else ()
+        ends = [values.min(), values.max()] if len(values) else []
+        filled = (np.bincount(data.stored.indices[values == value]).max() for value in ends)
+        ends = [value for value, rows in zip(ends, filled, strict=True) if rows < data.shape[0]]
         counts = [(value, _count_if_far(values, value)) for value in ends]
         found = [flags.gap_code(*pair, data.name) for pair in counts if pair[1] >= _FEWEST_CODES]
         return [next((flag for some in from_all(found, group) for flag in some), None)]
@@ -83,10 +85,12 @@ def _code(data: Data, Y: Tensor, extreme: Array, apart: Array, group: Any) -> fl
             continue
         counts = [_count_if_far(column, value) for column in columns.T]
         seen = rows(Y[:: max(1, len(Y) // _SAMPLED)]) == value
-        # It may be an ordinary value of other columns, or zeros that pad the matrix.
-        ordinary = seen[:, ~here].sum() > seen[:, here].sum()
-        padding = value == 0 and (seen.all(1) == seen[:, here].any(1)).all()
-        if sum(counts) >= _FEWEST_CODES and not (ordinary or padding):
+        # It may be an ordinary value of most columns that have it. Zeros that fill most of a
+        # column, or whole rows, are no gaps either.
+        found = (columns == value).sum(0)
+        ordinary = 2 * sum(counts) < found.sum() or seen[:, ~here].sum() > seen[:, here].sum() / 2
+        empty = 2 * found.min() > len(columns) or (seen.all(1) == seen[:, here].any(1)).all()
+        if sum(counts) >= _FEWEST_CODES and not (ordinary or (value == 0 and empty)):
             return flags.gap_code(value, sum(counts), data.line(1, index[int(np.argmax(counts))]))
     return None
 

@@ -16,6 +16,7 @@ from .._backends import native
 from . import lanczos, target
 
 _WIDEST = 256  # past it, BLAS is so much faster that the small operations are worth their cost
+_MISSED = 1e-4  # of the mean eigenvalue: probes that see less lie in the null space
 _SAFE = 1e12  # within this factor of 1, a Gram matrix's products have room in float32
 
 
@@ -26,7 +27,7 @@ def serves(W: Tensor, probes: int) -> bool:
 
 
 def cost(W: Tensor, probes: int, table: Tensor, scale: float | None) -> Tensor | None:
-    """Of each matrix of a batch; None if one is zero, not finite or of an extreme size."""
+    """Of each matrix of a batch; None if one is not finite, extreme, or unseen by its probes."""
     gram = lanczos.gram_of(W.detach()).numpy()
     sizes, d = gram.diagonal(0, 1, 2).max(-1), gram.shape[-1]
     kernel = native.on_host("penalty")
@@ -34,6 +35,8 @@ def cost(W: Tensor, probes: int, table: Tensor, scale: float | None) -> Tensor |
         return None
     basis, pulled = np.empty((2, len(W), min(lanczos.STEPS, d) * probes, d), gram.dtype)
     basis[:, :probes], costs = lanczos.signs(W, probes).numpy(), np.empty(len(W))
+    if not ((basis[:, :probes] @ gram * basis[:, :probes]).sum((1, 2)) > _MISSED * sizes / d).all():
+        return None
     unit = 0.0 if scale is None else scale**-2
     kernel(gram, table.numpy(), probes, unit, target.BLUR, target.FAR, basis, pulled, costs)
     return _Known.apply(W, *map(torch.from_numpy, (costs.astype(gram.dtype), basis, pulled)))

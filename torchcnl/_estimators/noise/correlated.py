@@ -38,7 +38,8 @@ class Correlated(NoiseModel):
                     replace(task, correlated=(down, not down)), Whitening(*sides)
                 ):
                     yield Candidate.of_fit(fitted)
-        if tried[0].has_floor and tried[0].fit.clear:
+        white = tried[0].fit  # a filter would have given it many components, or no floor
+        if white.noise_std and white.clear and 4 * white.rank <= len(white.s):
             return
         # Directions that the matrix lacks may be frequencies that resampling has emptied.
         resampled = lost.columns.shape[-1] > 1 and not problem.extra_rows

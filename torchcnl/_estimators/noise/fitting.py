@@ -17,6 +17,7 @@ import torch
 from ..._checks import Array
 from ..._noise.evidence import posterior, variance_at
 from ..._noise.law import count_above_edge, edge
+from ..linalg import squares
 from ..spectrum.fitting import unbias
 from ..spectrum.result import CLEAR, WEAK
 from . import refit
@@ -24,7 +25,7 @@ from .refit import Task
 from .residuals import STRONG
 from .stages.levels import Levels
 from .view import View
-from .whitening import Lost, Side, Whitening
+from .whitening import Lost, Whitening
 
 _RIDGE_ROUNDS, _ROUGH_ROUNDS, _ROUNDS = 3, 6, 14  # a clear signal takes about 2, 3 and 6
 # While the map is rough its errors widen the bulk. These shares of the bulk's half-width are added
@@ -34,7 +35,8 @@ _HIGH = 0.6  # of the shorter side: a rank that a rough map more often causes th
 _LONG = 48  # rows for each column, from which the bulk is narrower than the map's first errors
 _CONCENTRATED = 0.5  # of a component's energy
 _RUNAWAY = 14.0  # in log variance: the first look is never off by a factor of 1,000
-_ISOLATED = 2.5  # a line's level over that of the next loudest
+_ISOLATED = 2.5  # a line's level over the others', from which it alone makes a clear component
+_SPIKY = 4.0  # its kurtosis over the others'; a quarter of its entries then hold its energy
 _SETTLED = 0.5  # a change of the map, in standard errors of a line's level
 
 
@@ -57,7 +59,9 @@ def fit(task: Task, start: Whitening | None = None) -> Fitted | None:
         extra_rows = task.Y.shape[-2] - task.lost.rows.shape[-1] - R.shape[-2]
         lost = Lost(R[0, :, :0], task.lost.columns)
         small = fit(replace(task, Y=R, lost=lost, extra_rows=extra_rows), start)
-        return small and replace(small, view=task.view(small.view.whitening))
+        return small and _without_signal_lines(
+            task, replace(small, view=task.view(small.view.whitening))
+        )
     whitening = start or (Whitening() if task.filtered else refit.balanced(task))
     for _ in range(0 if start else _RIDGE_ROUNDS):
         whitening, before = (
@@ -77,7 +81,7 @@ def fit(task: Task, start: Whitening | None = None) -> Fitted | None:
     first, last = (
         np.ptp(refit.log_variances(w.rows.levels, 1)) for w in (whitening, fitted.view.whitening)
     )
-    return None if last > first + _RUNAWAY else _without_isolated(task, fitted)
+    return None if last > first + _RUNAWAY else _without_signal_lines(task, fitted)
 
 
 def _alternate(task: Task, whitening: Whitening) -> Fitted | None:
@@ -154,25 +158,37 @@ def _pruned(task: Task, fitted: Fitted) -> Fitted:
     return Fitted(view, counted, variance, True) if counted[0] < rank else fitted
 
 
-def _without_isolated(task: Task, fitted: Fitted) -> Fitted:
-    """With a line that is far louder than all others as a component, if the signal has no gap.
+def _without_signal_lines(task: Task, fitted: Fitted) -> Fitted:
+    """With loud lines as components, where that is as likely; it is the answer that removes less.
 
-    Nothing then tells such a line from one more component, and that answer removes less. The
-    unweighted image of a diffusion scan is one.
+    A line whose energy lies in a few entries has no noise level of that size. And if the signal has
+    no gap, nothing tells one line that is far louder than all others from one more component: the
+    unweighted image of a diffusion scan is such a line.
     """
-    view = fitted.view
-    if _last(view, fitted.rank, fitted.variance) > CLEAR:
+    view, sides = fitted.view, [fitted.view.whitening.rows, fitted.view.whitening.columns]
+    if len(task.Y) > 1:
         return fitted
-
-    def capped(side: Side) -> Side:
-        if not side.levels or (top := np.sort(side.levels.std))[-1] < _ISOLATED * top[-2]:
-            return side
-        return replace(side, levels=Levels(np.minimum(side.levels.std, top[-2])))
-
-    rows, columns = capped(view.whitening.rows), capped(view.whitening.columns)
-    if rows is view.whitening.rows and columns is view.whitening.columns:
+    fades, power, changed = _last(view, fitted.rank, fitted.variance) < CLEAR, None, False
+    for axis, side in enumerate(sides):
+        if not side.levels:
+            continue
+        std, (second, top) = side.levels.std, np.sort(side.levels.std)[-2:]
+        capped = np.minimum(std, second) if fades and top > _ISOLATED * second else std
+        if (loud := std > _ISOLATED * np.median(std)).any() and not (
+            task.extra_rows or side.correlation
+        ):
+            power = (
+                squares(view.residual(*view.vectors(fitted.rank))[0]) if power is None else power
+            )
+            kurtosis = (power.square().mean(1 - axis) / power.mean(1 - axis).square()).numpy()
+            capped = np.where(
+                loud & (kurtosis > _SPIKY * np.median(kurtosis)), np.median(std), capped
+            )
+        if (capped != std).any():
+            sides[axis], changed = replace(side, levels=Levels(capped)), True
+    if not changed:
         return fitted
-    view = task.view(Whitening(rows, columns))
+    view = task.view(Whitening(*sides))
     rank = count_above_edge(view.s, fitted.variance, view.length, task.beta)
     return Fitted(view, rank, fitted.variance, fitted.converged)
 

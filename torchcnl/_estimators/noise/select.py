@@ -122,6 +122,13 @@ def best(
 
 def _most_likely(solutions: list[Solution]) -> Solution:
     """Of models that were tried on one matrix, from the simplest on."""
+    # A gap at a high rank is chance, if another fit that passes finds more noise and no gap.
+    fading = max((s.noise_std for s in solutions if _fades(s) and not s.rejected), default=0)
+    solutions = [
+        s
+        for s in solutions
+        if not (s.fitted and _is_high(s) and _is_clear(s) and s.noise_std < fading)
+    ]
     if clear := list(filter(_is_clear, solutions)):
         fewest = min(solution.fit.rank for solution in clear)
         return next(solution for solution in clear if _FEWER * solution.fit.rank <= fewest)

@@ -28,6 +28,7 @@ class Census:
         constants: The value of each row that does not vary, in all processes.
         margins: Those of a matrix of counts, or of one that was named so.
         sample: Rows from all over the matrix.
+        by_chance: Whether rows are equal or constant by chance.
     """
 
     varies: Array
@@ -36,6 +37,7 @@ class Census:
     constants: Tensor
     margins: Margins | None
     sample: Tensor
+    by_chance: bool
 
 
 def census(blocks: Blocks, centred: bool, named: bool, group: Any) -> Census:
@@ -77,7 +79,7 @@ def census(blocks: Blocks, centred: bool, named: bool, group: Any) -> Census:
         )
     distinct = varies if by_chance else varies & _first_copies(blocks, prints, group)
     values = torch.cat(from_all(torch.cat(constants), group))
-    return Census(varies, distinct, np.sqrt(rows[1]), values, margins, sample)
+    return Census(varies, distinct, np.sqrt(rows[1]), values, margins, sample, by_chance)
 
 
 def _first_copies(blocks: Blocks, prints: Array, group: Any) -> Array:

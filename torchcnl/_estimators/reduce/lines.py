@@ -69,6 +69,7 @@ class Lines:
     varying: Array
     source: Array
     constant: Array
+    by_chance: bool
 
     @classmethod
     def of(cls, lines: Tensor, by_chance: bool, drop_zeros: bool) -> Lines:
@@ -80,7 +81,7 @@ class Lines:
         if len(varying) and not by_chance:
             first = varying[first_copies(fingerprints(lines)[varying])]
         kept = varying[first == varying]
-        return cls(kept, varying, np.searchsorted(kept, first), np.flatnonzero(~moves))
+        return cls(kept, varying, np.searchsorted(kept, first), np.flatnonzero(~moves), by_chance)
 
     def spread(self, values: Array | None) -> Array:
         """Values of the kept lines, by default 1, on all lines. Constant ones get 0."""
@@ -183,12 +184,20 @@ class _SetAside:
         observed[rounding.rank_above(observed[:most], len(Y), 0) :] = 0
         if outliers is not None:
             outliers = np.c_[rows.kept[outliers[:, 0]], columns.kept[outliers[:, 1]]]
-        return replace(
+        solution = replace(
             with_constants(core, observed, sizes, beta),
             rows=rows.spread(core.rows),
             columns=columns.spread(core.columns),
             outliers=outliers,
         )
+        return over_all_rows(solution, len(rows.kept) / len(Y)) if rows.by_chance else solution
+
+
+def over_all_rows(solution: Solution, share: float) -> Solution:
+    """Rows that are zero by chance, as in sparse counts, count toward the level. The rest are this
+    `share` of all."""
+    assert solution.rows is not None
+    return replace(solution, share=solution.share * share, rows=solution.rows / share**0.5)
 
 
 def with_constants(core: Solution, observed: Array, sizes: list[float], beta: int) -> Solution:

@@ -25,7 +25,7 @@ from ..problem import Answer, Pattern, Problem, Solution
 from ..spectrum.result import CLEAR
 from .census import Census, census
 from .condense import Condensed, condense
-from .lines import with_constants
+from .lines import over_all_rows, with_constants
 
 _SAMPLED_BLOCKS, _SAMPLED_ROWS, _LOUDEST_ROWS = 8, 256, 256
 # The variance of the rows' levels, and the correlation of neighbours, that widen a bulk by 5%.
@@ -122,6 +122,8 @@ def solve(
             max(np.sum((observed / observed[0]) ** 2 - (before / observed[0]) ** 2), 0)
         )
         solution = with_constants(solution, observed, [added], 2 if seen.sample.is_complex() else 1)
+    if seen.by_chance:
+        solution = over_all_rows(solution, count / sum(from_all(len(seen.varies), group)))
     return replace(found, solution=replace(solution, observed=observed))
 
 

@@ -127,7 +127,7 @@ def estimate_signal_from_spectrum(
     beta, level = 2 if complex else 1, known_noise(noise_std, data, maps=False)[0]
     fits = white.from_spectra(spectra, ranks, [p] * len(ranks), level, beta)
     solutions = [
-        against_its_spectrum(Solution.of(*parts), level is not None)
+        against_its_spectrum(Solution.of(*parts), level is not None, beta)
         for parts in zip(fits, spectra, ranks, strict=True)
     ]
     estimate = assemble(data, solutions, (m, n), beta, np.zeros(len(ranks), np.int64))

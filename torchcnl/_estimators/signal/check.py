@@ -12,6 +12,7 @@ from .. import flags, survey
 from ..blocks import from_all
 from ..inputs import Data
 from ..problem import Solution
+from ..spectrum.estimate import quick_rank
 
 # What a level may exceed the spread by: the bias of a fitted one, and three standard errors, which
 # are 1 / sqrt(entries) with the tails of counts.
@@ -41,19 +42,23 @@ def against_the_data(
 
 def _noisy_share(solution: Solution, group: Any) -> float:
     """That of the entries outside constant lines, which are all that the level speaks for."""
-    rows, columns = (np.ones(1) if v is None else v > 0 for v in (solution.rows, solution.columns))
-    counts = np.sum(from_all((rows.sum(), len(rows)), group), 0)
-    return float(counts[0] / counts[1] * columns.mean())
+    rows, columns = (np.ones(1) if v is None else v**2 for v in (solution.rows, solution.columns))
+    total, count = np.sum(from_all((rows.sum(), len(rows)), group), 0)
+    return float(total / count * columns.mean())
 
 
-def against_its_spectrum(solution: Solution, told: bool) -> Solution:
+def against_its_spectrum(solution: Solution, told: bool, beta: int) -> Solution:
     """`told` says that the noise was given, so that it needs no floor."""
     fit, size = solution.fit, len(solution.fit.s)
     if fit.crowded and fit.weak:  # the next value is as likely to be signal as the last
         ranks = min(fit.ranks[0], fit.rank - 1), max(fit.ranks[1], fit.rank + 1)
         solution = replace(solution, fit=replace(fit, ranks=ranks))
     if told:
-        return solution
+        if not (fit.noise_std and fit.rank > _TINY and (fit.crowded or fit.rank == size)):
+            return solution
+        (rank,), (crowded,) = quick_rank(fit.s[None], fit.p, beta)
+        lower = not crowded and 2 * rank < fit.rank
+        return solution.flagged(flags.too_low(rank, fit.rank) if lower else None)
     if not solution.noise_std:
         nearly_full = _NEARLY_FULL * size < fit.rank > _TINY
         return solution.flagged(flags.LACKS_DIRECTIONS if nearly_full else None)

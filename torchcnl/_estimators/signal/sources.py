@@ -84,7 +84,7 @@ def run(
     solutions, clean = found or _gathered(data, template, missing if holes else None, group)
 
     told = template.noise_is_known or getattr(MODELS.get(options.noise), "exact", False)
-    solutions = [check.against_its_spectrum(solution, told) for solution in solutions]
+    solutions = [check.against_its_spectrum(solution, told, data.beta) for solution in solutions]
     size = math.prod(shape)
     solutions = check.against_the_data(solutions, data, size, bool(holes), options.center, group)
     estimate = assemble(data, solutions, shape, data.beta, missing, data.shape[0])

@@ -79,7 +79,9 @@ def _estimate(
         fit = fitting.fit_values(grid, variance, rank)
         # No other model can gain more than the whole misfit.
         price = _PRICE_PER_VALUE * (not known) * rank
-        rows = np.flatnonzero(crowded & (fit.misfit + price > _FADING_MARGIN))
+        # A fitted pattern can open a gap by chance, and the bulk is then too wide for its level.
+        too_wide = (fit.misfit > _POOR_MISFIT) & (rank >= 3) & (noise_std is not None and not known)
+        rows = np.flatnonzero((crowded | too_wide) & (fit.misfit + price > _FADING_MARGIN))
         if len(rows):
             fit, rank, fading = _try_fading(grid, rows, fit, rank, beta, known)
 
