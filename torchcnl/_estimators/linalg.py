@@ -78,8 +78,8 @@ def gram_matrix(Y: Tensor) -> Tensor:
 def eigh(matrices: Tensor, vectors: bool = True) -> tuple[Tensor, Tensor | None]:
     """Descending eigenvalues of a batch of any length and, if asked, their vectors."""
     chunks = matrices.split(_LARGEST_BATCH)
-    if not vectors:
-        return torch.cat([torch.linalg.eigvalsh(chunk) for chunk in chunks]).flip(-1), None
+    if not vectors:  # a transpose has the same values, and is laid out as LAPACK reads it
+        return torch.cat([torch.linalg.eigvalsh(chunk.mT) for chunk in chunks]).flip(-1), None
     values, V = zip(*map(torch.linalg.eigh, chunks), strict=True)
     return torch.cat(values).flip(-1), (V[0] if len(V) == 1 else torch.cat(V)).flip(-1)
 

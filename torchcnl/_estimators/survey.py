@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Iterator
 from typing import Any
@@ -43,9 +44,9 @@ def gap_codes(data: Data, group: Any) -> list[flags.Flag | None]:
 
 def _gap_codes(data: Data, Y: Tensor, group: Any) -> list[flags.Flag | None]:
     batch, _, n = Y.shape
-    parts = [_extremes(double(block)) for block in Y.split(max(1, BLOCK // (batch * n)), 1)]
-    parts = [part for some in from_all(parts, group) for part in some]
-    ends = parts[0] if len(parts) == 1 else _extremes(torch.from_numpy(np.concatenate(parts, 1)))
+    blocks = Y.split(max(1, BLOCK // 4 // n), 1) if batch == 1 else [Y]
+    ends = functools.reduce(_merged, (_extremes(double(block)) for block in blocks))
+    ends = functools.reduce(_merged, from_all(ends, group))
     low, above, below, high = ends.transpose(1, 0, 2)
     codes: list[flags.Flag | None] = [None] * batch
     for extreme, nearest, furthest in ((low, above, high), (high, below, low)):
@@ -54,6 +55,10 @@ def _gap_codes(data: Data, Y: Tensor, group: Any) -> list[flags.Flag | None]:
         for i in np.flatnonzero((apart & (nearest != furthest)).any(-1)).tolist():
             codes[i] = codes[i] or _code(data, Y[i], extreme[i], apart[i], group)
     return codes
+
+
+def _merged(*ends: Array) -> Array:
+    return _extremes(torch.from_numpy(np.concatenate(ends, 1)))
 
 
 def _extremes(Y: Tensor) -> Array:

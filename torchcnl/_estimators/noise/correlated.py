@@ -23,9 +23,11 @@ class Correlated(NoiseModel):
         self, problem: Problem, lost: Lost, tried: list[Solution]
     ) -> Iterator[Candidate]:
         task = replace(Task.of(problem, lost), correlated=(True, True))
-        # Levels that passed their tests can only have hidden a strong correlation.
-        levels_hold = any(solution.fitted and not solution.rejected for solution in tried)
-        if fitted := fitting.fit(replace(task, rivalled=levels_hold)):
+        # Levels that passed their tests can only hide a strong correlation, in many components.
+        passed = [solution.fit for solution in tried if solution.fitted and not solution.rejected]
+        if any(3 * fit.rank <= len(fit.s) for fit in passed):
+            return
+        if fitted := fitting.fit(replace(task, rivalled=bool(passed))):
             yield Candidate.of_fit(fitted)
             # A smooth signal passes for a correlation, about as much along both axes. If one is far
             # stronger, it may be that of the noise, and is fitted alone.

@@ -67,7 +67,8 @@ def census(blocks: Blocks, centred: bool, named: bool, group: Any) -> Census:
             prints[span] = lines.fingerprints(block[:, probes])
             flat = np.flatnonzero(~lines.varies(block[:, probes]))
             varies[span.start + flat] = moves = lines.varies(block[flat.tolist()])
-            constants.append(block[flat[~moves].tolist(), 0].cpu())
+            if not moves.all():
+                constants.append(block[flat[~moves].tolist(), 0].cpu())
     if by_chance:
         varies = (rows[1] > 0) | centred
 

@@ -30,8 +30,8 @@ def against_the_data(
         solution, doubts = solutions[i], [code]
         if level := solution.noise_std * _noisy_share(solution, group) ** 0.5:
             # A mean is one component, so the others bound the spread from below.
-            least = float(np.linalg.norm(solution.observed[1:] / level)) / math.sqrt(size)
-            if holes or least * allowed < 1:
+            others = solution.observed[1:] / level
+            if holes or others @ others * allowed**2 < size:
                 fits = survey.spread(data, i, level, center, group) * allowed >= 1
                 doubts.append(None if fits else flags.EXCESS)
             if group is None and survey.is_symmetric(data, i):
@@ -42,6 +42,8 @@ def against_the_data(
 
 def _noisy_share(solution: Solution, group: Any) -> float:
     """That of the entries outside constant lines, which are all that the level speaks for."""
+    if solution.rows is None and solution.columns is None:
+        return 1.0
     rows, columns = (np.ones(1) if v is None else v**2 for v in (solution.rows, solution.columns))
     total, count = np.sum(from_all((rows.sum(), len(rows)), group), 0)
     return float(total / count * columns.mean())

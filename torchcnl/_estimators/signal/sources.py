@@ -134,9 +134,9 @@ def _in_memory(
             if answer.clean is not None:
                 if clean is None:
                     clean = Y.new_empty((batch, *data.shape), dtype=_output_dtype(data))
-                for matrix, solution in zip(answer.clean, answer.solutions, strict=True):
+                for i, solution in enumerate(answer.solutions):
                     if solution.bounds:
-                        matrix.clamp_(*solution.bounds)
+                        answer.clean[i].clamp_(*solution.bounds)
                 clean[chunk] = answer.clean
             bar.update(len(Y))
     return solutions, clean
