@@ -11,7 +11,7 @@ from torch.testing import assert_close
 from benchmarks.noises import autoregressive, levels, low_rank
 from torchcnl._estimators import survey
 from torchcnl._estimators.blocks import Blocks
-from torchcnl._estimators.noise import outliers, select
+from torchcnl._estimators.noise import outliers, ranking, select
 from torchcnl._estimators.noise.white import White
 from torchcnl._estimators.problem import Answer, Problem, Solution
 from torchcnl._estimators.reduce import holes, lines, steps
@@ -82,7 +82,7 @@ def contender(noise_std, last, rank=4, **fields):
 
 def test_the_choice():
     def choose(*solutions):
-        chosen, flag = select.best(iter(solutions), lambda solution: [solution])
+        chosen, flag = ranking.best(iter(solutions), lambda solution: [solution])
         return chosen.kind, flag is not None
 
     white, fitted = contender(1, 1.3, 12, rejected=True), {"kind": "levels", "fitted": True}

@@ -34,7 +34,8 @@ def cost(W: Tensor, probes: int, table: Tensor, scale: float | None) -> Tensor |
     if kernel is None or not ((sizes > 1 / _SAFE) & (sizes < _SAFE)).all():
         return None
     basis, pulled = np.empty((2, len(W), min(lanczos.STEPS, d) * probes, d), gram.dtype)
-    basis[:, :probes], costs = lanczos.signs(W, probes).numpy(), np.empty(len(W))
+    bits, costs = torch.randint(2, (len(W), probes, d), device=W.device).numpy(), np.empty(len(W))
+    basis[:, :probes] = (bits - 0.5) * (2 / (probes * d) ** 0.5)  # as in `lanczos._signs`
     if not ((basis[:, :probes] @ gram * basis[:, :probes]).sum((1, 2)) > _MISSED * sizes / d).all():
         return None
     unit = 0.0 if scale is None else scale**-2

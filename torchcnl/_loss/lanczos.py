@@ -24,13 +24,13 @@ def from_gram(stacks: list[Tensor], sizes: list[Tensor], probes: int) -> tuple[T
     Each is taken in units of its size, (batch, 1, 1).
     """
     gram = torch.cat([_Gram.apply(W, size) for W, size in zip(stacks, sizes, strict=True)])
-    return _Rule.apply(gram, None, signs(gram, probes))[:2]
+    return _Rule.apply(gram, None, _signs(gram, probes))[:2]
 
 
 def from_factor(W: Tensor, size: Tensor, probes: int) -> tuple[Tensor, Tensor]:
     """The same for one batch, without forming its Gram matrices."""
     # A transpose has the same singular values.
-    return _Rule.apply(W if W.shape[1] >= W.shape[2] else W.mT, size, signs(W, probes))[:2]
+    return _Rule.apply(W if W.shape[1] >= W.shape[2] else W.mT, size, _signs(W, probes))[:2]
 
 
 def gram_of(W: Tensor) -> Tensor:
@@ -38,7 +38,7 @@ def gram_of(W: Tensor) -> Tensor:
     return W.mH @ W if W.shape[1] >= W.shape[2] else W @ W.mH
 
 
-def signs(like: Tensor, probes: int) -> Tensor:
+def _signs(like: Tensor, probes: int) -> Tensor:
     d = min(like.shape[1:])
     bits = torch.randint(2, (len(like), probes, d), device=like.device)
     return (bits.to(like.dtype) - 0.5) * (2 / (probes * d) ** 0.5)

@@ -133,7 +133,7 @@ class SpectrumPenalty(nn.Module):
                 for first in range(0, len(members), count):
                     cost = self._cost(members[first : first + count])
                     costs.append(cost.to(_checks.working_dtype(dtype)))
-        return torch.cat([cost.to(costs[0].device) for cost in costs]).mean()
+        return _joined([cost.to(costs[0].device) for cost in costs]).mean()
 
     def _matrices(self, source: Any, name: str = "matrix") -> Iterator[Named]:
         """Each as a batch (count, rows, columns), in float32 or wider."""

@@ -15,7 +15,7 @@ from ..noise.model import Margins, are_counts
 from . import lines
 
 _PROBES = 4  # entries that tell nearly all rows of continuous values apart
-_SAMPLED = 128
+_SAMPLED = 128  # rows that show whether the values are discrete, and their precision
 
 
 @dataclass(frozen=True)

@@ -25,7 +25,7 @@ from ..linalg import energy
 from ..noise.stages.levels import Levels
 from ..noise.stages.measured import Measured
 
-_STAGES, _STEPS = 40, 200
+_STAGES, _STEPS = 40, 200  # caps on the changes of rank, and on the steps at each
 # A step's squared length over the fit's own squared error. Slow directions have 30 steps to go.
 _ROUGH, _EXACT = 1e-3, 2e-5
 _LEAST_SEEN = 0.15  # of the share that is present; past it the entries no longer pin the fit down

@@ -21,7 +21,7 @@ from .completion import Completion, Fit
 from .lines import agree_by_chance
 from .steps import Undo, unchanged
 
-_RECHECKS = 4
+_RECHECKS = 4  # a cap on the refits after outliers were removed; one or two are usual
 # With these shares of the entries present, the noise that is drawn for the holes does no harm, and
 # does less harm than a fit that ignores a signal's weak end.
 _NEARLY_WHOLE, _MOSTLY_WHOLE = 0.97, 0.75

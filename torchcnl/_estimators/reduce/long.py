@@ -19,7 +19,7 @@ from ..._checks import Array
 from .. import flags, rounding
 from ..blocks import Blocks, from_all
 from ..inputs import subtract_mean
-from ..noise import select
+from ..noise import ranking, select
 from ..noise.stages.correlation import from_cosines
 from ..problem import Answer, Pattern, Problem, Solution
 from ..spectrum.result import CLEAR
@@ -27,6 +27,7 @@ from .census import Census, census
 from .condense import Condensed, condense
 from .lines import over_all_rows, with_constants
 
+# What is read to test the rows under a clear gap, where only gross unevenness can matter.
 _SAMPLED_BLOCKS, _SAMPLED_ROWS, _LOUDEST_ROWS = 8, 256, 256
 # The variance of the rows' levels, and the correlation of neighbours, that widen a bulk by 5%.
 _UNEVEN, _CORRELATED = 0.05, 0.15
@@ -106,7 +107,7 @@ def solve(
             yield from of_counts()
         yield replace(found, solution=solution)
 
-    found, flag = select.best(contenders(), lambda contender: [contender.solution])
+    found, flag = ranking.best(contenders(), lambda contender: [contender.solution])
     assert found
     repeats = any(from_all(bool((seen.varies != seen.distinct).any()), group))
     varying = condense(blocks, seen.varies * 1.0, group) if repeats else plain

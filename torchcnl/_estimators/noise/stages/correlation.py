@@ -18,6 +18,7 @@ from torch import Tensor
 from ...._checks import Array
 from .measured import Measured
 
+# Caps on the cost of a fit; and the fewest frequencies that a curve of several terms can be put on.
 _BINS, _MOST_TERMS, _SHORTEST, _LONGEST_EXACT = 160, 40, 8, 1024
 _RHO = np.tanh(np.linspace(-3, 3.4, 160))  # of a first-order autoregression
 # In chi-squared units: what any correlation must gain (one chance in 3,000), and each further term.

@@ -13,6 +13,7 @@ from ...._checks import Array
 from ...linalg import energy
 
 _LONGEST_STEP = 4.0  # in log variance
+# Lines are scored jointly where that is cheap, and the rank's share is large enough to couple them.
 _COUPLED_SIZE, _COUPLED_SHARE = 600, 0.12
 
 

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from ...._checks import Array
 
+# With 20 samples a line, a covariance's own error is the size of `_EXCESS`. The size caps the cost.
 _SAMPLES_PER_LINE, _LARGEST = 20, 1024
 # A free covariance also takes in weak signal that the matrices share. So it must be needed: without
 # it the noise's spectrum has this variance about 1, beyond sampling, and its bulk is
