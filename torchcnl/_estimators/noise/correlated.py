@@ -25,7 +25,8 @@ class Correlated(NoiseModel):
         task = replace(Task.of(problem, lost), correlated=(True, True))
         # Levels that passed their tests can only hide a strong correlation, in many components.
         passed = [solution.fit for solution in tried if solution.fitted and not solution.rejected]
-        if any(3 * fit.rank <= len(fit.s) for fit in passed):
+        tested = len(problem.Y) == 1 and not problem.extra_rows  # for a correlation, that is
+        if tested and any(3 * fit.rank <= len(fit.s) for fit in passed):
             return
         if fitted := fitting.fit(replace(task, rivalled=bool(passed))):
             yield Candidate.of_fit(fitted)
