@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -122,8 +121,8 @@ def spread(data: Data, position: int, unit: float, center: bool, group: Any) -> 
     def moments(origin: Array | float) -> tuple[Array, Array, Array]:
         """The count, the sum and the sum of squares of each column."""
         parts = [np.zeros((3, data.shape[1]))]
-        for block in _scaled(matrix, unit):
-            block = block - origin
+        for _, stored in Blocks(matrix):
+            block = stored.cpu().numpy() / unit - origin
             sums = (~np.isnan(block)).sum(0), np.nansum(block, 0), np.nansum(abs(block) ** 2, 0)
             parts.append(np.stack(sums))
         counts, total, squares = np.sum(from_all(np.sum(parts, 0), group), 0)
@@ -132,10 +131,6 @@ def spread(data: Data, position: int, unit: float, center: bool, group: Any) -> 
     counts, total, _ = moments(0.0)
     means = total / np.maximum(counts, 1) if center else total.sum() / counts.sum()
     return math.sqrt(moments(means)[2].sum() / max(counts.sum() - np.size(means), 1))
-
-
-def _scaled(matrix: Any, unit: float) -> Iterator[Array]:
-    return (block.cpu().numpy() / unit for _, block in Blocks(matrix))
 
 
 def is_symmetric(data: Data, position: int) -> bool:

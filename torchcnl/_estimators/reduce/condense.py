@@ -50,8 +50,6 @@ class Condensed:
 
     def with_constant_rows(self, values: Tensor) -> Condensed:
         """Two rows with the same mean and variance do for any number of them."""
-        if not len(values):
-            return self
         pair = values.mean() + values.std(correction=0) * values.new_tensor([[-1], [1]])
         rows = torch.cat([torch.ones_like(pair), (pair - self.origin) / self.unit], 1)
         both = torch.cat([self.factor, rows * (len(values) / 2) ** 0.5])

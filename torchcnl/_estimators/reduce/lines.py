@@ -74,9 +74,10 @@ class Lines:
     @classmethod
     def of(cls, lines: Tensor, by_chance: bool, drop_zeros: bool) -> Lines:
         """Lines that are equal or constant `by_chance` are kept, since their noise is their own."""
-        moves = varies(lines)
         if by_chance:
             moves = (lines != 0).any(1).cpu().numpy() | (not drop_zeros or lines.shape[1] < 2)
+        else:
+            moves = varies(lines)
         varying = first = np.flatnonzero(moves)
         if len(varying) and not by_chance:
             first = varying[first_copies(fingerprints(lines)[varying])]

@@ -111,8 +111,9 @@ def solve(
     assert found
     repeats = any(from_all(bool((seen.varies != seen.distinct).any()), group))
     varying = condense(blocks, seen.varies * 1.0, group) if repeats else plain
-    whole = varying.with_constant_rows(seen.constants)
-    before, observed = (_spectrum(part.stand_in(), dim) for part in (varying, whole))
+    observed = before = _spectrum(varying.stand_in(), dim)
+    if len(seen.constants):
+        observed = _spectrum(varying.with_constant_rows(seen.constants).stand_in(), dim)
     solution = replace(found.solution.flagged(flag), observed=before)
     even = (solution.kind == "white" and not seen.margins) or template.model != "auto"
     if not (even or template.noise_is_known) and solution.fit.count_under(CLEAR):
