@@ -32,7 +32,8 @@ def test_the_regulariser_makes_a_deep_network_train():
 def test_the_penalty_keeps_embeddings_from_collapsing():
     train = example("embeddings")["train"]
     (_, plain), (accuracy, kept) = (train(name, 0, epochs=20) for name in ("none", "spectrum"))
-    assert accuracy > 0.8 and kept[0] < 4 * kept.median() and plain[0] < 0.1 * kept[-1]
+    assert accuracy > 0.8 and plain[0] < 0.1 * kept[-1]
+    assert kept[0] < 4 * kept.median() and kept[0] < 15 * kept[-1]  # no direction is lost
 
 
 @pytest.mark.parametrize("method", ["sample", "quadrature"])

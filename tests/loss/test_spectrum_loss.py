@@ -30,7 +30,7 @@ def case(request):
     return SpectrumLoss(model.requires_grad_(request.param != "frozen")), Y
 
 
-@pytest.mark.parametrize("shape", [(50, 110), (70, 70)])
+@pytest.mark.parametrize("shape", [(50, 110), (70, 70), (2000, 50)])
 def test_the_plain_loop_in_any_units_from_any_start(shape):
     ranks, units = [0, 5, 30, 30, 5], torch.tensor([1, 1e-6, 1e6, 1e-6, 1e6])
     Y = torch.stack([noisy(*shape, rank, torch.float32) for rank in ranks]) * units[:, None, None]

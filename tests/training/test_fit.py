@@ -104,8 +104,10 @@ def test_poor_starts(p, d, rank, start):
     }[start]
     result = torchcnl.fit(torchcnl.SPN(p, d, a, sigma), data)
     assert (result.rank, result.reliable, result.model.rank) == (rank, True, rank)
-    assert result.sigma == pytest.approx(1, rel=0.1)
-    assert result.loss < torchcnl.SpectrumLoss(truth)(torch.eye(p, d) * data.sqrt())
+    Y = torch.eye(p, d) * data.sqrt()
+    divergence = torchcnl.SpectrumLoss(result.model, l1=0.0)(Y)  # the loss without its penalty
+    assert result.sigma == pytest.approx(1, rel=0.1) and divergence < 0.01
+    assert result.loss < torchcnl.SpectrumLoss(truth)(Y)
 
 
 @pytest.mark.parametrize("sigma", [0.02, 0.5])
@@ -130,7 +132,7 @@ def test_the_written_out_gradient_is_that_of_the_loss():
     Y = torch.randn(30, 12, dtype=torch.float64) + 3 * torch.eye(30, 12)
     for model in (torchcnl.SPN.from_matrix(Y, 0.5), torchcnl.CW.from_matrix(Y)):
         trainer = Descent(model, model._eigenvalues(Y), 10, None)
-        trace, loss = trainer.step(0), torchcnl.SpectrumLoss(model)(Y)
+        trace, loss = trainer.step(8), torchcnl.SpectrumLoss(model)(Y)
         expected = torch.cat(
             [g.flatten() for g in torch.autograd.grad(loss, [*model.parameters()])]
         )

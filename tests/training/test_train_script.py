@@ -18,11 +18,11 @@ FLAGS = [
     "--batch",
     "2",
     "--steps",
-    "400",
+    "120",
     "--draws",
     "2",
     "--checkpoint-every",
-    "25",
+    "10",
     "--device",
     "cpu",
 ]
@@ -50,10 +50,10 @@ def unbroken(tmp_path_factory):
 def test_it_finds_the_noise_and_logs(unbroken):
     assert events(unbroken).Scalars("noise_std")[-1].value == pytest.approx(0.1 / 50**0.5, rel=0.15)
     state = checkpoint(unbroken)
-    assert (state["format_version"], state["step"]) == (2, 400)
+    assert (state["format_version"], state["step"]) == (2, 120)
     log = events(unbroken)
     assert log.Scalars("rank")[-1].value == 20 and log.Scalars("loss")[0].step == 0
-    assert [image.step for image in log.Images("density")] == [0, 400]
+    assert [image.step for image in log.Images("density")] == [0, 120]
     assert [event.value for event in log.Scalars("reliable")] == [0, 1]
 
 
@@ -67,7 +67,7 @@ def test_a_stopped_run_resumes_to_the_same_parameters(how, unbroken, tmp_path):
         said = process.stdout.read()
     if how == signal.SIGINT:
         assert process.returncode == 0 and f"steps 1 to {checkpoint(tmp_path)['step']} " in said
-    assert checkpoint(tmp_path)["step"] < 400
+    assert checkpoint(tmp_path)["step"] < 120
     train(*FLAGS, "--out", tmp_path)
     torch.testing.assert_close(
         checkpoint(tmp_path)["model"], checkpoint(unbroken)["model"], rtol=0, atol=0
@@ -90,7 +90,7 @@ def test_a_file_and_the_other_model(tmp_path, rng):
 def test_more_steps_continue_a_run(unbroken, tmp_path, capsys):
     train(*FLAGS, "--out", tmp_path, "--steps", 100)
     train(*FLAGS, "--out", tmp_path)
-    assert "steps 101 to 400" in (out := capsys.readouterr().out) and "ranks: 20 20" in out
+    assert "steps 101 to 120" in (out := capsys.readouterr().out) and "ranks: 20 20" in out
     torch.testing.assert_close(checkpoint(tmp_path)["model"], checkpoint(unbroken)["model"])
     with pytest.raises(SystemExit, match="can only be raised"):
         train(*FLAGS, "--out", tmp_path, "--steps", 110)

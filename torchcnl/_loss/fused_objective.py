@@ -46,7 +46,7 @@ class FusedObjective:
             rows(at.z).view(np.float64),
             rows(seen.mass, at.weight.real, at.weight.imag),
             rows(prior.squares, prior.edges, prior.highest),
-            rows(at.spacing, prior.floor, prior.ceiling, prior.threshold, slope),
+            rows(o.CRAMER * at.spacing, prior.floor, prior.ceiling, prior.threshold, slope),
         )
 
     def loss(

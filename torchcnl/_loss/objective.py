@@ -23,7 +23,10 @@ from . import nodes
 
 # A component costs up to this over d^2. A spectrum is rigid, so one that fits only the sample's
 # fluctuations gains about 1 / d^2 of misfit: this is an information criterion's price.
-PRICE = 7.0
+PRICE = 10.0
+# The weight of the Cramer distance beside the divergence. At 1 it cannot lift a value that has
+# fallen into the narrow bulk of a tall matrix out of it again.
+CRAMER = 2.0
 # Kinks at zero are rounded over this many thresholds, for the sake of line searches.
 ROUNDING = 0.1
 # Past this over d, the misfit grows as its logarithm. Adam's steps shrink with the gradients of its
@@ -39,9 +42,9 @@ _FLOOR_SHARE = 20
 # A singular value above the noise's edge implies a least signal, which holds in a crowd of
 # components up to this many thresholds. Under it, this share of the penalty's slope is waived.
 MOST_IMPLIED, WAIVED = 1.5, 0.9
-# Under this share of it a value is pushed up. That ends at 0.84 thresholds, where the misfit can
+# Under this share of it a value is pushed up. That ends at 0.7 thresholds, where the misfit can
 # see it; only the misfit can lift it far enough to count in the rank.
-REVIVED = 0.6
+REVIVED = 0.5
 # Weyl's inequality: noise lowers no singular value by more than this many sigma.
 _WEYL = 2.0
 # The slopes of the bounds. They must overcome the penalty's. Those on sigma must not be far above
@@ -62,7 +65,7 @@ def noise_table(p: int, d: int) -> Tensor:
 
 def misfit(q: Tensor, m: Tensor, spacing: Tensor, d: int) -> Tensor:
     """Of the model's masses `m` to the data's `q`."""
-    distance = nodes.divergence(q, m) + nodes.count_gap(q, m, spacing)
+    distance = nodes.divergence(q, m) + CRAMER * nodes.count_gap(q, m, spacing)
     return torch.log1p(distance * (d / LARGE_MISFIT)) * (LARGE_MISFIT / d)
 
 

@@ -71,9 +71,9 @@ class Descent:
                 table = objective.noise_table(model.p, model.d)
                 self.prior = objective.Prior.of(s.clone(), model.p, table)
             self.signed[..., :-1] = 1
-            # How many of the sums in `nodes.count_gap` hold both of two nodes.
+            # How many of the sums in `nodes.count_gap` hold both of two nodes, times their weight.
             place = torch.arange(1, self.nodes.z.shape[-1] + 1, dtype=wide, device=s.device)
-            self.overlap = torch.minimum(place, place[:, None])
+            self.overlap = objective.CRAMER * torch.minimum(place, place[:, None])
         else:
             self.unit = data[..., :1]
             data = data.clamp_min(0) / self.unit
@@ -89,6 +89,7 @@ class Descent:
         self.first, self.second = torch.zeros_like(self.raw), torch.zeros_like(self.raw)
         self._evaluate()
         self.G: Tensor | None = None
+        self.slope: Tensor | None = None
         gamma = (self.nodes.gamma * self.unit)[..., 0]
         l1: float | Tensor = 0.0
         if self.prior is not None:  # the penalty's slope near zero
@@ -132,13 +133,13 @@ class Descent:
         lack = (self.G * self.nodes.weight).imag  # minus the mass
         by_mass = (self.mass / lack).add_(1)
         if self.prior is not None:
-            if step % _REFRESH == 0:
-                self._linearise(-lack)
+            if self.slope is None or step % _REFRESH == 0:
+                self.slope, self.weight = self._linearised(-lack)
             by_mass.addcmul_(self.nodes.spacing, (self.mass + lack) @ self.overlap, value=-2)
         _, gradient, by_sigma = _backends.backward(
             problem, model.backend, self.G, self.direction * by_mass
         )
-        if self.prior is not None:
+        if self.slope is not None:
             gradient = torch.cat([gradient, by_sigma[..., None]], -1)
             gradient = self.slope.addcmul(self.weight, gradient)
         self._adam(gradient.mul_(self.slopes), step)
@@ -146,13 +147,13 @@ class Descent:
         model._last.codes = status
         return self.values, values, lack, status
 
-    def _linearise(self, mass: Tensor) -> None:
-        assert self.prior is not None
+    def _linearised(self, mass: Tensor) -> tuple[Tensor, Tensor]:
+        """The penalty's slope, and the factor that the misfit's logarithm puts on its own."""
         with torch.inference_mode(False), torch.enable_grad():
             values = self.values.clone().requires_grad_()
-            (self.slope,) = torch.autograd.grad(self._cost(values).sum(), values)
+            (slope,) = torch.autograd.grad(self._cost(values).sum(), values)
         weight = objective.misfit_slope(self.mass, mass, self.nodes.spacing, self.model.d)
-        self.weight = weight[..., None]
+        return slope, weight[..., None]
 
     def _cost(self, values: Tensor) -> Tensor:
         assert self.prior is not None
