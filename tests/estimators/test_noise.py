@@ -8,7 +8,7 @@ from sklearn.datasets import load_sample_image
 from benchmarks import noises
 from benchmarks.noises import autoregressive, levels, low_rank
 from benchmarks.problems import orthonormal
-from torchcnl import ReliabilityWarning, denoise, estimate_signal
+from torchcnl import SPN, ReliabilityWarning, denoise, estimate_signal
 
 quietly = pytest.mark.filterwarnings("ignore::torchcnl.ReliabilityWarning")
 
@@ -190,3 +190,10 @@ def test_a_long_matrix_whose_bulk_is_narrower_than_the_first_levels_errors(seed)
     Y = rng.normal(size=(30_000, 25)) @ rng.normal(size=(25, 100))
     found = estimate_signal(Y + rng.normal(size=Y.shape) * np.linspace(1, 4, 100))
     assert (found.rank, found.noise.kind, found.reliable) == (25, "levels", True)
+
+
+def test_a_chance_gap_inside_the_noise_is_not_its_lower_edge(rng):
+    """Without the values under that gap, many weak components would pass for louder noise."""
+    Y = rng.normal(size=(12, 600, 300))
+    Y[:, range(240), range(240)] += rng.uniform(1.3, 4.3, (12, 240)) * (600 * 300) ** 0.25
+    assert (SPN.from_matrix(Y).noise_std - 1).abs().max() < 0.05

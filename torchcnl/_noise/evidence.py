@@ -16,12 +16,7 @@ from scipy.special import betaln, gammaln
 
 from .._backends import native
 from .._checks import Array
-from .law import count_above_edge
 
-# Up to this size every rank is scored. Above it a thinned spectrum of this size locates the rank,
-# and a window of ranks is scored at full size.
-_EXHAUSTIVE = 192
-_WINDOW = 32
 _TABLE_SIZE = 1 << 16  # entries of the (matrix, rank, value) tables worked on at once
 
 # A gap is predicted from the last 4 and the last 16. With these probabilities it is instead a
@@ -36,7 +31,8 @@ class Posterior:
     """The median rank, the noise variance of one entry under it, and the doubt about that level.
 
     `doubt` is the posterior mean of |log(noise level / the reported one)|. The rank is from `low`
-    to `high` with probability 0.9 or more.
+    to `high` with probability 0.9 or more. `evidence` is the log density of the logarithms of the
+    values under that rank, as a mean over them.
     """
 
     rank: Array
@@ -44,19 +40,21 @@ class Posterior:
     doubt: Array
     low: Array
     high: Array
+    evidence: Array
 
 
 def posterior(s: Array, p: float, beta: int) -> Posterior:
     """For positive descending singular values `s` of shape (batch, d)."""
-    d = s.shape[-1]
-    size = len(s) if d <= _EXHAUSTIVE else 1
-    parts = [
-        _summarize(*_score(chunk, p, beta, 0, d), 0)
-        if d <= _EXHAUSTIVE
-        else _search(chunk, p, beta)
-        for chunk in np.split(s, range(size, len(s), size))
-    ]
-    return Posterior(*(np.concatenate(column) for column in zip(*parts, strict=True)))
+    evidence, variance = _score(s, p, beta, 0, s.shape[-1])
+    possible = np.isfinite(variance)
+    evidence = np.where(possible, evidence, -1 / _TINY)
+    weight = np.exp(evidence - evidence.max(-1, keepdims=True))
+    weight /= weight.sum(-1, keepdims=True)
+    low, rank, high = ((weight.cumsum(-1) < share).sum(-1) for share in (0.05, 0.5, 0.95))
+    level, rows = np.log(np.where(possible, variance, 1)) / 2, np.arange(len(s))
+    doubt = (weight * np.abs(level - level[rows, rank, None])).sum(-1)
+    mean = evidence[rows, rank] / s.shape[-1]
+    return Posterior(rank, variance[rows, rank], doubt, low, high, mean)
 
 
 def variance_at(s: Array, p: float, beta: int, rank: Array) -> Array:
@@ -66,38 +64,6 @@ def variance_at(s: Array, p: float, beta: int, rank: Array) -> Array:
     plain = _from_here_on(s * s)[rows, rank] / ((s.shape[-1] - rank) * (p - rank))
     # The correction for the signal's push diverges if values inside the bulk are called signal.
     return np.minimum(found, 1.1 * plain)
-
-
-def _search(s: Array, p: float, beta: int) -> tuple[Array, ...]:
-    d = s.shape[-1]
-    thinning = d / _EXHAUSTIVE
-    thinned = s[:, ((np.arange(_EXHAUSTIVE) + 0.5) * thinning).astype(int)]
-    rough = posterior(thinned, p / thinning, beta)
-    variance = rough.variance / thinning
-    for _ in range(3):
-        rank = min(int(count_above_edge(s, variance, p, beta)[0]), d - 1)
-        refined = _score(s, p, beta, rank, rank + 1)[1][:, 0]
-        variance = np.where(np.isfinite(refined), refined, variance)
-    for _ in range(8):
-        first = min(max(rank - _WINDOW // 2, 0), d - _WINDOW)
-        found = _summarize(*_score(s, p, beta, first, first + _WINDOW), first)
-        moved, rank = abs(int(found[0][0]) - rank), int(found[0][0])
-        if moved < _WINDOW // 4:
-            break
-    variance = np.where(np.isfinite(found[1]), found[1], variance)
-    return found[0], variance, np.maximum(found[2], rough.doubt), *found[3:]
-
-
-def _summarize(evidence: Array, variance: Array, first: int) -> tuple[Array, ...]:
-    possible = np.isfinite(variance)
-    evidence = np.where(possible, evidence, -1 / _TINY)
-    weight = np.exp(evidence - evidence.max(-1, keepdims=True))
-    weight /= weight.sum(-1, keepdims=True)
-    median = (weight.cumsum(-1) < 0.5).sum(-1, keepdims=True)
-    low, high = (first + (weight.cumsum(-1) < share).sum(-1) for share in (0.05, 0.95))
-    level = np.log(np.where(possible, variance, 1)) / 2
-    doubt = (weight * np.abs(level - np.take_along_axis(level, median, -1))).sum(-1)
-    return first + median[:, 0], np.take_along_axis(variance, median, -1)[:, 0], doubt, low, high
 
 
 def _score(s: Array, p: float, beta: int, first: int, stop: int) -> tuple[Array, Array]:

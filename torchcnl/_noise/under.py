@@ -43,7 +43,8 @@ def count_under_bulk(s: Array, p: float, beta: int, variance: float | None = Non
         # If the rest is far under a known level too, it is that level which is wrong.
         fits = variance is None or s[d - count - 1] ** 2 > least / 2
         if large and fits and s[d - count] ** 2 < least:
-            return int(count)
+            # A chance gap inside a bulk leaves a rest that is less likely than the whole.
+            return int(count) * bool(found.evidence > posterior(s[None] / unit, p, beta).evidence)
     return 0
 
 
@@ -56,5 +57,5 @@ def guarded_posterior(s: Array, p: float) -> Posterior:
         if d > 2:  # a lone zero is a lost degree of freedom, not a noise value
             row[-1] = max(row[-1], row[-2] * (1 - 0.9 * np.sqrt(d / p)))
         one = posterior(row[None, : d - count_under_bulk(row, p, 1)], p, 1)
-        found.append((one.rank, one.variance * top**2, one.doubt, one.low, one.high))
+        found.append((one.rank, one.variance * top**2, one.doubt, one.low, one.high, one.evidence))
     return Posterior(*(np.reshape(part, s.shape[:-1]) for part in zip(*found, strict=True)))
