@@ -1,4 +1,4 @@
-// The two lowest and the two highest distinct values of each column, in one pass. NaN is skipped.
+// The ends of each column, and the next values that are not close to them. NaN is skipped.
 #pragma once
 
 #include "eigen.h"
@@ -8,30 +8,41 @@ namespace cnl::cpu {
 struct ExtremesJob {
   int64_t rows, columns;
   const double* Y;
-  double* out;  // 4 x columns: lowest, next lowest, next highest, highest; infinite if there is none
+  double close;  // as a share of the column's range
+  double* out;   // 4 x columns, ascending; infinite where there is no such value
 
   template <int Width>
   CNL_FN void run() const {
-    using S = Simd<Width>;
     double *low = out, *above = low + columns, *below = above + columns, *high = below + columns;
     std::fill(low, below, INFINITY);
     std::fill(below, high + columns, -INFINITY);
+    pass<Width, false>(low, high, low, high);
+    pass<Width, true>(above, below, low, high);
+  }
+
+  // The least and the greatest values; with Inner, of those that are not close to that end.
+  template <int Width, bool Inner>
+  CNL_FN void pass(double* least, double* most, const double* low, const double* high) const {
+    using S = Simd<Width>;
     for (const double* row = Y; row < Y + rows * columns; row += columns) {
       int64_t j = 0;
       for (; j + Width <= columns; j += Width) {
-        auto a = S::load(low + j), b = S::load(above + j), c = S::load(below + j), d = S::load(high + j);
-        take(S::load(row + j), a, b, c, d);
-        S::store(low + j, a), S::store(above + j, b), S::store(below + j, c), S::store(high + j, d);
+        auto a = S::load(least + j), b = S::load(most + j);
+        take<Inner>(S::load(row + j), S::load(low + j), S::load(high + j), a, b);
+        S::store(least + j, a), S::store(most + j, b);
       }
-      for (; j < columns; ++j) take(row[j], low[j], above[j], below[j], high[j]);
+      for (; j < columns; ++j) take<Inner>(row[j], low[j], high[j], least[j], most[j]);
     }
   }
 
-  template <class V>
-  CNL_FN static void take(const V& y, V& low, V& above, V& below, V& high) {
-    const V up = y < low ? low : (y > low ? y : above), down = y > high ? high : (y < high ? y : below);
-    above = up < above ? up : above, below = down > below ? down : below;
-    low = y < low ? y : low, high = y > high ? y : high;
+  template <bool Inner, class V>
+  CNL_FN void take(V y, V low, V high, V& least, V& most) const {
+    V up = y, down = y;
+    if constexpr (Inner) {
+      const V margin = close * high - close * low;
+      up = y > low + margin ? y : least, down = y < high - margin ? y : most;
+    }
+    least = up < least ? up : least, most = down > most ? down : most;
   }
 };
 

@@ -30,11 +30,12 @@ void define_spectra(nb::module_& module) {
   module.def("penalty", penalty<double>, unlocked);
   module.def(
       "extremes",
-      [](In<double, 3> Y, Out<double, 3> out, int threads, bool avx2) {
+      [](In<double, 3> Y, double close, Out<double, 3> out, int threads, bool avx2) {
         const int64_t batch = Y.shape(0), m = Y.shape(1), n = Y.shape(2);
         require(has_shape(out, {batch, 4, n}));
         cpu::share_out(batch, cpu::threads_for(batch, threads), [&](int, int64_t i) {
-          cpu::dispatch(cpu::ExtremesJob{m, n, Y.data() + i * m * n, out.data() + i * 4 * n}, avx2 && cpu::has_avx2());
+          const cpu::ExtremesJob job{m, n, Y.data() + i * m * n, close, out.data() + i * 4 * n};
+          cpu::dispatch(job, avx2 && cpu::has_avx2());
         });
       },
       unlocked);

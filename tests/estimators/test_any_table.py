@@ -107,8 +107,11 @@ def test_a_doubt_about_the_rank_alone_does_not_make_denoise_warn(rng, kind, hole
 
 
 @quietly
-def test_a_clean_picture_is_left_alone():
-    A = load_sample_image("china.jpg").mean(-1)[100:260, 200:400]
+@pytest.mark.parametrize(
+    ("name", "part"), [("china", np.s_[100:260, 200:400]), ("flower", np.s_[::3, ::3])]
+)
+def test_a_clean_picture_is_left_alone(name, part):
+    A = load_sample_image(f"{name}.jpg").mean(-1)[part]
     assert np.std(denoise(A) - A) < 0.03 * A.std()
 
 
@@ -164,7 +167,40 @@ def test_a_given_level_that_is_too_low_is_flagged(rng, level):
 
 @quietly
 def test_rare_events_have_the_level_of_all_their_entries(rng):
-    """With three events a column, a few columns agree by chance and count as components."""
+    """With three events a column, a few columns agree by chance. That must not pass silently."""
     for Y in (rng.poisson(0.01, (2000, 30)), rng.binomial(1, 0.99, (300, 40))):
         for found in (estimate_signal(Y), hard.in_blocks(estimate_signal, Y)):
-            assert found.rank <= 4 and found.noise_std == pytest.approx(Y.std(), rel=0.2)
+            assert found.rank <= (2 if found.reliable else 4)
+            assert found.noise_std == pytest.approx(Y.std(), rel=0.2)
+
+
+@pytest.mark.parametrize("codes", [(98, 99), (-97, -98, -99), (np.finfo("f4").min,)])
+def test_a_group_of_codes_is_flagged(rng, codes):
+    Y = ratings(rng, 500, 2, 5, 5, 0)
+    with pytest.warns(ReliabilityWarning, match="code for gaps"):
+        estimate_signal(np.where(rng.random(Y.shape) < 0.03, rng.choice(codes, Y.shape), Y))
+
+
+def test_a_code_that_overflows_is_named(rng):
+    Y = rng.normal(size=(200, 20))
+    Y[::9, 3] = np.finfo(float).min
+    with pytest.raises(ValueError, match=r"too large .* code for gaps"):
+        estimate_signal(Y)
+
+
+@strictly
+@pytest.mark.parametrize("wide", [False, True])
+def test_copies_with_different_holes_are_still_copies(rng, wide):
+    A = low_rank(rng, 400, 30, 3, 3)
+    A, Y = (np.c_[M, M[:, [0, 1, 1]]] for M in (A, A + rng.normal(size=A.shape)))
+    Y[rng.random(Y.shape) < 0.05] = np.nan
+    A, Y = (A.T, Y.T) if wide else (A, Y)
+    assert estimate_signal(Y, missing="impute").rank == 3
+    assert np.std(denoise(Y, missing="impute") - A) < 0.4
+
+
+@quietly
+def test_counts_that_are_named_binomial_stay_within_their_bounds(rng):
+    for Y in (rng.binomial(1, 0.99, (300, 40)), rng.binomial(1, 0.5, (12, 6))):
+        clean = denoise(Y, noise="binomial")
+        assert clean.min() >= 0 and clean.max() <= 1

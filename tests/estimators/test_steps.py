@@ -72,12 +72,11 @@ def test_a_model_of_counts_refuses_other_values(name, Y):
         select.MODELS[name].require(torch.tensor(Y, dtype=torch.float64))
 
 
-def contender(noise_std, last, rank=4, **fields):
+def contender(noise_std, last, rank=4, crowded=False, **fields):
     s = np.linspace(30, 10, 40)
     a = np.where(np.arange(40) < rank, last * noise_std * ((200 - rank) * (40 - rank)) ** 0.25, 0)
-    return Solution(
-        SpectrumFit(s, 200, rank, noise_std, a, (rank, rank)), s, a[:rank], 40, **fields
-    )
+    fit = SpectrumFit(s, 200, rank, noise_std, a, (rank, rank), crowded=crowded)
+    return Solution(fit, s, a[:rank], 40, **fields)
 
 
 def test_the_choice():
@@ -88,7 +87,9 @@ def test_the_choice():
     white, fitted = contender(1, 1.3, 12, rejected=True), {"kind": "levels", "fitted": True}
     clear = contender(1.02, 4, **fitted)
     assert choose(white, clear, None) == ("levels", False)  # nothing after it is tried
-    assert choose(white, contender(1.1, 1.3, **fitted)) == ("white", True)
+    assert choose(white, contender(1.1, 1.3, **fitted)) == ("levels", False)
+    assert choose(white, contender(1.1, 1.3, crowded=True, **fitted)) == ("white", True)
+    assert choose(white, contender(9, 1.3, 14, True, rejected=True, **fitted))[0] == "white"
     assert choose(white, contender(2, 1.3, rejected=True, **fitted)) == ("levels", False)
     picture = contender(3, 1.3, kind="correlated", fitted=True, smoothness=(1.0, 1.0))
     assert choose(white, picture) == ("white", True)
@@ -165,5 +166,5 @@ def test_the_kernels_extremes_are_those_of_torch(rng):
     with mock.patch("torchcnl._backends.native.on_host", return_value=None):
         expected = survey._extremes(Y)
     np.testing.assert_array_equal(survey._extremes(Y), expected)
-    values = np.unique(Y[2, :, 5][~Y[2, :, 5].isnan()])
-    assert expected[2, :, 5].tolist() == values[[0, 1, -2, -1]].tolist()
+    column = torch.tensor([3, 99, 1, 98, 2, 20, 30.0], dtype=torch.float64)
+    assert survey._extremes(column[None, :, None]).ravel().tolist() == [1, 20, 30, 99]

@@ -27,7 +27,7 @@ from .._optional import require
 from .._report import summary
 from .._training.adam import fit
 from . import check
-from .terminal import printable
+from .terminal import as_flags, printable
 
 _PICTURES = (".png", ".pdf", ".svg", ".jpg", ".jpeg")
 
@@ -59,7 +59,8 @@ def run(arguments: Namespace) -> int:
     if picture:
         with writing.atomic(picture, arguments.force) as draft:
             result.plot(draft, index=(0,) * np.ndim(result.reliable))
-    lines = [*summary.of_input(source), *summary.of_result(result, source.column_names())]
+    lines = summary.of_input(source)
+    lines += map(as_flags, summary.of_result(result, source.column_names()))
     lines += [f"Wrote {path}." for path in (output, picture) if path]
     _print(arguments, summary.record(result, source) if arguments.json else {}, lines)
     return 130 if getattr(result, "interrupted", False) else 0
@@ -88,11 +89,9 @@ def _print(arguments: Namespace, record: dict[str, Any], lines: list[str]) -> No
 
 
 def _in_file_terms(error: ValueError) -> str:
-    """The library's messages name its arguments."""
-    message = str(error).replace('missing="impute"', "--missing impute")
-    name, _, rest = message.replace('noise="poisson"', "--noise poisson").partition(" ")
+    name, _, rest = (message := as_flags(str(error))).partition(" ")
     if name in ("X", "Y"):
-        return f"the matrix {rest.replace('); ', ', counting from 0); ')}"
+        return f"the matrix {rest}"
     flags = ("noise_std", "steps", "lr", "gamma", "l1", "p")
     return f"--{name.replace('_', '-')} {rest}" if name in flags else message
 

@@ -13,7 +13,7 @@ from typing import Any, NoReturn
 from .. import __version__
 from .._errors import ConvergenceError
 from .._io.source import DEFAULT_MAX_MB
-from .terminal import printable
+from .terminal import as_flags, printable
 
 _DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": " "}
 
@@ -170,7 +170,7 @@ def _say(kind: str, message: object) -> None:
 def main(arguments: Sequence[str] | None = None) -> int:
     options = build_parser().parse_args(arguments)
     with warnings.catch_warnings():
-        warnings.showwarning = lambda message, *_, **__: _say("warning", message)
+        warnings.showwarning = lambda message, *_, **__: _say("warning", as_flags(str(message)))
         try:
             from . import commands
 

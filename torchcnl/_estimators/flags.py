@@ -166,6 +166,11 @@ WEAK_IN_BLOCKS = Flag(
     "the weakest components are near the noise's edge, and may come from rows of unequal noise, "
     "which are not fitted for a matrix that is read in blocks",
 )
+RARE_EVENTS = Flag(
+    Code.AMBIGUOUS,
+    "most columns have only a few entries that differ from the rest, so two that share one by "
+    "chance make a component",
+)
 UNSETTLED = Flag(Code.AMBIGUOUS, "the fit of the noise did not converge")
 BY_REGRESSION = Flag(
     Code.HOLES,

@@ -22,6 +22,8 @@ _FEWEST_OTHERS = 8  # values that show where the rest of a column lies
 # It is 8 of their standard deviations away, which Gaussian values never are. That rises to 30 as it
 # fills from a quarter to half of its column, as the zeros of sparse data do.
 _BEYOND, _STEPS, _FAR = 0.5, 3, ((0.25, 0.5), (8, 30))
+# Codes come in groups, such as 97, 98 and 99: so many values, within this share of the range.
+_GROUP, _CLOSE = 3, 0.1
 _EXAMINED, _SAMPLED = 16, 1024  # the columns that are read whole; the rows of the others
 
 
@@ -61,19 +63,20 @@ def _merged(*ends: Array) -> Array:
 
 
 def _extremes(Y: Tensor) -> Array:
-    """(batch, 4, n): each column's two lowest and two highest distinct values, or NaN."""
+    """(batch, 4, n), ascending: each column's ends, and the next values that are not close to
+    them, or NaN."""
     if Y.is_cpu and (kernel := native.on_host("extremes")):
-        kernel(Y.contiguous().numpy(), ends := np.empty((len(Y), 4, Y.shape[-1])))
+        kernel(Y.contiguous().numpy(), _CLOSE, ends := np.empty((len(Y), 4, Y.shape[-1])))
     else:
-        found = []
-        for sign in (1, -1):
-            values = torch.nn.functional.pad(
-                (sign * Y).nan_to_num(np.inf), (0, 0, 0, 1), value=np.inf
-            )
-            least = values.amin(1, keepdim=True)
-            pair = [least, values.where(values > least, np.inf).amin(1, keepdim=True)]
-            found += [sign * part for part in pair[::sign]]
-        ends = torch.cat(found, 1).cpu().numpy()
+        Y = torch.nn.functional.pad(Y, (0, 0, 0, 1), value=np.nan)  # a shard may have no rows
+
+        def least(values: Tensor, over: Tensor | float = -np.inf) -> Tensor:
+            return values.where(values > over, np.inf).amin(1, keepdim=True)
+
+        low, high = least(Y), -least(-Y)
+        close = _CLOSE * high - _CLOSE * low
+        inner = least(Y, low + close), -least(-Y, close - high)
+        ends = torch.cat([low, *inner, high], 1).cpu().numpy()
     return np.where(np.isfinite(ends), ends, np.nan)
 
 
@@ -100,15 +103,16 @@ def _code(data: Data, Y: Tensor, extreme: Array, apart: Array, group: Any) -> fl
 
 
 def _count_if_far(column: Array, value: float) -> int:
-    rest = column[(column != value) & ~np.isnan(column)]
-    count = int((column == value).sum())
-    if len(rest) < _FEWEST_OTHERS or not np.ptp(rest):
+    column = column[~np.isnan(column)]
+    unit = max(np.abs(column).max(initial=0), 1e-300)  # in which no square overflows
+    away = np.abs(column / unit - value / unit)
+    close = away <= _CLOSE * away.max(initial=0)
+    rest, count = np.unique(column[~close]) / unit, int((column == value).sum())
+    if (~close).sum() < _FEWEST_OTHERS or len(rest) < 2 or len(np.unique(away[close])) > _GROUP:
         return 0
-    rest = (rest - value) / np.abs(rest - value).max()
-    gap, far = np.abs(rest).min(), np.interp(count / (count + len(rest)), *_FAR)
-    if gap <= _BEYOND * np.ptp(rest) or abs(rest.mean()) < far * rest.std():
-        return 0
-    return count * bool(gap > _STEPS * np.diff(np.unique(rest)).min(initial=np.inf))
+    away, far = away[~close], np.interp(close.mean(), *_FAR)
+    least = max(_BEYOND * np.ptp(rest), _STEPS * np.diff(rest).min())
+    return count * bool(away.min() > least and away.mean() >= far * away.std())
 
 
 def spread(data: Data, position: int, unit: float, center: bool, group: Any) -> float:

@@ -40,12 +40,14 @@ class Binomial(NoiseModel):
         levels = separable(variance(*margins.rows), variance(*margins.columns), margins.length)
         return Pattern(*levels, self.name, self.exact, (0, n))
 
+    def named(self, solution: Solution, problem: Problem) -> Solution:
+        bounds = None if problem.extra_rows else (0, float(problem.raw.nan_to_num().max()))
+        return replace(solution, kind=self.name, bounds=bounds)
+
     def candidates(
         self, problem: Problem, lost: Lost, tried: list[Solution]
     ) -> Iterator[Candidate]:
         yield from super().candidates(problem, lost, tried)
         # A single trial does not show its own variance: a line's margins include its signal's.
         if problem.model == self.name:
-            bounds = None if problem.extra_rows else (0, float(problem.raw.nan_to_num().max()))
-            for candidate in Levels().candidates(problem, lost, tried):
-                yield replace(candidate, kind=self.name, bounds=bounds)
+            yield from Levels().candidates(problem, lost, tried)

@@ -18,7 +18,7 @@ from ..spectrum import estimate as spectrum
 from ..spectrum.result import CLEAR, SpectrumFit
 from . import residuals
 from .fitting import Fitted
-from .view import View
+from .view import Residual, View
 from .whitening import Lost, of_levels
 
 # The noise floor of counts over the level that their model predicts. Outside this range, which
@@ -75,16 +75,14 @@ class Candidate:
             view.s, view.length, problem.beta, self.level, problem.denoise, self.exact
         )
         rank = np.array([fit.rank for fit in fits])
-        U, V, values, clean = _shrunk(view, fits, problem.denoise)
+        (values, clean), left = _shrunk(view, fits, problem.denoise), view.residual(rank)
         sides = zip((whitening.rows, whitening.columns), view.full.shape[1:], strict=True)
         rows, columns = (np.broadcast_to(side.variances(n), (len(fits), n)) for side, n in sides)
         lost = view.lost.columns.shape[-1]
         share = np.full(len(fits), 1 - lost / len(view.lost.columns) * (lost > 1))
         if self.fitted:
-            share *= _correction(
-                view, view.residual(U, V), *view.with_lost(U, V), rank, rows, columns
-            )
-        correlation = view.correlation(rank)
+            share *= _correction(left, rank, rows, columns)
+        correlation = left.correlation()
 
         solutions = []
         for i, fit in enumerate(fits):
@@ -142,10 +140,8 @@ class Candidate:
         )
 
 
-def _shrunk(
-    view: View, fits: list[SpectrumFit], denoise: bool
-) -> tuple[Tensor, Tensor, Array, Tensor | None]:
-    """The signal's whitened vectors; and in the data's units, its singular values and itself."""
+def _shrunk(view: View, fits: list[SpectrumFit], denoise: bool) -> tuple[Array, Tensor | None]:
+    """The signal's singular values and the signal itself, in the data's units."""
     kept, a = np.zeros_like(view.s), np.zeros_like(view.s)
     for i, fit in enumerate(fits):
         a[i, : fit.rank] = fit.a[: fit.rank]
@@ -161,19 +157,15 @@ def _shrunk(
     left = left - lost.rows @ (lost.rows.mH @ left)
     right = right - lost.columns.conj() @ (lost.columns.mT @ right)
     clean = (left * s * torch.from_numpy(kept[:, None, :count])) @ right.mT if denoise else None
-    values = _singular_values(left[..., :rank], a[:, :rank], right[..., :rank])
-    signal = torch.from_numpy(a[:, None, :rank] > 0)
-    return U[..., :rank] * signal, V[..., :rank] * signal, values, clean
+    return _singular_values(left[..., :rank], a[:, :rank], right[..., :rank]), clean
 
 
-def _correction(
-    view: View, residual: Tensor, U: Tensor, V: Tensor, rank: Array, rows: Array, columns: Array
-) -> Array:
+def _correction(left: Residual, rank: Array, rows: Array, columns: Array) -> Array:
     """The residual's energy in the data's units, over what the model expects of it.
 
     The model is fitted in logarithms and shrunk, so its own mean square is a little off.
     """
-    whitening = view.whitening
+    (view, residual, U, V), whitening = left, left.view.whitening
     found = energy(whitening.restore(residual)).sum(-1)
     for side, M, variances in ((whitening.rows, U, rows), (whitening.columns, V.conj(), columns)):
         taken = energy(side.restore(M)).sum(-1) if M.shape[-1] else 0

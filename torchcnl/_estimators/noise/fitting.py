@@ -33,7 +33,6 @@ _RIDGE_ROUNDS, _ROUGH_ROUNDS, _ROUNDS = 3, 6, 14  # a clear signal takes about 2
 _SLACK = (0.5, 0.25, 0.1)
 _HIGH = 0.6  # of the shorter side: a rank that a rough map more often causes than a signal
 _LONG = 48  # rows for each column, from which the bulk is narrower than the map's first errors
-_CONCENTRATED = 0.5  # of a component's energy
 _RUNAWAY = 14.0  # in log variance: the first look is never off by a factor of 1,000
 _ISOLATED = 2.5  # a line's level over the others', from which it alone makes a clear component
 _SPIKY = 4.0  # its kurtosis over the others'; a quarter of its entries then hold its energy
@@ -54,14 +53,18 @@ def fit(task: Task, start: Whitening | None = None) -> Fitted | None:
     """None if no stage is needed, or if two columns are all there is to tell it from a signal."""
     if task.Y.shape[-1] < 3:
         return None
-    if not (task.rows or task.extra_rows):  # the columns alone can be fitted on a triangular factor
+    if task.rows or task.extra_rows:
+        fitted = _fit(task, start)
+    else:  # the columns alone can be fitted on a triangular factor
         R = torch.linalg.qr(task.lost.remove(task.Y), mode="r").R
         extra_rows = task.Y.shape[-2] - task.lost.rows.shape[-1] - R.shape[-2]
         lost = Lost(R[0, :, :0], task.lost.columns)
-        small = fit(replace(task, Y=R, lost=lost, extra_rows=extra_rows), start)
-        return small and _without_signal_lines(
-            task, replace(small, view=task.view(small.view.whitening))
-        )
+        fitted = _fit(replace(task, Y=R, lost=lost, extra_rows=extra_rows), start)
+        fitted = fitted and replace(fitted, view=task.view(fitted.view.whitening))
+    return fitted and _without_signal_lines(task, fitted)
+
+
+def _fit(task: Task, start: Whitening | None) -> Fitted | None:
     whitening = start or (Whitening() if task.filtered else refit.balanced(task))
     for _ in range(0 if start else _RIDGE_ROUNDS):
         whitening, before = (
@@ -81,7 +84,7 @@ def fit(task: Task, start: Whitening | None = None) -> Fitted | None:
     first, last = (
         np.ptp(refit.log_variances(w.rows.levels, 1)) for w in (whitening, fitted.view.whitening)
     )
-    return None if last > first + _RUNAWAY else _without_signal_lines(task, fitted)
+    return None if last > first + _RUNAWAY else fitted
 
 
 def _alternate(task: Task, whitening: Whitening) -> Fitted | None:
@@ -102,7 +105,7 @@ def _alternate(task: Task, whitening: Whitening) -> Fitted | None:
             not round_
             and task.rivalled
             and not any(task.correlated)
-            and view.correlation(rank) > STRONG
+            and view.residual(rank).correlation() > STRONG
         ):
             return None
         if last is not None and _agree(rank, last):
@@ -111,7 +114,7 @@ def _alternate(task: Task, whitening: Whitening) -> Fitted | None:
             if change < _SETTLED * (4 if fades else 1):
                 rank, variance = _count(view, task.beta, 0, rough=False)
                 if _agree(rank, last):
-                    return _pruned(task, Fitted(view, rank, variance, True))
+                    return Fitted(view, rank, variance, True)
         whitening, last = (
             refit.usable(task, refit.by_residual(task, view, rank, variance, round_ > 6)),
             rank,
@@ -133,31 +136,6 @@ def _agree(rank: Array, last: Array) -> bool:
     return bool(np.mean(rank == last) >= 0.9)
 
 
-def _pruned(task: Task, fitted: Fitted) -> Fitted:
-    """Without last components that live on one or two columns, if their levels can do as well.
-
-    Such a component and too low a level sustain each other: a Heywood case.
-    """
-    view, rank = fitted.view, int(fitted.rank[0])
-    if len(task.Y) > 1 or not (rank and view.whitening.columns.levels):
-        return fitted
-    shares = np.sort(view.vectors(fitted.rank)[1][0].abs().square().numpy(), 0)[-2:].sum(0)
-    spread = np.flatnonzero(shares < max(_CONCENTRATED, 12 / view.sides[1]))
-    fewer = np.array([spread.max(initial=-1) + 1])
-    if fewer[0] == rank:
-        return fitted
-    variance = fitted.variance
-    for _ in range(_RIDGE_ROUNDS + 1):
-        view = task.view(
-            refit.usable(task, refit.by_residual(task, view, fewer, variance, damped=False))
-        )
-        variance = (
-            variance_at(view.s / view.s[:, :1], view.length, task.beta, fewer) * view.s[:, 0] ** 2
-        )
-    counted, variance = _count(view, task.beta, 0, rough=False)
-    return Fitted(view, counted, variance, True) if counted[0] < rank else fitted
-
-
 def _without_signal_lines(task: Task, fitted: Fitted) -> Fitted:
     """With loud lines as components, where that is as likely; it is the answer that removes less.
 
@@ -177,9 +155,7 @@ def _without_signal_lines(task: Task, fitted: Fitted) -> Fitted:
         if (loud := std > _ISOLATED * np.median(std)).any() and not (
             task.extra_rows or side.correlation
         ):
-            power = (
-                squares(view.residual(*view.vectors(fitted.rank))[0]) if power is None else power
-            )
+            power = squares(view.residual(fitted.rank).R[0]) if power is None else power
             kurtosis = (power.square().mean(1 - axis) / power.mean(1 - axis).square()).numpy()
             capped = np.where(
                 loud & (kurtosis > _SPIKY * np.median(kurtosis)), np.median(std), capped

@@ -8,7 +8,7 @@ from dataclasses import replace
 from ..problem import Problem, Solution
 from . import fitting
 from .candidate import Candidate
-from .model import NoiseModel, are_counts
+from .model import NoiseModel
 from .refit import Task
 from .whitening import Lost
 
@@ -21,13 +21,13 @@ class Levels(NoiseModel):
         self, problem: Problem, lost: Lost, tried: list[Solution]
     ) -> Iterator[Candidate]:
         task = replace(Task.of(problem, lost), rivalled=problem.model == "auto")
-        # The level of a short row is poorly measured, and one of discrete values can fail to
-        # settle. So the columns' alone are tried first on a long matrix, and last on any other.
+        # The level of a short row is poorly measured, and can fail to settle.
+        # So the columns' alone are tried first on a long matrix, and last on any other.
         early = task.rows and tried[0].fit.narrow
         if early and (fitted := fitting.fit(replace(task, rows=False))):
             yield Candidate.of_fit(fitted)
         fitted = fitting.fit(task)
-        if not (fitted or early or tried[0].has_floor) and task.rows and are_counts(problem.raw):
+        if not (fitted or early or tried[0].has_floor) and task.rows:
             fitted = fitting.fit(replace(task, rows=False))
         if fitted and (fitted.view.whitening.rows.levels or not early):
             yield Candidate.of_fit(fitted)

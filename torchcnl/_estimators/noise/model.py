@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import ClassVar, NamedTuple
 
 import numpy as np
@@ -62,6 +63,10 @@ class NoiseModel:
     def pattern(self, margins: Margins) -> Pattern | None:
         """The noise levels that follow from the values themselves."""
         return None
+
+    def named(self, solution: Solution, problem: Problem) -> Solution:
+        """A solution as it is reported if the user named this model. Even levels are levels."""
+        return replace(solution, kind=self.name) if solution.kind == "white" else solution
 
     def candidates(
         self, problem: Problem, lost: Lost, tried: list[Solution]

@@ -2,7 +2,7 @@
 
 The first whose residual passes its tests, and whose signal stands clear of the noise, is taken. If
 there is none, the one that explains most of the matrix as noise is; but a pattern that was fitted
-may have taken in signal, and is charged for that. A failed test alone only sets a flag.
+may have taken in signal, and is charged for that. A failed test never rules a model out.
 """
 
 from __future__ import annotations
@@ -19,17 +19,16 @@ from ..spectrum.result import CLEAR
 
 T = TypeVar("T")
 
-# Charges on the log variance. These break ties: against a model that failed a test, against one
-# that was fitted, and against a correlation, which takes in the smooth part of any signal.
-_REJECTED, _FITTED, _CORRELATED = 0.05, 0.02, 0.1
-# Where the signal fades, the variance that a fitted pattern has taken from it grows with its share
-# of the rank; and with the weaker of two correlations, since a picture is smooth along both axes.
-# The slopes are about the largest seen on real tables and photographs under added white noise.
-# The usual slope is charged instead if the model passes its tests, and no simpler one has a floor.
-_PER_RANK, _USUAL_PER_RANK, _PER_SMOOTHNESS = 4.0, 2.0, 4.0
+# Charges on the log variance. Each is about the most that a wrong model gained in that way, on 30
+# real tables and two photographs under added noise of a known kind.
+_REJECTED = 0.3  # for a failed test
+_PER_RANK = 3.0  # times the rank over the shorter side: the more signal, the more lies under it
+_PER_SMOOTHNESS = 12.0  # times the weaker of two correlations: a picture is smooth along both axes
+_NO_GAP = 0.6  # for components that crowd the noise's edge, and so go on under it
+# What a wrong model can gain has no bound as the noise gets small. So a fit that fails its tests is
+# credited with at most this ratio to the variance of a floor that shows without fitting.
+_CREDIBLE = 3.5
 _HIGH_RANK = 0.4  # of the shorter side; past it, a gap under `CLEAR` is no sign that a signal ends
-_SMOOTH = 0.2  # the strength of a correlation of 0.15 between neighbours
-_FEWER = 0.7  # of a simpler model's components; a richer one can absorb a few of any signal
 # A rival's variance over ours, beyond which the denoised matrix is in doubt too.
 _FAR_APART = (0.1, 2.0)
 
@@ -45,89 +44,11 @@ def best(
         tried.append(contender)
     if not tried:
         return None, None
-    if len(solutions_of(tried[0])) > 1:  # a batch pins its pattern down, so no signal goes into it
-        merits = [np.median([_merit(s) for s in solutions_of(these)]) for these in tried]
-        return tried[int(np.argmax(merits))], None
-    solutions = [solutions_of(contender)[0] for contender in tried]
-    ours = _most_likely(solutions)
-    chosen = tried[[solution is ours for solution in solutions].index(True)]
-    return chosen, None if _is_clear(ours) else _rival(ours, solutions)
-
-
-def _most_likely(solutions: list[Solution]) -> Solution:
-    """Of models that were tried on one matrix, from the simplest on."""
-    # A gap at a high rank is chance, if another fit that passes finds more noise and no gap.
-    fading = max((s.noise_std for s in solutions if _fades(s) and not s.rejected), default=0)
-    solutions = [
-        s
-        for s in solutions
-        if not (s.fitted and _is_high(s) and _is_clear(s) and s.noise_std < fading)
-    ]
-    if clear := list(filter(_is_clear, solutions)):
-        fewest = min(solution.fit.rank for solution in clear)
-        return next(solution for solution in clear if _FEWER * solution.fit.rank <= fewest)
-    eligible: list[Solution] = []
-    for solution in filter(_explains, solutions):
-        # A model that passed its tests gives way only to one that needs fewer components. If it
-        # predicted the floor, whatever fades over that is signal.
-        passed = [simpler for simpler in eligible if not simpler.rejected]
-        held = _fades(solution) and any(simpler.confirmed for simpler in passed)
-        if not held and all(solution.fit.rank < simpler.fit.rank for simpler in passed):
-            eligible.append(solution)
-    floor = any(solution.has_floor and not solution.fitted for solution in solutions)
-    return max(eligible or solutions, key=lambda s: _merit(s) - _signal_taken(s, floor))
-
-
-def _rival(ours: Solution, solutions: list[Solution]) -> flags.Flag | None:
-    """A model with another rank that finds more noise, passes, or has a far lower floor."""
-    for other in sorted(filter(_explains, solutions), key=lambda solution: -solution.noise_std):
-        ratio = (other.noise_std / ours.noise_std) ** 2 if ours.noise_std else 1
-        lower = ratio < _FAR_APART[0] and other.has_floor and ours.rejected and _fades(ours)
-        rank, its_rank = ours.fit.rank, other.fit.rank
-        differs = abs(rank - its_rank) > max(2, its_rank / 5)
-        if differs and (ratio > 1 or lower or not other.rejected):
-            far = lower or ratio > _FAR_APART[1]
-            return flags.rivals(ours.kind, rank, other.kind, its_rank, far)
-    return None
-
-
-def _merit(solution: Solution) -> float:
-    """The log variance of the noise that a model finds."""
-    if not solution.noise_std:
-        return -math.inf
-    charge = _REJECTED * solution.rejected + _FITTED * solution.fitted
-    return 2 * math.log(solution.noise_std) - charge - _CORRELATED * any(solution.smoothness)
-
-
-def _signal_taken(solution: Solution, simpler_has_floor: bool) -> float:
-    """How much of that may be signal."""
-    slope = _PER_RANK if solution.rejected or simpler_has_floor else _USUAL_PER_RANK
-    share = solution.fit.rank / len(solution.fit.s)
-    return _fades(solution) * (slope * share + _PER_SMOOTHNESS * min(solution.smoothness))
-
-
-def _is_high(solution: Solution) -> bool:
-    return solution.fit.rank > _HIGH_RANK * len(solution.fit.s)
-
-
-def _fades(solution: Solution) -> bool:
-    """Whether a fitted pattern may have taken in the end of the signal."""
-    fit = solution.fit
-    return solution.fitted and (fit.weak or (_is_high(solution) and fit.count_under(CLEAR) > 0))
-
-
-def _explains(solution: Solution) -> bool:
-    """A fitted model is no explanation if it finds no floor. Nor is one that fails its tests while
-    most of the signal fades, or with a correlation along both axes, which is more likely a picture.
-    """
-    picture = min(solution.smoothness) > _SMOOTH
-    hopeless = solution.rejected and (picture or (_fades(solution) and _is_high(solution)))
-    return not solution.fitted or (solution.has_floor and not hopeless)
-
-
-def _is_clear(solution: Solution) -> bool:
-    """Whether a model passed its tests, and has no component near the edge."""
-    return not solution.rejected and not solution.fit.count_under(CLEAR)
+    firsts = [solutions_of(contender)[0] for contender in tried]
+    floor = max((s.noise_std for s in firsts if s.has_floor and not s.fitted), default=math.inf)
+    chosen = max(tried, key=lambda each: np.median(_merits(solutions_of(each), floor)))
+    ours, *more = solutions_of(chosen)
+    return chosen, None if more or _is_clear(ours) else _rival(ours, firsts)
 
 
 def settles(solution: Solution) -> bool:
@@ -139,3 +60,42 @@ def settles(solution: Solution) -> bool:
     if fit.noise_std and (solution.fitted or fit.narrow):
         return _is_clear(solution) and 4 * fit.rank <= len(fit.s)
     return not solution.rejected
+
+
+def _merits(solutions: list[Solution], floor: float) -> list[float]:
+    """The log variance of the noise that a model finds, less what of it may be signal."""
+    merits = []
+    for solution in solutions:
+        fit, rejected = solution.fit, solution.rejected
+        merit = 2 * math.log(solution.noise_std) if solution.noise_std else -math.inf
+        # A batch pins its pattern down, so no signal goes into that.
+        if solution.fitted and len(solutions) == 1 and (rejected or _fades(solution)):
+            merit = min(merit, 2 * math.log(floor) + math.log(_CREDIBLE)) if rejected else merit
+            merit -= _PER_RANK * fit.rank / len(fit.s) + _NO_GAP * (fit.crowded and fit.weak)
+            merit -= _PER_SMOOTHNESS * min(solution.smoothness)
+        merits.append(merit - _REJECTED * rejected)
+    return merits
+
+
+def _fades(solution: Solution) -> bool:
+    """Whether the signal may go on under the noise's edge."""
+    fit = solution.fit
+    return fit.weak or (fit.rank > _HIGH_RANK * len(fit.s) and fit.count_under(CLEAR) > 0)
+
+
+def _is_clear(solution: Solution) -> bool:
+    """Whether a model passed its tests, and has no component near the edge."""
+    return not solution.rejected and not solution.fit.count_under(CLEAR)
+
+
+def _rival(ours: Solution, solutions: list[Solution]) -> flags.Flag | None:
+    """A model with another rank that finds more noise, passes, or has a far lower floor."""
+    for other in sorted(solutions, key=lambda solution: -solution.noise_std):
+        ratio = (other.noise_std / ours.noise_std) ** 2 if ours.noise_std else 1
+        lower = ratio < _FAR_APART[0] and ours.fitted and ours.rejected and _fades(ours)
+        rank, its_rank = ours.fit.rank, other.fit.rank
+        differs = other.has_floor and abs(rank - its_rank) > max(2, its_rank / 5)
+        if differs and (ratio > 1 or lower or not other.rejected):
+            far = lower or (ratio > _FAR_APART[1] and not other.rejected)
+            return flags.rivals(ours.kind, rank, other.kind, its_rank, far)
+    return None

@@ -139,9 +139,9 @@ def by_ridge(task: Task, view: View) -> Whitening:
 
 
 def by_residual(task: Task, view: View, rank: Array, variance: Array, damped: bool) -> Whitening:
-    U, V = view.vectors(rank)
-    R = view.residual(U, V).div_(torch.from_numpy(variance**0.5)[:, None, None])
-    (U, V), (rows, columns) = view.with_lost(U, V), (view.whitening.rows, view.whitening.columns)
+    _, R, U, V = view.residual(rank)
+    R.div_(torch.from_numpy(variance**0.5)[:, None, None])
+    rows, columns = view.whitening.rows, view.whitening.columns
     tails = 1.0 if task.extra_rows else _tails(R[:, rows.kept][:, :, columns.kept], task.beta)
     dof = [np.maximum(side - rank, 1).astype(float) for side in view.sides]
     if task.rows:

@@ -10,6 +10,7 @@ import numpy as np
 from torch import Tensor
 
 from ..._checks import Array
+from .. import flags
 from ..problem import Answer, Pattern, Problem, Solution
 from . import diagnose, outliers, residuals, subspace
 from .binomial import Binomial
@@ -19,7 +20,9 @@ from .levels import Levels
 from .model import Margins, NoiseModel
 from .poisson import Poisson
 from .ranking import best, settles
+from .view import View
 from .white import RELATIONS, White
+from .whitening import Whitening
 
 # After white noise, from the simplest to the richest.
 MODELS: dict[str, NoiseModel] = {
@@ -33,6 +36,8 @@ MODELS: dict[str, NoiseModel] = {
 }
 
 _OUTLIER_ROUNDS = 2  # enough to list them; only their removal needs more
+# With fewer events in a column, one that two columns share correlates them by over 1 / 6.
+_FEWEST_EVENTS, _SAMPLED = 6, 31
 
 
 def stated_pattern(problem: Problem) -> Pattern | None:
@@ -65,14 +70,12 @@ def solve(problem: Problem) -> Answer:
     for members, part in parts:
         for i, solution in zip(members, part.solutions, strict=True):
             solutions[i] = solution
-    solutions = [subspace.along_the_length(s, problem.beta, problem.denoise) for s in solutions]
     answer = Answer(solutions, white.clean(solutions))
     for members, part in parts:
         if part.clean is not None:
             answer.put(members, part)
-    for i, solution in enumerate(solutions):
-        if solution.kind == "white" and problem.model != "auto":  # even levels are levels still
-            solutions[i] = replace(solution, kind=problem.model)
+    if model := MODELS.get(problem.model):
+        solutions[:] = [model.named(solution, problem) for solution in solutions]
     return answer
 
 
@@ -124,8 +127,17 @@ def _choose(white: White, members: list[int], starts: list[Solution]) -> Answer:
     answer = answer or Answer(starts, None)
     solutions = [solution.flagged(flag) for solution in answer.solutions]
     if single and answer.solutions is starts and starts[0].fit.rank:
-        solutions = [solutions[0].flagged(residuals.dependence(white.correlation(members[0])))]
+        left = View(problem.Y, Whitening(), lost, 0).residual(np.array([starts[0].fit.rank]))
+        solutions = [solutions[0].flagged(residuals.dependence(left.correlation()))]
+    if single and solutions[0].fit.rank > 1 and _events_a_column(problem.raw[0]) < _FEWEST_EVENTS:
+        solutions = [solutions[0].flagged(flags.RARE_EVENTS)]
     return answer._replace(solutions=solutions)
+
+
+def _events_a_column(Y: Tensor) -> float:
+    """How many entries of the median column differ from its usual value, if most rows have that."""
+    events = float((Y[:_SAMPLED].real.nanmedian(0).values != Y).sum(0).median())
+    return events if 10 * events < len(Y) else math.inf
 
 
 def _is_possible(solution: Solution, start: Solution, problem: Problem) -> bool:

@@ -11,7 +11,6 @@ from dataclasses import replace
 import numpy as np
 
 from ..._checks import Array
-from ..._noise.evidence import posterior
 from ..linalg import energy
 from ..problem import Solution
 from ..spectrum import estimate as spectrum
@@ -22,12 +21,9 @@ from .whitening import Lost
 _SMALLEST_BULK = 10  # values, from which a bulk's width can be tested
 _ROUNDED = 100  # a floor this far under a bulk is the rounding of a file with few digits
 _LARGEST_EXCESS, _GAP = 3.5, 6  # standard errors of the bulk's width; its mean spacings
-_SHORTER = (0.75, 0.5, 0.25)  # shares of the long side that are tried
 
 
-def across_the_width(
-    fit: SpectrumFit, s: Array, rank: int, beta: int, shrink: bool
-) -> SpectrumFit | None:
+def confined(fit: SpectrumFit, s: Array, rank: int, beta: int, shrink: bool) -> SpectrumFit | None:
     """The estimate under confined noise, if the spectrum `s` of this numerical rank shows it."""
     if fit.noise_std > 0 and rank < len(s):
         return fit  # few zeros, which were left out already
@@ -44,33 +40,6 @@ def across_the_width(
         if is_convincing(found, beta):
             return found
     return None
-
-
-def along_the_length(solution: Solution, beta: int, shrink: bool) -> Solution:
-    """Noise confined to part of the long side lacks no rank. Its bulk is that of fewer rows, and
-    the part beyond the usual edge passes for a signal that fades."""
-    fit = solution.fit
-    if solution.kind != "white" or solution.flags or not fit.weak:
-        return solution
-    s, d = fit.s[None] / np.median(fit.s), len(fit.s)
-    for p in (round(share * fit.p) for share in _SHORTER if share * fit.p >= d):
-        rank = int(posterior(s, p, beta).rank[0])
-        bulk = s[0, rank:] ** 2
-        if len(bulk) < 2 * _SMALLEST_BULK or fit.rank - rank <= 2 or 3 * rank > d:
-            continue
-        # The length at which John's statistic is zero.
-        fewer = round((len(bulk) + 2 - beta) / (np.mean(bulk**2) / np.mean(bulk) ** 2 - 1)) + rank
-        if d <= fewer < fit.p:
-            (found,) = spectrum.estimate(fit.s[None], fewer, beta, None, shrink)
-            if is_convincing(found, beta) and found.rank < fit.rank - 2:
-                return replace(
-                    solution,
-                    fit=found,
-                    values=found.a[: found.rank],
-                    kind="subspace",
-                    share=fewer / fit.p,
-                )
-    return solution
 
 
 def is_convincing(found: SpectrumFit, beta: int, fitted: bool = False) -> bool:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -50,25 +52,27 @@ class View:
             found.append(padded)
         return found[0], found[1]
 
-    def residual(self, U: Tensor, V: Tensor) -> Tensor:
-        """What leading singular vectors leave. Frequencies outside the core need both sides."""
-        R = torch.baddbmm(self.full, U, U.mH @ self.full, alpha=-1)
-        return R if self.core.shape == R.shape else torch.baddbmm(R, R @ V, V.mH, alpha=-1)
-
-    def with_lost(self, U: Tensor, V: Tensor) -> tuple[Tensor, Tensor]:
-        """All directions in which the residual has no noise."""
-        left, right = (M.expand(len(U), -1, -1) for M in self.lost_when_white)
-        return torch.cat([U, left], -1), torch.cat([V, right], -1)
-
-    def correlation(self, rank: Array) -> float:
-        """The largest that this many components leave in a single matrix that has all its rows."""
-        if len(rank) > 1 or self.extra_rows:
-            return 0.0
+    def residual(self, rank: Array) -> Residual:
+        """What leading components leave. Frequencies outside the core need both their sides."""
         U, V = self.vectors(rank)
-        rows, columns, R = (
-            self.whitening.rows.kept,
-            self.whitening.columns.kept,
-            self.residual(U, V),
-        )
-        U, V = self.with_lost(U, V)
+        R = torch.baddbmm(self.full, U, U.mH @ self.full, alpha=-1)
+        R = R if self.core.shape == R.shape else torch.baddbmm(R, R @ V, V.mH, alpha=-1)
+        left, right = (M.expand(len(U), -1, -1) for M in self.lost_when_white)
+        return Residual(self, R, torch.cat([U, left], -1), torch.cat([V, right], -1))
+
+
+class Residual(NamedTuple):
+    """`R` has no noise along `U` and `V`: the signal's vectors, and the lost directions."""
+
+    view: View
+    R: Tensor
+    U: Tensor
+    V: Tensor
+
+    def correlation(self) -> float:
+        """The largest in a single matrix that has all its rows."""
+        view, R, U, V = self
+        if len(R) > 1 or view.extra_rows:
+            return 0.0
+        rows, columns = view.whitening.rows.kept, view.whitening.columns.kept
         return float(residuals.correlation(R[:, rows][:, :, columns], U[:, rows], V[:, columns])[0])

@@ -109,7 +109,7 @@ class White:
         if problem.model == "white" or problem.level is not None:
             return solutions
         for i, (fit, s) in enumerate(zip(fits, self.spectra, strict=True)):
-            if confined := subspace.across_the_width(fit, s, self.sizes[i], beta, shrink):
+            if confined := subspace.confined(fit, s, self.sizes[i], beta, shrink):
                 self.sizes[i] = len(confined.s) + confined.under
                 solutions[i] = subspace.describe(self.solution(i, confined), self.lost(i), len(s))
         return solutions
@@ -155,16 +155,6 @@ class White:
         """Which matrices lack just the directions that centring took from the first."""
         whole = np.array(self.sizes) == [len(s) for s in self.spectra]
         return whole & (self.centred == self.centred[0]).all(-1)
-
-    def correlation(self, i: int) -> float:
-        """That of the residual of matrix `i`, at its worst."""
-        scores, V = (M[i : i + 1, :, : self._ranks[i]].cpu() for M in self._factors)
-        R = torch.baddbmm(self.problem.Y[i : i + 1].cpu(), scores, V.mH, alpha=-1)
-        U = scores / torch.from_numpy(self.decomposition.s[i, : V.shape[-1]])
-        left, right = (
-            torch.cat([M, N[None]], -1) for M, N in zip((U, V), self.lost(i), strict=True)
-        )
-        return float(residuals.correlation(R, left, right)[0])
 
     def rejected(self) -> Array:
         """For each matrix, whether its noise may be something else. A false alarm costs time."""

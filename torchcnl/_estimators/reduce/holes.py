@@ -18,7 +18,7 @@ from ..noise.select import stated_pattern
 from ..problem import Answer, Problem, Solution
 from . import regression
 from .completion import Completion, Fit
-from .lines import agree_by_chance
+from .lines import agree_by_chance, merge_copies
 from .steps import Undo, unchanged
 
 _RECHECKS = 4  # a cap on the refits after outliers were removed; one or two are usual
@@ -86,21 +86,37 @@ class _Repair:
 
 
 def _repair(problem: Problem) -> _Repair | None:
-    """For one matrix, with NaN in its holes. None if it needs no repair."""
-    Y, remove = problem.Y[0], problem.remove_outliers
-    present = ~Y.isnan()
-    if present.all() and not remove:
+    """For one matrix, with NaN in its holes. None if it needs no repair.
+
+    Repeated lines of the shorter side are repaired as one, so that they stay copies.
+    """
+    Y, holes = problem.Y[0], problem.Y[0].isnan()
+    if not (holes.any() or problem.remove_outliers):
         return None
+    axis = int(Y.shape[1] <= len(Y))
+    lines, first = merge_copies(Y.movedim(axis, 0))
+    distinct = [np.ones(size, bool) for size in Y.shape]
+    distinct[axis] = first == np.arange(len(first))
+    repair = _repair_distinct(problem, lines.movedim(0, axis), distinct)
+    if not (holes.any() or len(repair.outliers)):
+        return None
+    whole, clean = (M.index_select(axis, torch.tensor(first)) for M in (repair.whole, repair.clean))
+    return replace(repair, whole=whole, clean=clean)
+
+
+def _repair_distinct(problem: Problem, Y: Tensor, distinct: list[Array]) -> _Repair:
+    remove, present = problem.remove_outliers, ~Y.isnan()
     # A row of zeros and a constant column have no noise, and are taken to go on so in their holes.
-    rows = np.flatnonzero((Y.nan_to_num() != 0).any(1) | agree_by_chance(Y, len(Y)))
+    noisy = (Y.nan_to_num() != 0).any(1).numpy() | agree_by_chance(Y, len(Y))
+    rows = np.flatnonzero(noisy & distinct[0])
     first = (
         Y[rows].gather(0, present[rows].to(torch.uint8).argmax(0, keepdim=True))
         if len(rows)
         else Y[:1]
     )
-    columns = np.flatnonzero(((Y[rows] != first) & present[rows]).any(0))
+    columns = np.flatnonzero(((Y[rows] != first) & present[rows]).any(0).numpy() & distinct[1])
     if min(len(rows), len(columns)) < 2:
-        return None if present.all() else _by_regression(Y, np.zeros((0, 2), int))
+        return _by_regression(Y, np.zeros((0, 2), int))
     live = torch.from_numpy(rows[:, None]), torch.from_numpy(columns)
     core, present = Y[live], present[live]
     levels, variance = None, None if problem.level is None else float(problem.level[0]) ** 2
@@ -122,8 +138,6 @@ def _repair(problem: Problem) -> _Repair | None:
             break
         removed = again
         completion, fit = solve(removed)
-    if not (removed.any() or Y.isnan().any()):
-        return None
 
     places = removed.nonzero().numpy()
     places = np.c_[rows[places[:, 0]], columns[places[:, 1]]]

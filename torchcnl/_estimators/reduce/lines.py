@@ -13,7 +13,7 @@ from torch import Tensor
 from ..._checks import Array
 from ..._noise.law import edge
 from .. import rounding
-from ..linalg import decompose
+from ..linalg import decompose, squares
 from ..problem import Answer, Problem, Solution
 from ..spectrum.fitting import unbias
 from ..spectrum.result import SpectrumFit
@@ -55,6 +55,23 @@ def agree_by_chance(sample: Tensor, count: int) -> bool:
     share = float(equal[equal < 1].mean()) if (equal < 1).any() else 0.0
     length = sample.shape[1]
     return length < _SHORTEST or (share > 0 and -length * math.log(share) < 6 * math.log(count))
+
+
+def merge_copies(lines: Tensor) -> tuple[Tensor, Array]:
+    """For lines with NaN in their holes: those lines, once copies have filled each other's holes,
+    and the index of each one's first copy. Copies agree wherever both have a value."""
+    present, first = ~lines.isnan(), np.arange(len(lines))
+    Z = (lines - lines.real.nanmedian(0).values).nan_to_num()
+    own = squares(Z) @ present.double().T
+    alike = (own + own.T - 2 * (Z @ Z.mH).real <= 1e-12 * own).triu(1)
+    unusual = present & (lines != lines.real.nanmedian(1, keepdim=True).values)
+    # Lines of rare events can agree by chance.
+    alike &= unusual.float() @ present.float().T >= 2 * _SHORTEST
+    for i, j in alike.nonzero().tolist():
+        if first[i] == i and first[j] == j and not ((lines[i] - lines[j]).abs() > 0).any():
+            merged = torch.where(lines[i].isnan(), lines[j], lines[i])
+            lines, first[j] = lines.index_copy(0, torch.tensor([i]), merged[None]), i
+    return _select(lines, first, np.arange(lines.shape[1])), first
 
 
 @dataclass(frozen=True)

@@ -5,6 +5,8 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import replace
 
+import numpy as np
+
 from .. import inputs
 from ..linalg import unit_of
 from ..problem import Answer, Problem
@@ -26,7 +28,8 @@ def rescale(problem: Problem) -> tuple[Problem, Undo]:
         return problem, unchanged
 
     def undo(answer: Answer) -> Answer:
-        solutions = [s.scaled(unit) for s, unit in zip(answer.solutions, units, strict=True)]
+        with np.errstate(over="ignore", invalid="ignore"):  # the final check names an overflow
+            solutions = [s.scaled(unit) for s, unit in zip(answer.solutions, units, strict=True)]
         return Answer(solutions, None if answer.clean is None else answer.clean * scale)
 
     level = None if problem.level is None else problem.level / units

@@ -28,6 +28,11 @@ def against_the_data(
     allowed, checked = 1 + _BIAS + _ERRORS / math.sqrt(size), []
     for i, code in enumerate(survey.gap_codes(data, group)):
         solution, doubts = solutions[i], [code]
+        if not np.isfinite(solution.observed).all():
+            cause = code.message if code else "divide it by a constant"
+            raise ValueError(
+                f"{data.name} is too large for its singular values to be held: {cause}"
+            )
         if level := solution.noise_std * _noisy_share(solution, group) ** 0.5:
             # A mean is one component, so the others bound the spread from below.
             others = solution.observed[1:] / level
