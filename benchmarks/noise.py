@@ -106,6 +106,14 @@ def count_rows(rng: np.random.Generator) -> Iterator[list[str]]:
     seen, held = seen[:, genes], (counts - seen)[:, genes]
     expected = np.outer(seen.sum(1), seen.sum(0)) / seen.sum()
 
+    def excess(clean: Array) -> float:
+        return float(np.mean(((clean - held) ** 2 - held) / expected))
+
+    def best_cut() -> Array:
+        """Of the counts over their expected spread, at the rank that scores best."""
+        U, s, Vh = np.linalg.svd(seen / expected**0.5, full_matrices=False)
+        return min(((U[:, :k] * s[:k]) @ Vh[:k] * expected**0.5 for k in range(1, 60)), key=excess)
+
     def by_bipca() -> Array:
         model = BiPCA(n_components=-1, verbose=0, seed=0, njobs=1).fit(seen)
         return np.asarray(model.transform(unscale=True, library_normalize=False))
@@ -114,10 +122,12 @@ def count_rows(rng: np.random.Generator) -> Iterator[list[str]]:
         f'`noise="{noise}"`': partial(torchcnl.denoise, seen, noise=noise)
         for noise in ("auto", "poisson", "white")
     }
+    methods["`refine=True`"] = partial(torchcnl.denoise, seen, refine=True)
+    methods["the best truncated PCA"] = best_cut
     methods |= {"Dyson equalizer": lambda: dyson_equalizer(seen)[1], "BiPCA": by_bipca}
     for name, job in methods.items():
         clean, seconds = timed(job)
-        yield [name, f"{np.mean(((clean - held) ** 2 - held) / expected):.3f}", f"{seconds:.1f} s"]
+        yield [name, f"{excess(clean):.3f}", f"{seconds:.1f} s"]
 
 
 def scan_rows() -> Iterator[list[str]]:

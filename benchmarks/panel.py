@@ -33,8 +33,8 @@ def denoised(Y: Array, A: Array) -> tuple[float, bool]:
     return float(np.sum((clean - A) ** 2)), bool(caught)
 
 
-def cell(rng: np.random.Generator, values: Array, kind: str) -> list[float]:
-    """The error over the oracle's and whether it warned, without holes and with 10%."""
+def noisy(rng: np.random.Generator, values: Array, kind: str) -> tuple[Array, Array, float]:
+    """The signal, the same with noise, and the oracle's squared error."""
     A = values[:600, :400] - values[:600, :400].mean(0)
     A /= A.std()
     R, C = mixers(rng, kind, *A.shape)
@@ -44,7 +44,12 @@ def cell(rng: np.random.Generator, values: Array, kind: str) -> list[float]:
     least = np.sum(
         (R @ (U * np.einsum("ik,ij,kj->k", U, white, Vh, optimize=True)) @ Vh @ C - A) ** 2
     )
-    Y = R @ seen @ C
+    return A, R @ seen @ C, float(least)
+
+
+def cell(rng: np.random.Generator, values: Array, kind: str) -> list[float]:
+    """The error over the oracle's and whether it warned, without holes and with 10%."""
+    A, Y, least = noisy(rng, values, kind)
     (whole, warned), (holed, again) = (
         denoised(M, A) for M in (Y, np.where(rng.random(A.shape) < 0.1, np.nan, Y))
     )

@@ -47,3 +47,15 @@ def population(name: str, p: int) -> Array:
         "power law": 1 / np.arange(1, p + 1),
         "spiked": np.r_[30, 15, 8, 5, 3, np.ones(p - 5)],
     }[name]
+
+
+def sparse_signal(rng: np.random.Generator, m: int, n: int, rank: int, share: float) -> Array:
+    """This `share` of each vector's entries are Gaussian, and the rest zero. The components are 2
+    to 6 detection thresholds strong, under noise of level 1."""
+    U, V = (
+        rng.permuted(np.tile(np.arange(size) < share * size, (rank, 1)), axis=1)
+        * rng.normal(size=(rank, size))
+        for size in (m, n)
+    )
+    values = rng.uniform(2, 6, rank) * (m * n) ** 0.25
+    return (U.T * values / np.linalg.norm(U, axis=1) / np.linalg.norm(V, axis=1)) @ V

@@ -78,3 +78,13 @@ TABLES = {
     "digits": lambda: load_digits().data,
     "photograph": lambda: load_sample_image("china.jpg").mean(-1)[:300],
 }
+OTHER_TABLES = {
+    "personality items": lambda: from_r("psych", "bfi").iloc[:, :25].dropna(),
+    "ability tests": lambda: from_r("sem", "HS.data").iloc[:, 6:30].dropna(),
+    "cancer cell lines": lambda: from_r("ISLR", "NCI60").iloc[:, :6830:3],
+    "measles cases": lambda: (
+        from_r("dslabs", "us_contagious_diseases")
+        .query("disease == 'Measles'")
+        .pivot(index="year", columns="state", values="count")
+    ),
+}

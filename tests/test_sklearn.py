@@ -10,11 +10,14 @@ from sklearn.model_selection import cross_val_score
 from sklearn.pipeline import make_pipeline
 from sklearn.utils.estimator_checks import check_estimator
 
+import torchcnl
 from torchcnl.sklearn import CauchyCovariance, CauchyPCA
 
 
 @pytest.mark.filterwarnings("ignore")
-@pytest.mark.parametrize("estimator", [CauchyPCA(), CauchyCovariance()], ids=str)
+@pytest.mark.parametrize(
+    "estimator", [CauchyPCA(), CauchyPCA(unbiased=True), CauchyCovariance()], ids=str
+)
 def test_check_estimator(estimator):
     assert sum(check["status"] == "passed" for check in check_estimator(estimator)) > 30
 
@@ -79,3 +82,28 @@ def test_holes_dates_and_sparse_input(data, rng, kind):
     ):
         with pytest.raises(TypeError, match=r"not numeric \('day'\)"):
             kind().fit(frame)
+
+
+@pytest.mark.parametrize("spread", [1, 4])
+def test_unbiased_scores_of_training_rows_and_new_ones_agree(rng, spread):
+    axes, units = np.linalg.qr(rng.normal(size=(1500, 2)))[0].T, rng.uniform(1, spread, 1500)
+    # The true scores have exactly these spreads in both sets, so that chance does not part them.
+    true = (np.linalg.qr(rng.normal(size=(m, 2)))[0] * m**0.5 * [7, 4] for m in (100, 1000))
+    known, new = ((z @ axes + rng.normal(size=(len(z), 1500))) * units for z in true)
+    plain, fair = (CauchyPCA(unbiased=unbiased).fit(known) for unbiased in (False, True))
+    assert plain.transform(known).std(0)[1] > 1.6 * plain.transform(new).std(0)[1]
+    scores = fair.transform(np.r_[known, new])
+    np.testing.assert_allclose(scores[:100].std(0), scores[100:].std(0), rtol=0.15)
+    np.testing.assert_allclose(scores[:100].var(0, ddof=1), fair.explained_variance_)
+    np.testing.assert_allclose(scores[:100], CauchyPCA(unbiased=True).fit_transform(known))
+    assert spread > 1 or scores[100:].std(0) == pytest.approx(np.hypot([7, 4], 1), rel=0.15)
+
+
+def test_the_major_components_and_a_sample_of_the_noise(rng):
+    mixer = np.linalg.qr(rng.normal(size=(30, 30)))[0] * np.geomspace(1, 0.01, 30)
+    X = rng.normal(size=(500, 2)) @ rng.normal(size=(2, 30)) + rng.normal(size=(500, 30)) @ mixer.T
+    with pytest.warns(torchcnl.ReliabilityWarning):
+        assert CauchyPCA(keep="major_rank").fit_transform(X).shape == (500, 2)
+    assert CauchyPCA(noise_sample=rng.normal(size=(90, 30)) @ mixer.T).fit(X).n_components_ == 2
+    with pytest.raises(ValueError, match="keep"):
+        CauchyPCA(keep=3).fit(X)

@@ -14,7 +14,12 @@ if _typing.TYPE_CHECKING:
     from ._errors import ConvergenceError, ReliabilityWarning
     from ._estimators.covariance.api import estimate_covariance
     from ._estimators.covariance.result import CovarianceEstimate
-    from ._estimators.signal.api import denoise, estimate_signal, estimate_signal_from_spectrum
+    from ._estimators.signal.api import (
+        decompose,
+        denoise,
+        estimate_signal,
+        estimate_signal_from_spectrum,
+    )
     from ._estimators.signal.result import SignalEstimate
     from ._loss.cauchy_noise import CauchyNoiseLoss
     from ._loss.spectrum import SpectrumLoss
@@ -41,6 +46,7 @@ __all__ = [
     "SpectrumLoss",
     "SpectrumMonitor",
     "SpectrumPenalty",
+    "decompose",
     "denoise",
     "estimate_covariance",
     "estimate_signal",
@@ -60,7 +66,12 @@ _HOMES = {
     "_estimators.covariance.api": ["estimate_covariance"],
     "_estimators.covariance.result": ["CovarianceEstimate"],
     "_estimators.signal.result": ["SignalEstimate"],
-    "_estimators.signal.api": ["denoise", "estimate_signal", "estimate_signal_from_spectrum"],
+    "_estimators.signal.api": [
+        "decompose",
+        "denoise",
+        "estimate_signal",
+        "estimate_signal_from_spectrum",
+    ],
     "_loss.cauchy_noise": ["CauchyNoiseLoss"],
     "_loss.spectrum": ["SpectrumLoss"],
     "_models.compound_wishart": ["CW", "CompoundWishart"],

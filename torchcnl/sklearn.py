@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace as _replace
 from typing import Any, Self
 
 import numpy as np
@@ -10,6 +11,7 @@ from . import _checks
 from ._estimators.covariance.api import estimate_covariance as _estimate_covariance
 from ._estimators.signal import sources as _sources
 from ._estimators.signal.options import Options as _Options
+from ._estimators.signal.unbiased import Unbiasing as _Unbiasing
 from ._optional import require as _require
 
 _require("sklearn", "torchcnl.sklearn")
@@ -52,9 +54,15 @@ class CauchyPCA(_base.ClassNamePrefixFeaturesOutMixin, _base.TransformerMixin, _
         whiten: Scale each component to unit variance.
         noise, missing, outliers: As for `estimate_signal`. If the columns' noise is not white, the
             components span the denoised rows, and the coordinates weigh each column by its noise.
+        noise_sample: As for `estimate_signal`.
+        keep: ``"rank"``, or ``"major_rank"`` for the few that stand out of the table's
+            whole variance.
+        unbiased: Put the scores of training rows and of new rows on one scale, that of the
+            population. With many columns the former are otherwise too large, and the latter too
+            small. `transform` recognises a training row by its values.
 
     Attributes:
-        n_components_: The rank, but at least 1, so that a pipeline's next step has an input.
+        n_components_: That rank, but at least 1, so that a pipeline's next step has an input.
         noise_variance_: That of one entry, on average.
         estimate_: The `SignalEstimate`, with the rank itself and whether it is reliable.
         components_, mean_, singular_values_, explained_variance_, explained_variance_ratio_,
@@ -67,6 +75,9 @@ class CauchyPCA(_base.ClassNamePrefixFeaturesOutMixin, _base.TransformerMixin, _
         (200, 5)
     """
 
+    # For pickles from before these arguments.
+    noise_sample, keep, unbiased = None, "rank", False
+
     def __init__(
         self,
         *,
@@ -75,19 +86,28 @@ class CauchyPCA(_base.ClassNamePrefixFeaturesOutMixin, _base.TransformerMixin, _
         noise: str = "auto",
         missing: str = "error",
         outliers: str = "keep",
+        noise_sample: Any = None,
+        keep: str = "rank",
+        unbiased: bool = False,
     ) -> None:
         self.noise_std = noise_std
         self.whiten = whiten
         self.noise = noise
         self.missing = missing
         self.outliers = outliers
+        self.noise_sample = noise_sample
+        self.keep = keep
+        self.unbiased = unbiased
 
     def fit(self, X: Any, y: Any = None) -> Self:
         """Learn the components from the rows of `X`."""
-        X = _dense(_read(self, X, ensure_min_samples=2))
+        _checks.choice("keep", self.keep, ("rank", "major_rank"))
+        X = given = _dense(_read(self, X, ensure_min_samples=2))
         options = _Options(self.noise_std, True, self.noise, False, self.missing, self.outliers)
+        options = _replace(options, noise_sample=self.noise_sample)
         self.estimate_, clean = _sources.run(X, options, denoise=True)
-        self.n_components_ = self._n_features_out = k = max(self.estimate_.rank, 1)
+        k = max(getattr(self.estimate_, self.keep), 1)
+        self.n_components_ = self._n_features_out = k
         self.noise_variance_, self.n_samples_ = self.estimate_.noise_std**2, len(X)
         holes = np.isnan(X)
         if self.outliers == "remove":
@@ -97,7 +117,7 @@ class CauchyPCA(_base.ClassNamePrefixFeaturesOutMixin, _base.TransformerMixin, _
         X, noise = X - self.mean_, self.estimate_.noise
 
         # The denoised rows span the signal under any noise. Under white noise, so do the rows.
-        plain = noise.kind == "white" or self.estimate_.rank == 0
+        plain = noise.kind == "white" or self.estimate_.rank < k
         Vh = np.linalg.svd(X if plain else clean - clean.mean(0), full_matrices=False)[2][:k]
         self.components_ = Vh * np.sign(np.take_along_axis(Vh, np.abs(Vh).argmax(1)[:, None], 1))
         levels = np.where(noise.column_std > 0, noise.column_std, np.inf).astype(X.dtype)
@@ -106,6 +126,9 @@ class CauchyPCA(_base.ClassNamePrefixFeaturesOutMixin, _base.TransformerMixin, _
         self._noise = noise.column_std.astype(float) ** 2
 
         scores = X @ self._projection
+        if self.unbiased:
+            self._unbiasing = _Unbiasing.of(given, X, self._projection, self._weights)
+            scores = scores @ self._unbiasing.for_training
         self.singular_values_ = np.linalg.norm(scores, axis=0)
         self.explained_variance_ = self.singular_values_**2 / (len(X) - 1)
         self.explained_variance_ratio_ = self.singular_values_**2 / ((X**2).sum() or 1)
@@ -124,12 +147,12 @@ class CauchyPCA(_base.ClassNamePrefixFeaturesOutMixin, _base.TransformerMixin, _
     def transform(self, X: Any) -> Any:
         """The rows' coordinates along the components, from the values that they have."""
         _validation.check_is_fitted(self)
-        X = _dense(_read(self, X, reset=False)) - self.mean_
+        X = (given := _dense(_read(self, X, reset=False))) - self.mean_
         holes, rows = np.isnan(X), np.nan_to_num(X)
         scores = rows @ self._projection
         for i in np.flatnonzero(holes.any(1)):
             scores[i] = rows[i] @ self._solver(self._weights * ~holes[i])
-        return scores / self._scale()
+        return (self._unbiasing(given, scores) if self.unbiased else scores) / self._scale()
 
     def get_covariance(self) -> Any:
         """That of the generative model: the signal's, plus each column's noise on the diagonal."""

@@ -149,3 +149,25 @@ def test_a_long_file_may_pass_the_size_limit(frame, run, rng):
     assert "Rank: 2." in run("denoise long.npy -o clean.npy --max-mb 1").out
     np.testing.assert_allclose(np.load("clean.npy"), torchcnl.denoise(Y), atol=1e-4)
     assert "--max-mb" in run("rank long.npy --outliers remove --max-mb 1", 1).err
+
+
+def test_scores_components_and_a_sample_of_the_noise(frame, run, rng):
+    dark = pd.DataFrame(0.5 * rng.normal(size=(200, 20)), columns=frame.columns)
+    dark.to_csv("dark.csv", index=False)
+    flags = "--center --refine --noise-sample dark.csv --scores s.csv --components c.csv"
+    out = run(f"denoise data.csv -o clean.csv {flags}").out
+    assert "Major rank: 3." in out and "Noise model: sample" in out and "Wrote c.csv." in out
+    found = torchcnl.decompose(frame, center=True, noise_sample=dark, refine=True)
+    for name, expected in (("clean", found.clean), ("s", found.scores), ("c", found.components)):
+        pd.testing.assert_frame_equal(pd.read_csv(f"{name}.csv", index_col=0), expected)
+    assert "no scores" in run("denoise dark.csv -o none.csv --scores none.npy").out
+    assert "both name" in run("denoise data.csv -o a.csv --scores a.csv", 1).err
+    dark.iloc[:, ::-1].to_csv("other.csv", index=False)
+    assert "same order" in run("rank data.csv --noise-sample other.csv", 1).err
+
+
+def test_a_warning_names_the_flag(frame, run):
+    frame.iloc[::9, 2] = -9999
+    np.save("coded.npy", frame.to_numpy())
+    said = run("rank coded.npy").err
+    assert "column 2 (counting from 0)" in said and "--missing impute" in said

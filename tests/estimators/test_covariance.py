@@ -11,6 +11,7 @@ from sklearn.datasets import load_iris
 from benchmarks.noises import autoregressive
 from benchmarks.problems import orthonormal, population
 from torchcnl import ReliabilityWarning, estimate_covariance
+from torchcnl._estimators.covariance import holdout
 
 
 @pytest.mark.parametrize("name", ["clustered", "uniform", "power law", "spiked"])
@@ -147,3 +148,34 @@ def test_missing_values(rng, samples):
     holed[1:, 4] = np.nan
     with pytest.raises(ValueError, match=r'column "x4" has [01]'):
         estimate_covariance(pd.DataFrame(holed).add_prefix("x"), missing="impute")
+
+
+def held_out_cost(covariance, rows):
+    scatter = np.cov(rows.T)
+    cost = np.linalg.slogdet(covariance)[1] + np.trace(np.linalg.solve(covariance, scatter))
+    return cost / (2 * len(scatter))
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("rows", [25, 50, 200])
+def test_rows_of_two_regimes_do_no_worse_than_linear_shrinkage(rng, rows):
+    X = np.exp(0.7 * rng.normal(size=(900, 50))) * np.where(rng.random((900, 1)) < 0.5, 1000, 1)
+    ours, theirs = estimate_covariance(X[:rows]), ledoit_wolf(X[:rows])[0]
+    assert held_out_cost(ours.covariance, X[rows:]) < held_out_cost(theirs, X[rows:]) + 0.1
+    np.testing.assert_allclose(ours.precision @ ours.covariance, np.eye(50), atol=1e-8)
+
+
+@pytest.mark.filterwarnings("ignore::torchcnl.ReliabilityWarning")
+def test_the_hold_out_check_fires_on_wild_rows_alone(rng):
+    mixer = orthonormal(rng, 30, 30) * np.geomspace(1, 0.01, 30)
+    tame, wild = (
+        "".join(estimate_covariance(rows @ mixer.T).warnings)
+        for rows in (rng.normal(size=(8, 40, 30)), rng.standard_t(1.5, (16, 40, 30)))
+    )
+    assert not tame and "a few rows differ so much" in wild
+
+
+def test_the_linear_shrinkage_is_that_of_ledoit_and_wolf(rng):
+    X = rng.standard_t(5, (40, 25)) * np.geomspace(1, 5, 25)
+    found = holdout.linear(torch.tensor(X - X.mean(0)))
+    np.testing.assert_allclose(found, ledoit_wolf(X)[0], atol=1e-10)

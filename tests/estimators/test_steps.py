@@ -51,7 +51,7 @@ def test_a_model_whitens_its_own_noise(rng, name):
     assert_close(whitening.restore(whitening.whiten(problem.Y)), problem.Y)
     s = torch.linalg.svdvals(whitening.whiten(torch.tensor(N)[None])[0]) / candidate.level[0]
     assert (s[0], s[-1]) == pytest.approx((300**0.5 + 60**0.5, 300**0.5 - 60**0.5), rel=0.07)
-    (solution,), clean = candidate.solve(problem, white.solutions)
+    (solution,), clean, _ = candidate.solve(problem, white.solutions)
     assert (solution.kind, solution.fit.rank, solution.rejected) == (name, 3, False)
     assert solution.noise_std == pytest.approx(N.std(), rel=0.03)
     assert np.std(clean[0].numpy() - A) < 0.3 * N.std()
@@ -117,7 +117,7 @@ def test_constant_and_repeated_lines_are_set_aside_and_put_back(rng):
     ((members, step),) = lines.groups(problem)
     reduced, undo = step(problem)
     assert members == [0] and np.array_equal(reduced.Y[0], core)
-    (solution,), clean = undo(as_it_is(reduced))
+    (solution,), clean, _ = undo(as_it_is(reduced))
     assert torch.equal(clean, problem.Y) and len(solution.values) == 1
     assert (solution.rows > 0).sum() == 53 and (solution.columns > 0).sum() == 14
 

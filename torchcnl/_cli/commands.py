@@ -8,6 +8,7 @@ import math
 import sys
 from argparse import Namespace
 from dataclasses import fields, replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -15,8 +16,9 @@ import torch
 
 from .._estimators import inputs
 from .._estimators.covariance.api import estimate_covariance
-from .._estimators.signal import sources
+from .._estimators.signal import parts, sources
 from .._estimators.signal.options import Options as Settings
+from .._estimators.signal.options import require_same_columns
 from .._io import reading, writing
 from .._io.checkpoints import Checkpoint
 from .._io.source import Matrix, Options
@@ -30,6 +32,9 @@ from . import check
 from .terminal import as_flags, printable
 
 _PICTURES = (".png", ".pdf", ".svg", ".jpg", ".jpeg")
+_TARGETS = {"output": "-o", "scores": "--scores", "components": "--components", "plot": "--plot"}
+
+Tables = dict[str, tuple[str, Matrix]]  # for each target, the name of its array and its contents
 
 
 def run(arguments: Namespace) -> int:
@@ -38,30 +43,34 @@ def run(arguments: Namespace) -> int:
         _print(arguments, record, check.describe(record))
         return 0 if record["ok"] else 1
 
-    output, picture = getattr(arguments, "output", None), arguments.plot
-    _check_targets(arguments, output, picture)
+    targets = {name: path for name in _TARGETS if (path := getattr(arguments, name, None))}
+    _check_targets(arguments, targets)
     if arguments.command == "weights":
         return _weights(arguments)
     options = Options(**{field.name: getattr(arguments, field.name) for field in fields(Options)})
     source = reading.read(arguments.file, options)
     command = {"covariance": _covariance, "fit": _fit}.get(arguments.command, _signal)
     try:
-        result, table = command(arguments, source, options)
+        result, tables = command(arguments, source, options)
     except ValueError as error:
         raise ValueError(f"{arguments.file}: {_in_file_terms(error)}") from error
 
-    if table is not None and output:
-        name = "denoised" if arguments.command == "denoise" else "covariance"
-        writing.write(output, table, name, arguments.force)
-    elif output:
-        with writing.atomic(output, arguments.force) as draft, draft.open("wb") as file:
-            torch.save(result.model.state_dict(), file)
-    if picture:
-        with writing.atomic(picture, arguments.force) as draft:
-            result.plot(draft, index=(0,) * np.ndim(result.reliable))
     lines = summary.of_input(source)
     lines += map(as_flags, summary.of_result(result, source.column_names()))
-    lines += [f"Wrote {path}." for path in (output, picture) if path]
+    for target, path in targets.items():
+        if target in tables:
+            name, table = tables[target]
+            writing.write(path, table, name, arguments.force)
+        elif target == "plot":
+            with writing.atomic(path, arguments.force) as draft:
+                result.plot(draft, index=(0,) * np.ndim(result.reliable))
+        elif target == "output":
+            with writing.atomic(path, arguments.force) as draft, draft.open("wb") as file:
+                torch.save(result.model.state_dict(), file)
+        else:
+            lines.append(f"Did not write {path}: at rank 0 there are no {target}.")
+            continue
+        lines.append(f"Wrote {path}.")
     _print(arguments, summary.record(result, source) if arguments.json else {}, lines)
     return 130 if getattr(result, "interrupted", False) else 0
 
@@ -92,28 +101,28 @@ def _in_file_terms(error: ValueError) -> str:
     name, _, rest = (message := as_flags(str(error))).partition(" ")
     if name in ("X", "Y"):
         return f"the matrix {rest}"
-    flags = ("noise_std", "steps", "lr", "gamma", "l1", "p")
+    flags = ("noise_std", "noise_sample", "steps", "lr", "gamma", "l1", "p")
     return f"--{name.replace('_', '-')} {rest}" if name in flags else message
 
 
-def _check_targets(arguments: Namespace, output: Any, picture: Any) -> None:
+def _check_targets(arguments: Namespace, targets: dict[str, Path]) -> None:
     """Before any work is done."""
-    if output and picture and output.resolve() == picture.resolve():
-        raise ValueError(f"-o and --plot both name {output}")
-    if output:
-        writing.check_target(output, arguments.force)
-        if arguments.command != "fit":
-            writing.format_of(output)
-        elif output.suffix not in (".pt", ".pth"):
-            raise ValueError(f"{output}: a state dict must end in .pt")
-    if picture:
-        writing.check_target(picture, arguments.force)
-        require("matplotlib", "--plot")
-        if picture.suffix.lower() not in _PICTURES:
-            raise ValueError(f"{picture}: a picture must end in one of {', '.join(_PICTURES)}")
+    seen: dict[Path, str] = {}
+    for target, path in targets.items():
+        if (first := seen.setdefault(path.resolve(), target)) != target:
+            raise ValueError(f"{_TARGETS[first]} and {_TARGETS[target]} both name {path}")
+        writing.check_target(path, arguments.force)
+        if target == "plot":
+            require("matplotlib", "--plot")
+            if path.suffix.lower() not in _PICTURES:
+                raise ValueError(f"{path}: a picture must end in one of {', '.join(_PICTURES)}")
+        elif arguments.command != "fit":
+            writing.format_of(path)
+        elif path.suffix not in (".pt", ".pth"):
+            raise ValueError(f"{path}: a state dict must end in .pt")
 
 
-def _signal(arguments: Namespace, source: Matrix, options: Options) -> tuple[Any, Matrix | None]:
+def _signal(arguments: Namespace, source: Matrix, options: Options) -> tuple[Any, Tables]:
     if min(source.values.shape[-2:]) < 2:
         rows, columns = source.values.shape[-2:]
         raise ValueError(
@@ -128,6 +137,8 @@ def _signal(arguments: Namespace, source: Matrix, options: Options) -> tuple[Any
         arguments.shared_noise,
         arguments.missing,
         arguments.outliers,
+        noise_sample=_noise_sample(arguments.noise_sample, source, options),
+        refine=wanted and arguments.refine,
     )
     if "impute" in arguments.missing or arguments.outliers == "remove":
         _admit_whole(source, options)
@@ -135,8 +146,34 @@ def _signal(arguments: Namespace, source: Matrix, options: Options) -> tuple[Any
     allocate = (
         functools.partial(sources.in_a_file, folder=arguments.output.parent) if wanted else None
     )
-    estimate, clean = sources.run(source.values, settings, wanted, not wanted, allocate)
-    return estimate, replace(source, values=clean) if wanted else None
+    factors = wanted and bool(arguments.scores or arguments.components)
+    estimate, clean = sources.run(source.values, settings, wanted, factors or not wanted, allocate)
+    tables = {"output": ("denoised", replace(source, values=clean))} if wanted else {}
+    if factors and np.any(estimate.rank):
+        tables |= _factors(parts.of(estimate, clean, arguments.center, None), source)
+    return estimate, tables
+
+
+def _noise_sample(path: Path | None, source: Matrix, options: Options) -> Any:
+    if path is None:
+        return None
+    sample = reading.read(path, options)
+    require_same_columns(sample.column_names() or [], source.column_names() or [])
+    return sample.values
+
+
+def _factors(found: parts.Parts, source: Matrix) -> Tables:
+    """Scores follow the columns that were set aside; components lie under the header."""
+    names, columns = parts.component_names(found.scores.shape[-1]), source.column_names()
+    aside = sorted(source.labels)
+    header = [[*(source.header[0][j] for j in aside), *names]] if source.header else []
+    scores = Matrix(found.scores, header, dict(enumerate(source.labels[j] for j in aside)))
+    components = _labelled(found.components, columns, names)
+    return {"scores": ("scores", scores), "components": ("components", components)}
+
+
+def _labelled(values: Any, columns: list[str] | None, rows: list[str] | None) -> Matrix:
+    return Matrix(values, [["", *columns]], {0: rows}) if columns and rows else Matrix(values)
 
 
 def _admit_whole(source: Matrix, options: Options) -> None:
@@ -144,19 +181,17 @@ def _admit_whole(source: Matrix, options: Options) -> None:
     options.admit(8 * math.prod(source.values.shape), "the whole matrix")
 
 
-def _covariance(arguments: Namespace, source: Matrix, options: Options) -> tuple[Any, Matrix]:
+def _covariance(arguments: Namespace, source: Matrix, options: Options) -> tuple[Any, Tables]:
     *stack, samples, features = source.values.shape
     if arguments.missing == "impute" or samples <= features:
         _admit_whole(source, options)
     options.admit(8 * math.prod(stack) * features**2, f"the covariance of {features:,} columns")
     estimate = estimate_covariance(source.values, arguments.center, missing=arguments.missing)
     names = source.column_names()
-    if names is None:
-        return estimate, Matrix(estimate.covariance)
-    return estimate, Matrix(estimate.covariance, [["", *names]], {0: names})
+    return estimate, {"output": ("covariance", _labelled(estimate.covariance, names, names))}
 
 
-def _fit(arguments: Namespace, source: Matrix, options: Options) -> tuple[Any, None]:
+def _fit(arguments: Namespace, source: Matrix, options: Options) -> tuple[Any, Tables]:
     _admit_whole(source, options)
     data, p = inputs.read("Y", source.values, dims=2), arguments.p
     inputs.count_missing(data, None)
@@ -186,4 +221,4 @@ def _fit(arguments: Namespace, source: Matrix, options: Options) -> tuple[Any, N
     }
     generator = torch.Generator().manual_seed(arguments.seed)
     model = kind.from_eigenvalues(eigenvalues, p)
-    return fit(model, eigenvalues, preset=arguments.preset, generator=generator, **settings), None
+    return fit(model, eigenvalues, preset=arguments.preset, generator=generator, **settings), {}

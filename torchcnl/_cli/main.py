@@ -123,6 +123,7 @@ def build_parser() -> argparse.ArgumentParser:
             metavar="MODEL",
             help="the model of the noise, such as white, levels, correlated, poisson or binomial",
         )
+        add("--noise-sample", type=Path, metavar="FILE", help="rows of noise alone, read alike")
         add("--shared-noise", action="store_true", help="a stack has one pattern of noise")
         add("--outliers", choices=("keep", "remove"), default="keep", help="single wild entries")
     for name in ("rank", "denoise", "covariance"):
@@ -140,6 +141,10 @@ def build_parser() -> argparse.ArgumentParser:
             metavar="OUT",
             help="its extension sets the format",
         )
+    add = commands["denoise"].add_argument
+    add("--refine", action="store_true", help="denoise the singular vectors too")
+    add("--scores", type=Path, metavar="OUT", help="also write each row's coordinates")
+    add("--components", type=Path, metavar="OUT", help="also write the components, one a row")
     commands["covariance"].add_argument(
         "--no-center", dest="center", action="store_false", help="the true mean is known to be zero"
     )

@@ -11,5 +11,6 @@ def printable(line: str) -> str:
 def as_flags(message: str) -> str:
     """The library's messages name its arguments, and count rows and columns from 0."""
     message = re.sub(r'\b(missing|noise|outliers)="(\w+)"', r"--\1 \2", message)
-    message = message.replace("pass noise_std", "pass --noise-std")
+    for ours, flag in (("pass noise_std", "pass --noise-std"), ("refine=True", "--refine")):
+        message = message.replace(ours, flag)
     return re.sub(r"\b((?:row|column) \d+)(?=[;)]| has )", r"\1 (counting from 0)", message)

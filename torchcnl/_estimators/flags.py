@@ -19,6 +19,7 @@ class Code(IntEnum):
     NO_FLOOR = auto()
     NOT_CONVERGED = auto()
     WRONG_NOISE = auto()
+    UNREFINED = auto()
     # The flags from here on doubt the rank and the noise level, but not the denoised matrix.
     SYMMETRIC = auto()
     DEPENDENT = auto()
@@ -140,6 +141,16 @@ WRONG_LEVEL = Flag(
     Code.WRONG_NOISE,
     "the model fits the singular values poorly: noise_std may be wrong, or the noise is not of the "
     "kind that was named",
+)
+OTHER_NOISE = Flag(
+    Code.LEVEL,
+    "what the signal leaves is louder or quieter than noise_sample, which must have the same noise "
+    "in the same units",
+)
+UNREFINED = Flag(
+    Code.UNREFINED,
+    "refine=True needs a dense matrix in one process's memory, so only the singular values were "
+    "denoised; load it",
 )
 SYMMETRIC = Flag(
     Code.SYMMETRIC,

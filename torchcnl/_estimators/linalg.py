@@ -102,7 +102,7 @@ def decompose(Y: Tensor, vectors: bool, size: int | None = None) -> Decompositio
     s = np.sqrt(np.maximum(powers, 0))
     poor = np.flatnonzero(powers[:, (size or 0) - 1] < GRAM_LIMIT * powers[:, 0]).tolist()
     if not poor:
-        return Decomposition(s, leading, vectors or bool(small), None if small else gram)
+        return Decomposition(s, leading, vectors or bool(small), gram)
     triangle = torch.linalg.qr(Y[poor], mode="r").R
     s[poor] = torch.linalg.svdvals(triangle).cpu().numpy()
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from torch import Tensor
@@ -12,6 +12,10 @@ from torch import Tensor
 from .._checks import Array
 from .flags import Code, Flag
 from .spectrum.result import SpectrumFit
+
+if TYPE_CHECKING:
+    from .noise.sample import NoiseSample
+    from .noise.whitening import Whitening
 
 
 class Pattern(NamedTuple):
@@ -44,6 +48,9 @@ class Problem:
         extra_rows: Rows removed by QR compression. They still count as degrees of freedom.
         line: The name of a row (axis 0) or a column of the user's matrix, for messages.
         rough: Take white noise untested, and do not fit a spectrum that has no gap.
+        sample: What rows of noise alone say of its covariance. `level` is then given too.
+        refine: Whether the singular vectors are to be denoised too.
+        major: Whether the major rank is wanted.
     """
 
     Y: Tensor
@@ -59,6 +66,9 @@ class Problem:
     extra_rows: int = 0
     line: Callable[[int, int], str] = lambda axis, index: f"{('row', 'column')[axis]} {index}"
     rough: bool = False
+    sample: NoiseSample | None = None
+    refine: bool = False
+    major: bool = False
 
     @property
     def beta(self) -> int:
@@ -88,7 +98,8 @@ class Problem:
     def transposed(self) -> Problem:
         pattern, dim = self.pattern, self.mean_dim and -3 - self.mean_dim
         pattern = pattern and pattern._replace(rows=pattern.columns, columns=pattern.rows)
-        return self.mapped(lambda Y: Y.mT, pattern=pattern, mean_dim=dim)
+        sample = self.sample and self.sample.transposed()
+        return self.mapped(lambda Y: Y.mT, pattern=pattern, mean_dim=dim, sample=sample)
 
 
 @dataclass(frozen=True)
@@ -108,6 +119,8 @@ class Solution:
         smoothness: The strength of its correlation along each axis.
         rejected: Whether what the signal leaves failed the tests of this noise model.
         bounds: Those of the signal's entries, if the noise model has any.
+        whitening: The map that made its noise white, if that is more than `rows` and `columns`.
+        major: The major rank, if it was asked for.
     """
 
     fit: SpectrumFit
@@ -125,6 +138,8 @@ class Solution:
     rejected: bool = False
     bounds: tuple[float, float] | None = None
     doubts: tuple[Flag, ...] = ()
+    whitening: Whitening | None = None
+    major: int | None = None
 
     @classmethod
     def of(cls, fit: SpectrumFit, observed: Array, numerical_rank: int) -> Solution:
@@ -157,10 +172,15 @@ class Solution:
 
 
 class Answer(NamedTuple):
-    """A solution for each matrix and, if they were asked for, the denoised matrices."""
+    """A solution for each matrix and, if they were asked for, the denoised matrices.
+
+    `gram` is that of the problem's matrices, centred if it asks for that. A step that changes them
+    otherwise does not pass it on.
+    """
 
     solutions: list[Solution]
     clean: Tensor | None
+    gram: Tensor | None = None
 
     def put(self, members: list[int], part: Answer) -> None:
         """Overwrite some matrices. If `part` has no denoised ones, those stay as they are."""

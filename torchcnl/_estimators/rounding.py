@@ -17,7 +17,7 @@ def precision(Y: Tensor, stored: float) -> Tensor:
 
     Numbers that were once in float32 keep its errors in any wider type. Whole numbers are exact.
     """
-    sample = Y[:: max(1, len(Y) // _SAMPLED_ROWS)]
+    sample = Y[:: max(1, len(Y) // _SAMPLED_ROWS)].nan_to_num()
     sample = torch.cat([sample.real, sample.imag]) if sample.is_complex() else sample
     single = (sample.float() == sample).all(0) & (sample != sample.round()).any(0)
     return (single * SINGLE).to(sample.dtype).clamp_min(stored)
@@ -25,8 +25,7 @@ def precision(Y: Tensor, stored: float) -> Tensor:
 
 def errors(raw: Tensor, stored: float) -> Tensor:
     """How far each entry may be off. A hole, NaN, is not."""
-    raw = raw.nan_to_num()
-    return raw.abs() * precision(raw, stored)
+    return raw.abs().nan_to_num_().mul_(precision(raw, stored))
 
 
 def rank_above(s: Array, p: int, level: float) -> int:

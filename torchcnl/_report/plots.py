@@ -15,6 +15,7 @@ from .._models.base import SpectralModel, unwrap
 from .._noise.law import edge as squared_edge
 from .._results import to_numpy
 from .._training.density import draw_density, new_figure
+from .summary import RANK_ADVICE
 
 _WIDE_RANGE = 15  # a ratio of values that a linear axis would flatten
 
@@ -102,10 +103,15 @@ def _signal(left: Any, right: Any, result: Any, position: int) -> str:
     signal_density(left, result, position)
     if level > 0:
         right.axhline(edge, color="0.3", ls="--", lw=1, label="noise edge")
+    title = f"{result.shape[0]} x {result.shape[1]}: rank {rank}, noise level {level:.3g}"
+    title += f", noise model: {kind}" if level else ""
+    if result.major_rank is not None:
+        major = to_numpy(result.major_rank).flat[position]
+        right.axvline(major + 0.5, color="C2", ls=":", lw=1, label="major rank")
+        right.figure.supxlabel(RANK_ADVICE, fontsize="small")
+        title += f"; major rank {major}"
     right.legend()
-    return f"{result.shape[0]} x {result.shape[1]}: rank {rank}, noise level {level:.3g}" + (
-        f", noise model: {kind}" if level else ""
-    )
+    return title
 
 
 def _levels(axes: Any, noise: Any, position: int) -> None:

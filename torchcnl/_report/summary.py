@@ -15,10 +15,15 @@ from .._results import to_numpy
 
 FORMAT_VERSION = 1  # of the JSON object. Keys may be added; none is removed or changes meaning.
 _SHOWN = 6
+RANK_ADVICE = (
+    "Use the rank to keep all that is not noise; use the major rank for a few factors, or if "
+    "there is no noise floor."
+)
 _MODELS = {
     "white": "independent, and of one level",
     "subspace": "confined to some directions",
     "map": "as given",
+    "sample": "like that of the noise sample",
 } | {name: model.description for name, model in MODELS.items()}
 
 
@@ -63,6 +68,11 @@ def of_result(result: Any, names: list[str] | None = None) -> list[str]:
 def _of_signal(result: Any, names: list[str] | None) -> list[str]:
     rank, size = result.rank, min(result.shape)
     lines = [f"Rank: {rank}. That many of the {size} components stand out from the noise."]
+    if result.major_rank is not None:
+        lines += [
+            f"Major rank: {result.major_rank}. That many stand out from all of the variance.",
+            RANK_ADVICE,
+        ]
     if result.noise_std:
         lines.append(
             f"Noise level: {result.noise_std:.4g} (standard deviation, in the data's units)."
@@ -116,6 +126,7 @@ def _of_stack(result: Any) -> list[str]:
 
     known = (
         ("Rank", getattr(result, "rank", None)),
+        ("Major rank", getattr(result, "major_rank", None)),
         ("Noise level", getattr(result, "noise_std", None)),
     )
     lines = [f"{name}: {span(values)}." for name, values in known if values is not None]

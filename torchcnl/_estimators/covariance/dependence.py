@@ -49,7 +49,8 @@ def find(X: Tensor, center: bool) -> Dependence:
         return Dependence()
     std = torch.linalg.vector_norm(X, dim=0).clamp_min(1e-300)
     Z = X / std
-    lags = [abs(complex((Z[k:] * Z[:-k].conj()).sum())) / X.shape[1] for k in (1, 2, 3, 4)]
+    flat, p = Z.flatten(), X.shape[1]
+    lags = [abs(complex(torch.vdot(flat[: -k * p], flat[k * p :]))) / p for k in (1, 2, 3, 4)]
     if 1 / (1 + 2 * sum(lag**2 for lag in lags)) > _NEARLY_INDEPENDENT:
         return Dependence()
 

@@ -11,13 +11,17 @@ from torch import Tensor
 
 from ..._checks import Array
 from .. import rounding
-from . import dependence, scales, shrinkage, tails
+from . import dependence, holdout, scales, shrinkage, tails
 from .moments import scatter_of
 
 # Up to this ratio of the columns' scales, the unscaled spectrum is a density that can be fitted.
 _COMPARABLE = 100.0
 # Dependent rows that stay so are flagged if they are worth fewer samples a column than this.
 _ENOUGH = 4
+_UNLIKE_ROWS = (
+    "a few rows differ so much from the rest that the estimate may not hold for new ones; more "
+    "rows, a logarithm or one estimate for each group of rows would help"
+)
 
 
 @dataclass(frozen=True)
@@ -45,15 +49,14 @@ class Sample:
             errors=self.errors[:, index],
         )
 
-    def spectrum(self, scale: Tensor) -> shrinkage.Spectrum:
+    def spectrum(self, scale: Tensor, vectors: bool = True) -> shrinkage.Spectrum:
         scatter, rows, errors = self.scatter, self.rows, self.errors
         if (scale != 1).any():
             scatter, rows, errors = scatter / scale / scale[:, None], rows / scale, errors / scale
         if self.whole:
-            return shrinkage.decompose(scatter, self.freedom, rows, errors)
-        return shrinkage.decompose(
-            scatter, self.freedom, None, float(errors.norm() / rows.norm().clamp_min(1e-300))
-        )
+            return shrinkage.decompose(scatter, self.freedom, rows, errors, vectors)
+        relative = float(errors.norm() / rows.norm().clamp_min(1e-300))
+        return shrinkage.decompose(scatter, self.freedom, None, relative, vectors)
 
 
 @dataclass(frozen=True)
@@ -73,9 +76,11 @@ def estimate(sample: Sample, center: bool, dtype: torch.dtype) -> Estimate:
     beta, size = 2 if sample.scatter.is_complex() else 1, len(live)
 
     sample, effective, dependent = _independent(sample, center)
-    if sample.whole and (weights := tails.weights(sample.rows, sample.scatter, center)) is not None:
+    weights = tails.weights(sample.rows, sample.scatter, center) if sample.whole else None
+    unweighted, centred = sample.rows, center and sample is given
+    if weights is not None:
         rows = sample.rows
-        if center and sample is given:
+        if centred:
             rows = rows - (weights / weights.sum()).to(rows.dtype) @ rows
         rows = rows * weights.sqrt()[:, None]
         sample = replace(sample, scatter=scatter_of(rows), rows=rows)
@@ -94,18 +99,26 @@ def estimate(sample: Sample, center: bool, dtype: torch.dtype) -> Estimate:
         observed = _rescaled(own.vectors, own.values, scale)
     elif sample is not given or (scale != 1).any():
         ones = torch.ones_like(scale)
-        unscaled = sample.spectrum(ones).values if (scale != 1).any() else spectrum.values
-        observed = unscaled if sample is given else given.spectrum(ones).values
+        unscaled = sample.spectrum(ones, False).values if (scale != 1).any() else spectrum.values
+        observed = unscaled if sample is given else given.spectrum(ones, False).values
         if (scale != 1).any():
             population = shrinkage.shrunk(unscaled, features, size, sample.freedom, beta).population
 
-    V = spectrum.vectors
+    V, values, unlike = spectrum.vectors, found.values.copy(), None
+    if weights is not None or (sample.whole and holdout.is_due(*unweighted.shape)):
+        verdict = holdout.judge(unweighted, weights, values[:size], scale, centred)
+        unlike = _UNLIKE_ROWS if verdict.doubtful else None
+        if verdict.share:
+            ours = (V * torch.from_numpy(values[:size]).to(V.device)) @ V.mH
+            theirs = holdout.linear(unweighted) / scale / scale[:, None]
+            mixed, V = torch.linalg.eigh(ours.lerp(theirs, verdict.share))
+            values[:size] = mixed.clamp_min(1e-16 * mixed[-1]).cpu().numpy()
     if size < features:  # each constant column is an eigenvector, in the smallest unit
         order = torch.cat([live, (~varies).nonzero()[:, 0]]).argsort()
         V = torch.block_diag(V, torch.eye(features - size, dtype=V.dtype, device=V.device))[order]
         scale = torch.cat([scale, scale.min().expand(features - size)])[order]
     covariance, precision = shrinkage.matrices(
-        V, torch.from_numpy(found.values).to(V.device), scale, dtype
+        V, torch.from_numpy(values).to(V.device), scale, dtype
     )
     return Estimate(
         covariance,
@@ -113,7 +126,7 @@ def estimate(sample: Sample, center: bool, dtype: torch.dtype) -> Estimate:
         population,
         observed / given.freedom,
         effective,
-        found.reason or dependent,
+        found.reason or dependent or unlike,
     )
 
 

@@ -11,7 +11,7 @@ from torch import Tensor
 from ... import _checks
 from ..._checks import Array
 from .. import rounding
-from ..linalg import GRAM_LIMIT
+from ..linalg import GRAM_LIMIT, eigh, gram_matrix
 from .population import estimate_population, shrink
 
 # Under the model the misfit is at most about half the number of nodes.
@@ -37,13 +37,14 @@ class Shrunk:
 
 
 def decompose(
-    scatter: Tensor, freedom: int, rows: Tensor | None, errors: Tensor | float
+    scatter: Tensor, freedom: int, rows: Tensor | None, errors: Tensor | float, vectors: bool
 ) -> Spectrum:
     """`errors` are the rounding of the entries of `rows`; without them, a relative figure."""
-    squares, V = (part.flip(-1) for part in torch.linalg.eigh(scatter))
+    values, found = eigh(scatter[None], vectors)
+    squares, V = values[0], scatter[:, :0] if found is None else found[0]
     size, top = len(scatter), float(squares[0])
     rank = min(size, freedom)
-    rounded = float(errors.square().sum()) if isinstance(errors, Tensor) else errors**2 * top
+    rounded = float(errors.norm()) ** 2 if isinstance(errors, Tensor) else errors**2 * top
     limit = max(GRAM_LIMIT * top, 100 * rounded)
     if squares[rank - 1] < limit:
         if rows is None or not isinstance(errors, Tensor):
@@ -102,12 +103,6 @@ def matrices(V: Tensor, values: Tensor, scale: Tensor, dtype: torch.dtype) -> tu
 
 
 def _compose(V: Tensor, values: Tensor) -> Tensor:
-    """V diag(values) V*, exactly Hermitian. The block over the diagonal is only copied."""
-    half = len(V) // 2
-    scaled, matrix = V * values, torch.empty_like(V, memory_format=torch.contiguous_format)
-    for part in (slice(None, half), slice(half, None)):
-        block = scaled[part] @ V[part].mH
-        matrix[part, part] = (block + block.mH).div_(2)
-    matrix[half:, :half] = corner = scaled[half:] @ V[:half].mH
-    matrix[:half, half:] = corner.mH
-    return matrix
+    """V diag(values) V*, exactly Hermitian."""
+    matrix = gram_matrix((V * values.sqrt()).mH)
+    return (matrix + matrix.mH).div_(2)

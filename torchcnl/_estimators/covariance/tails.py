@@ -39,7 +39,7 @@ def weights(X: Tensor, scatter: Tensor, center: bool) -> Tensor | None:
         return None
     std = (scatter.diagonal().real / n).sqrt()
     X, plain = X / std, scatter / (n * std * std[:, None])
-    norms = X.abs().square().sum(1)
+    norms = torch.linalg.vector_norm(X, dim=1) ** 2
     if (directions := _directions(plain, 1 / n)) > _MANY and not _excess(norms, directions, beta):
         return None
     eye, found, S, Z = torch.eye(p, dtype=X.dtype, device=X.device), None, plain, X

@@ -44,8 +44,6 @@ class Candidate:
     @classmethod
     def of_pattern(cls, problem: Problem, lost: Lost, pattern: Pattern) -> Candidate | None:
         """None if the pattern is only on trial, and its level is far from the noise's floor."""
-        if 2 * lost.columns.shape[-1] > len(lost.columns):  # such noise was not projected
-            lost = lost._replace(columns=lost.columns[:, :0])
         view = View(problem.Y, of_levels(pattern.rows, pattern.columns), lost, problem.extra_rows)
         level, on_trial = np.ones(len(view.s)), problem.model == "auto" and pattern.kind != "map"
         if pattern.exact and not on_trial:
@@ -63,6 +61,12 @@ class Candidate:
         return cls(view, pattern.kind, level, exact, bounds=pattern.bounds, confirmed=confirmed)
 
     @classmethod
+    def of_sample(cls, problem: Problem, lost: Lost) -> Candidate:
+        assert problem.sample and problem.level is not None
+        view = View(problem.Y, problem.sample.whitening, lost, problem.extra_rows)
+        return cls(view, "sample", problem.level, True)
+
+    @classmethod
     def of_fit(cls, fitted: Fitted) -> Candidate:
         """A batch pins its pattern down, so no signal can have gone into its level."""
         view, level = fitted.view, np.sqrt(fitted.variance)
@@ -71,9 +75,13 @@ class Candidate:
     def solve(self, problem: Problem, starts: list[Solution]) -> Answer:
         """`starts` have the matrices' own spectra."""
         view, whitening = self.view, self.view.whitening
-        fits = spectrum.estimate(
-            view.s, view.length, problem.beta, self.level, problem.denoise, self.exact
-        )
+        if sample := problem.sample:
+            pairs = zip(view.s, self.level, strict=True)
+            fits = [sample.fit(s, view.sides, float(level), problem.beta) for s, level in pairs]
+        else:
+            fits = spectrum.estimate(
+                view.s, view.length, problem.beta, self.level, problem.denoise, self.exact
+            )
         rank = np.array([fit.rank for fit in fits])
         (values, clean), left = _shrunk(view, fits, problem.denoise), view.residual(rank)
         sides = zip((whitening.rows, whitening.columns), view.full.shape[1:], strict=True)
@@ -82,7 +90,7 @@ class Candidate:
         share = np.full(len(fits), 1 - lost / len(view.lost.columns) * (lost > 1))
         if self.fitted:
             share *= _correction(left, rank, rows, columns)
-        correlation = left.correlation()
+        correlation = 0.0 if sample else left.correlation()  # its errors show as one
 
         solutions = []
         for i, fit in enumerate(fits):
@@ -105,6 +113,7 @@ class Candidate:
                 ),
                 bounds=self.bounds,
                 doubts=(),
+                whitening=whitening if whitening.kind == "correlated" else None,
             )
             solutions.append(self._tested(solution, correlation, problem.beta))
         return Answer(solutions, clean)

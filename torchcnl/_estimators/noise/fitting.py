@@ -35,6 +35,7 @@ _HIGH = 0.6  # of the shorter side: a rank that a rough map more often causes th
 _LONG = 48  # rows for each column, from which the bulk is narrower than the map's first errors
 _RUNAWAY = 14.0  # in log variance: the first look is never off by a factor of 1,000
 _ISOLATED = 2.5  # a line's level over the others', from which it alone makes a clear component
+_LOUD = 1.25  # the same, from which its variance is beyond the error of its fit
 _SPIKY = 4.0  # its kurtosis over the others'; a quarter of its entries then hold its energy
 _SETTLED = 0.5  # a change of the map, in standard errors of a line's level
 
@@ -152,7 +153,7 @@ def _without_signal_lines(task: Task, fitted: Fitted) -> Fitted:
             continue
         std, (second, top) = side.levels.std, np.sort(side.levels.std)[-2:]
         capped = np.minimum(std, second) if fades and top > _ISOLATED * second else std
-        if (loud := std > _ISOLATED * np.median(std)).any() and not (
+        if (loud := std > _LOUD * np.median(std)).any() and not (
             task.extra_rows or side.correlation
         ):
             power = squares(view.residual(fitted.rank).R[0]) if power is None else power

@@ -77,5 +77,5 @@ class NoiseModel:
         """
         applies = not problem.extra_rows and (problem.model == self.name or are_counts(problem.raw))
         pattern = self.pattern(Margins.of(problem.raw)) if applies else None
-        if pattern and (candidate := Candidate.of_pattern(problem, lost, pattern)):
+        if pattern and (candidate := Candidate.of_pattern(problem, lost.unless_most(), pattern)):
             yield candidate

@@ -51,8 +51,12 @@ def stated_pattern(problem: Problem) -> Pattern | None:
 def solve(problem: Problem) -> Answer:
     """For tall matrices without holes, and without constant or repeated lines."""
     white = White(problem)
-    if pattern := stated_pattern(problem):
-        return _with_pattern(replace(problem, pattern=pattern), white)
+    return _solve(problem, white)._replace(gram=white.decomposition.gram)
+
+
+def _solve(problem: Problem, white: White) -> Answer:
+    if (pattern := stated_pattern(problem)) or problem.sample:
+        return _as_stated(replace(problem, pattern=pattern), white)
     solutions = list(white.solutions)
     if problem.model == "white" or problem.level is not None:
         if not (problem.rough or problem.extra_rows):
@@ -79,13 +83,17 @@ def solve(problem: Problem) -> Answer:
     return answer
 
 
-def _with_pattern(problem: Problem, white: White) -> Answer:
+def _as_stated(problem: Problem, white: White) -> Answer:
     solutions = [replace(white.solution(i), rejected=True) for i in range(len(problem.Y))]
     answer = Answer(solutions, problem.Y.clone() if problem.denoise else None)
     for members in _groups(white, np.ones(len(solutions), bool), pooled=True):
         part = problem.take(members).mapped(Tensor.cpu)
-        assert part.pattern
-        if candidate := Candidate.of_pattern(part, white.lost(members[0]), part.pattern):
+        lost = white.lost(members[0]).unless_most()
+        if candidate := (
+            Candidate.of_pattern(part, lost, part.pattern)
+            if part.pattern
+            else Candidate.of_sample(part, lost)
+        ):
             answer.put(members, candidate.solve(part, [solutions[i] for i in members]))
     return answer
 

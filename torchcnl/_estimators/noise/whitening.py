@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from ..._checks import Array
+from ..linalg import energy
 from .stages.correlation import Correlation
 from .stages.levels import Levels
 from .stages.mixing import Mixing
@@ -52,7 +53,7 @@ class Side:
     def variances(self, size: int) -> Array:
         """Of each line's noise, if the whitened noise has variance 1."""
         if self.mixing:
-            return (self.restore(torch.eye(size, dtype=torch.float64)) ** 2).sum(-1).numpy()
+            return energy(self.restore(torch.eye(size, dtype=self.mixing.basis.dtype)))
         common = np.mean(self.correlation.std**2) if self.correlation else 1.0
         return common * (self.levels.std**2 if self.levels else np.ones(size))
 
@@ -68,6 +69,11 @@ class Lost(NamedTuple):
 
     rows: Tensor
     columns: Tensor
+
+    def unless_most(self) -> Lost:
+        """A matrix that lacks most directions has little noise. A stated one was not projected."""
+        most = 2 * self.columns.shape[-1] > len(self.columns)
+        return self._replace(columns=self.columns[:, :0]) if most else self
 
     def remove(self, Y: Tensor) -> Tensor:
         if self.rows.shape[-1]:

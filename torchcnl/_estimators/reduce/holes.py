@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 import torch
@@ -15,7 +16,9 @@ from ..linalg import energy
 from ..noise import outliers
 from ..noise.model import are_counts
 from ..noise.select import stated_pattern
+from ..noise.whitening import of_levels
 from ..problem import Answer, Problem, Solution
+from ..refine.step import refined
 from . import regression
 from .completion import Completion, Fit
 from .lines import agree_by_chance, merge_copies
@@ -117,6 +120,10 @@ def _repair_distinct(problem: Problem, Y: Tensor, distinct: list[Array]) -> _Rep
     columns = np.flatnonzero(((Y[rows] != first) & present[rows]).any(0).numpy() & distinct[1])
     if min(len(rows), len(columns)) < 2:
         return _by_regression(Y, np.zeros((0, 2), int))
+    if problem.sample and problem.level is not None:
+        places = (_candidates(Y, present) if remove else present & ~present).nonzero().numpy()
+        model = partial(problem.sample.model, rows=len(Y), level=float(problem.level[0]))
+        return _by_regression(Y, places, model)
     live = torch.from_numpy(rows[:, None]), torch.from_numpy(columns)
     core, present = Y[live], present[live]
     levels, variance = None, None if problem.level is None else float(problem.level[0]) ** 2
@@ -146,9 +153,7 @@ def _repair_distinct(problem: Problem, Y: Tensor, distinct: list[Array]) -> _Rep
     high = fit.rank > _HIGH_RANK * min(core.shape)
     if fit.rank >= completion.most or (high and ((fades and levelled) or not fit.converged)):
         if len(core) >= 2 * core.shape[1] and levels is None:
-            holed = Y.clone()
-            holed[places[:, 0], places[:, 1]] = torch.nan
-            return _by_regression(holed, places)
+            return _by_regression(Y, places)
         if levelled:  # without a floor, fitted levels run away
             fit = completion.solve(completion.first_levels(), False)
 
@@ -156,7 +161,13 @@ def _repair_distinct(problem: Problem, Y: Tensor, distinct: list[Array]) -> _Rep
     whole[rows] = first.nan_to_num()
     clean = whole.clone()
     whole[live] = completion.whole(fit, fit.variance if variance is None else variance)
-    clean[live] = fit.signal() * fit.scale
+    signal = fit.signal() * fit.scale
+    if problem.refine and fit.variance and fit.rank < completion.most:
+        # The vectors are those of a whole matrix with noise that is louder by the share unseen.
+        noise_std = float((fit.scale.square().mean() * fit.variance / seen).sqrt())
+        known = torch.where(completion.present, core, torch.nan)
+        signal = refined(known, signal, fit.rank, of_levels(fit.rows, fit.columns), noise_std)
+    clean[live] = signal
     doubts = [
         None if fit.converged else flags.HOLES_NOT_CONVERGED,
         flags.FADES_UNSEEN if fades and seen < _SCARCE else None,
@@ -170,12 +181,24 @@ def _repair_distinct(problem: Problem, Y: Tensor, distinct: list[Array]) -> _Rep
     return _Repair(whole, clean, fit.rank, places, completion.share, dof, tuple(doubts))
 
 
-def _by_regression(Y: Tensor, places: Array) -> _Repair:
-    """Where no low rank describes a table, each hole is predicted from the rest of its row."""
-    filled, holes = regression.fill(Y), Y.isnan()
-    count, doubts = float((~holes).sum()), (flags.BY_REGRESSION,)
+def _by_regression(Y: Tensor, places: Array, model: regression.Model | None = None) -> _Repair:
+    """Each hole, and each of these `places`, is predicted from the rest of its row.
+
+    Without a `model` of the covariance, that is for tables that no low rank describes.
+    """
+    Y = Y.index_put(tuple(torch.from_numpy(places).T), Y.new_tensor(torch.nan))
+    filled, holes = regression.fill(Y, model=model), Y.isnan()
+    unsettled = None if filled.converged else flags.HOLES_NOT_CONVERGED
+    count, doubts = float((~holes).sum()), (unsettled if model else flags.BY_REGRESSION,)
     return _Repair(
-        filled.drawn, filled.expected, 0, places, count / Y.numel(), count, doubts, holes
+        filled.drawn,
+        filled.expected,
+        0,
+        places,
+        count / Y.numel(),
+        count,
+        doubts,
+        holes & (not model),
     )
 
 

@@ -142,7 +142,7 @@ def groups(problem: Problem) -> list[tuple[list[int], steps.Step]]:
     members, found = defaultdict(list), {}
     for i, doubtful in enumerate(_may_have_some(problem.Y)):
         key = None
-        if doubtful:
+        if doubtful and not problem.sample:  # which says itself what noise each column has
             rows, columns = _lines_of(problem.Y[i], problem.mean_dim)
             if (len(rows.kept), len(columns.kept)) != problem.Y.shape[1:]:
                 key = tuple(side.spread(side.kept + 1).tobytes() for side in (rows, columns))

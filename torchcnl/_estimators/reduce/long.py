@@ -16,7 +16,7 @@ import torch
 from torch import Tensor
 
 from ..._checks import Array
-from .. import flags, rounding
+from .. import flags, major, rounding
 from ..blocks import Blocks, from_all
 from ..inputs import subtract_mean
 from ..noise import ranking, select
@@ -67,11 +67,12 @@ def solve(
         return None
     precision = float(rounding.precision(seen.sample, template.rounding).max())
     template = replace(template, rounding=precision, denoise=True, extra_rows=count - d - 1)
+    wanted, template = template, replace(template, refine=False, major=False)
     plain = condense(blocks, seen.distinct * 1.0, group)
 
     def through_the_pipeline(condensed: Condensed, pattern: Pattern | None) -> Long:
         small = condensed.stand_in()[None]
-        (solution,), clean = pipeline(replace(template, Y=small, raw=small, pattern=pattern))
+        (solution,), clean, _ = pipeline(replace(template, Y=small, raw=small, pattern=pattern))
         assert clean is not None
         return Long(solution, blocks, seen, condensed, condensed.operator(clean[0]))
 
@@ -126,7 +127,9 @@ def solve(
         solution = with_constants(solution, observed, [added], 2 if seen.sample.is_complex() else 1)
     if seen.by_chance:
         solution = over_all_rows(solution, count / sum(from_all(len(seen.varies), group)))
-    return replace(found, solution=replace(solution, observed=observed))
+    rank = int(major.of_table(plain.stand_in()[None], count)[0]) if wanted.major else None
+    solution = solution.flagged(flags.UNREFINED if wanted.refine else None)
+    return replace(found, solution=replace(solution, observed=observed, major=rank))
 
 
 def _spectrum(small: Tensor, mean_dim: int | None) -> Array:

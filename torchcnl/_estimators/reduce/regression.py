@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -10,6 +11,8 @@ from torch import Tensor
 from ..inputs import BLOCK
 
 _STEPS, _SETTLED = 60, 2e-3  # a change of any correlation
+
+Model = Callable[[Tensor], Tensor]  # from a sample covariance to a better one
 
 
 class Filled(NamedTuple):
@@ -20,11 +23,11 @@ class Filled(NamedTuple):
     converged: bool
 
 
-def fill(X: Tensor, center: bool = True) -> Filled:
+def fill(X: Tensor, center: bool = True, model: Model | None = None) -> Filled:
     """For (samples, features) on the host, with NaN in the holes.
 
-    The holes are predicted from a correlation matrix that is shrunk linearly, as far as its own
-    sampling noise calls for. A column keeps the variance of the values that it has.
+    The holes are predicted from the `model`'s covariance, or else from a correlation matrix that is
+    shrunk linearly, as far as its own sampling noise calls for.
     """
     holes = X.isnan()
     counts = (~holes).sum(0)
@@ -32,7 +35,8 @@ def fill(X: Tensor, center: bool = True) -> Filled:
     mean = (X - origin).nan_to_num().sum(0) / counts * center
     Z = (X - origin - mean).nan_to_num()
     std = (Z.abs().square().sum(0) / (counts - int(center))).sqrt()
-    Z = Z / torch.where(std > 0, std, 1)
+    scale = torch.where(std > 0, std, 1)
+    Z, units = Z / scale, scale * scale[:, None]
     n, p = Z.shape
     pairs = ((~holes).double().T @ (~holes).double()).clamp_min(1)
     eye = torch.eye(p, dtype=Z.dtype)
@@ -44,7 +48,8 @@ def fill(X: Tensor, center: bool = True) -> Filled:
     covariance, shift, converged = eye, Z.new_zeros(p), False
     for _ in range(_STEPS):
         size = covariance.diagonal().real.clamp_min(1e-12)
-        precision = torch.linalg.inv((1 - weight) * covariance + torch.diag(weight * size + 1e-10))
+        shrunk = (1 - weight) * covariance + torch.diag(weight * size + 1e-10)
+        precision = torch.linalg.inv(model(covariance * units) / units if model else shrunk)
         expected, drawn, spread = _given_the_rest(Z - shift, holes, precision)
         step = expected.mean(0) * center
         expected, drawn, shift = expected - step, drawn - step, shift + step

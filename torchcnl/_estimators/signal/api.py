@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from ..._devices import ignoring_default_device
 from .. import inputs, rounding
 from ..noise import white
 from ..problem import Solution
+from . import parts
 from .check import against_its_spectrum
 from .options import Options, known_noise
 from .result import SignalEstimate, assemble, warn
@@ -27,6 +29,7 @@ def estimate_signal(
     missing: str = "error",
     outliers: str = "keep",
     group: Any = None,
+    noise_sample: Any = None,
 ) -> SignalEstimate:
     """The rank, noise level and clean singular values of ``Y = signal + noise``.
 
@@ -49,6 +52,8 @@ def estimate_signal(
         outliers: ``"remove"`` treats single entries that nothing predicts as missing.
         group: A `torch.distributed` process group. `Y` is then this process's shard of the rows,
             and every process gets the estimate for all.
+        noise_sample: Rows of noise alone, with the columns of `Y`: an empty-room recording, dark
+            frames or a baseline. The noise may then have any covariance between the columns.
 
     Example:
         >>> rng = np.random.default_rng(0)
@@ -61,7 +66,7 @@ def estimate_signal(
         (5, 'levels')
     """
     options = Options(noise_std, center, noise, shared_noise, missing, outliers, group)
-    return run(Y, options)[0]
+    return run(Y, replace(options, noise_sample=noise_sample))[0]
 
 
 def denoise(
@@ -74,6 +79,8 @@ def denoise(
     missing: str = "error",
     outliers: str = "keep",
     group: Any = None,
+    noise_sample: Any = None,
+    refine: bool = False,
 ) -> Any:
     """`Y` with its singular values shrunk to minimise the squared error, once its noise is white.
 
@@ -82,6 +89,9 @@ def denoise(
     a sparse matrix a dense one, and a long memory-mapped one a map of a temporary file.
     It warns only of what may harm the result, and not of a doubt about the rank alone.
 
+    With `refine`, the singular vectors are denoised too, as far as they are smooth, sparse or
+    clustered. That uses the order of the rows and columns, and draws similar rows together.
+
     Example:
         >>> rng = np.random.default_rng(0)
         >>> A = rng.normal(size=(200, 5)) @ rng.normal(size=(5, 80))
@@ -89,7 +99,40 @@ def denoise(
         0.3
     """
     options = Options(noise_std, center, noise, shared_noise, missing, outliers, group)
+    options = replace(options, noise_sample=noise_sample, refine=refine, major=False)
     return run(Y, options, denoise=True, rank=False)[1]
+
+
+def decompose(
+    Y: Any,
+    noise_std: Any = None,
+    center: bool = False,
+    *,
+    noise: str = "auto",
+    shared_noise: bool = False,
+    missing: str = "error",
+    outliers: str = "keep",
+    group: Any = None,
+    noise_sample: Any = None,
+    refine: bool = False,
+) -> parts.Parts:
+    """The `estimate`, the `clean` copy, and its `scores`, `components` and `mean`, from one run.
+
+    The arguments are those of `denoise`. Scores are ``(..., m, rank)`` and components
+    ``(..., rank, n)``, as in PCA of the clean copy. DataFrames keep their labels.
+
+    Example:
+        >>> rng = np.random.default_rng(0)
+        >>> Y = rng.normal(size=(200, 5)) @ rng.normal(size=(5, 80)) + rng.normal(size=(200, 80))
+        >>> found = decompose(Y, center=True)
+        >>> found.scores.shape, found.components.shape
+        ((200, 5), (5, 80))
+        >>> np.allclose(found.mean + found.scores @ found.components, found.clean)
+        True
+    """
+    options = Options(noise_std, center, noise, shared_noise, missing, outliers, group)
+    options = replace(options, noise_sample=noise_sample, refine=refine)
+    return parts.of(*run(Y, options, denoise=True), bool(center), group, Y)
 
 
 @ignoring_default_device
@@ -127,8 +170,8 @@ def estimate_signal_from_spectrum(
     beta, level = 2 if complex else 1, known_noise(noise_std, data, maps=False)[0]
     fits = white.from_spectra(spectra, ranks, [p] * len(ranks), level, beta)
     solutions = [
-        against_its_spectrum(Solution.of(*parts), level is not None, beta)
-        for parts in zip(fits, spectra, ranks, strict=True)
+        against_its_spectrum(Solution.of(*fields), level is not None, beta)
+        for fields in zip(fits, spectra, ranks, strict=True)
     ]
     estimate = assemble(data, solutions, (m, n), beta, np.zeros(len(ranks), np.int64))
     warn(estimate, data.batch)

@@ -8,19 +8,24 @@ from typing import Any
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from ... import _checks
 from ..._checks import Array
 from .. import inputs
 from ..inputs import BLOCK, Data
 from ..noise.known import balance
+from ..noise.sample import NoiseSample
 from ..noise.select import MODELS
 from ..problem import Pattern
+from ..reduce import regression
+
+_FEWEST_ROWS = 5  # of a noise sample: the fewest that a covariance is estimated from without a flag
 
 
 @dataclass(frozen=True)
 class Options:
-    """Those of `estimate_signal`, and `Problem.rough`."""
+    """Those of `denoise`, and `Problem`'s `rough` and `major`."""
 
     noise_std: Any = None
     center: bool = False
@@ -30,23 +35,63 @@ class Options:
     outliers: str = "keep"
     group: Any = None
     rough: bool = False
+    noise_sample: Any = None
+    refine: bool = False
+    major: bool = True
 
     def __post_init__(self) -> None:
         _checks.choice("noise", self.noise, ("auto", "white", *MODELS))
         _checks.choice("missing", self.missing, inputs.MISSING)
         _checks.choice("outliers", self.outliers, ("keep", "remove"))
-        if self.noise_std is not None and self.noise in MODELS:
-            raise ValueError(
-                f"noise_std says what the noise is, and so does noise={self.noise!r}; give one"
-            )
+        stated = {
+            "noise_std": self.noise_std is not None,
+            "noise_sample": self.noise_sample is not None,
+            f"noise={self.noise!r}": self.noise in MODELS
+            or (self.noise == "white" and self.noise_sample is not None),
+        }
+        if len(given := [name for name in stated if stated[name]]) > 1:
+            raise ValueError(f"{given[0]} says what the noise is, and so does {given[1]}; give one")
 
-    def known_noise(self, data: Data) -> tuple[Array | None, Pattern | None]:
+    def known_noise(self, data: Data) -> tuple[Array | None, Pattern | None, NoiseSample | None]:
         """Raises if the data cannot have the noise that was named."""
         if model := MODELS.get(self.noise):
             values = torch.from_numpy(data.stored.data[:, None]) if data.is_sparse else data.stored
             for part in values.split(max(1, BLOCK // data.shape[1]), -2):
                 model.require(inputs.double(part))
-        return known_noise(self.noise_std, data)
+        if self.noise_sample is None:
+            return *known_noise(self.noise_std, data), None
+        sample, level = NoiseSample.of(_rows_of_noise(self.noise_sample, data, self.missing))
+        return np.full(math.prod(data.batch), level), None, sample
+
+
+def _rows_of_noise(noise_sample: Any, data: Data, missing: str) -> Tensor:
+    """Checked against the `data`, on the host, and without holes."""
+    given = inputs.read("noise_sample", noise_sample, dims=2)
+    if given.batch or given.shape[1] != data.shape[1] or given.shape[0] < _FEWEST_ROWS:
+        raise ValueError(
+            f"noise_sample has shape {(*given.batch, *given.shape)}; it must be one matrix with "
+            f"the {data.shape[1]} columns of {data.name}, and at least {_FEWEST_ROWS} rows"
+        )
+    if given.frame is not None and data.frame is not None:
+        require_same_columns(list(given.frame.columns), list(data.frame.columns))
+    if given.beta != data.beta:
+        raise ValueError(f"noise_sample and {data.name} must both be real, or both complex")
+    holes, rows = inputs.count_missing(given, missing), given.double()[0].cpu()
+    if holes:
+        inputs.require_values(given, 0, ~rows.isnan(), (1, 2))
+        rows = regression.fill(rows).drawn
+    if (rows == rows[0]).all():
+        raise ValueError("noise_sample does not vary, so it shows no noise; pass noise_std=0")
+    return rows
+
+
+def require_same_columns(ours: list[Any], theirs: list[Any]) -> None:
+    for index, pair in enumerate(zip(ours, theirs, strict=False)):
+        if pair[0] != pair[1]:
+            raise ValueError(
+                f"noise_sample has the column {pair[0]!r} where the matrix has {pair[1]!r} "
+                f"(column {index}); give them the same columns, in the same order"
+            )
 
 
 def known_noise(

@@ -6,19 +6,22 @@ from collections.abc import Callable, Sequence
 
 import torch
 
+from .. import major
 from ..noise import select
 from ..problem import Answer, Problem
 from ..reduce import holes, lines, steps
+from ..refine.step import refine
 
 
 def solve(problem: Problem) -> Answer:
-    return _through((steps.rescale, holes.fill, steps.turn), _by_groups, problem)
+    return _through((steps.rescale, holes.fill, major.count, steps.turn), _by_groups, problem)
 
 
 def _by_groups(problem: Problem) -> Answer:
     """What is left of a matrix without its constant and repeated lines may be wide again."""
+    rest = steps.centre, steps.turn, refine
     parts = [
-        (members, _through((step, steps.centre, steps.turn), select.solve, problem.take(members)))
+        (members, _through((step, *rest), select.solve, problem.take(members)))
         for members, step in lines.groups(problem)
     ]
     if len(parts) == 1:

@@ -25,7 +25,8 @@ class Noise:
 
     Attributes:
         kind: ``"white"``, ``"levels"``, ``"correlated"``, ``"poisson"``, ``"binomial"``,
-            ``"subspace"`` or, for a known one, ``"map"``. For a batch, an array of them.
+            ``"subspace"`` or, for a known one, ``"map"`` or ``"sample"``. For a batch, an
+            array of them.
         row_std: The root mean square of the noise in each row, in the data's units.
         column_std: The same for each column.
     """
@@ -71,6 +72,9 @@ class SignalEstimate(Plots):
         outliers: The index of each outlier that was found, as from ``argwhere``.
         outliers_removed: Whether those were taken out, and not counted as signal.
         missing: How many entries were missing.
+        major_rank: How many components stand out of the whole table's variance, by parallel
+            analysis of its standardised columns. Use it to choose a few factors, above all if there
+            is no noise floor. None for an estimate from singular values alone.
     """
 
     rank: Any
@@ -90,6 +94,7 @@ class SignalEstimate(Plots):
     outliers: Any = ()
     outliers_removed: bool = False
     missing: Any = 0
+    major_rank: Any = None
     _fitted_values: Any = field(default=None)  # the spectra that `model` was fitted to
     _flags: tuple[tuple[Flag, ...], ...] = ()  # all of each matrix's
 
@@ -100,8 +105,9 @@ class SignalEstimate(Plots):
         if len(self.outliers):
             fate = "removed" if self.outliers_removed else 'kept (see outliers="remove")'
             outliers = f"outliers={len(self.outliers)} {fate}, "
+        major = "" if self.major_rank is None else f"major_rank={brief(self.major_rank)}, "
         return (
-            f"SignalEstimate(rank={brief(self.rank)}, noise_std={brief(self.noise_std)}, "
+            f"SignalEstimate(rank={brief(self.rank)}, {major}noise_std={brief(self.noise_std)}, "
             f"noise={self.noise}, {outliers}shape={self.shape}, reliable={brief(self.reliable)})"
         )
 
@@ -156,6 +162,7 @@ def assemble(
     low, high = np.array([f.ranks for f in fits]).T + rank - ranks
     spread = np.exp(_NINETY * np.array([f.error for f in fits]))
     kinds = np.array([solution.kind for solution in solutions]).reshape(data.batch)
+    majors = [solution.major for solution in solutions]
     noise = Noise(
         kind=kinds if data.batch else str(kinds),
         row_std=data.like(
@@ -174,7 +181,7 @@ def assemble(
         observed_singular_values=data.like(
             _padded([s.observed for s in solutions], min(shape)), widen=True
         ),
-        noise_edge=data.each(noise_edge * white_std),
+        noise_edge=data.each(np.maximum(noise_edge * white_std, [f.edge for f in fits])),
         shape=shape,
         warnings=report_doubts(
             "estimate", [gravest(s.flags) for s in solutions], data.batch, quiet=True
@@ -188,6 +195,7 @@ def assemble(
         under_noise=data.each(np.array([f.under for f in fits])),
         outliers=_outliers(data, solutions),
         missing=data.each(missing),
+        major_rank=None if None in majors else data.each(np.array(majors)),
         _fitted_values=_padded([f.s for f in fits], d).reshape(a.shape),
     )
 

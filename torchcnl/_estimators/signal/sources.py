@@ -20,7 +20,7 @@ from tqdm.auto import tqdm
 from ... import _checks
 from ..._checks import Array
 from ..._devices import ignoring_default_device
-from .. import flags, inputs
+from .. import flags, inputs, major
 from ..blocks import Blocks, from_all, is_long, my_place, read_everywhere, together
 from ..inputs import BLOCK, Data
 from ..noise.select import MODELS
@@ -52,11 +52,13 @@ def run(
     data, shape, holes = read_everywhere("Y", Y, options.missing, group)
     if not shape[0]:
         raise ValueError("Y has no rows in any process")
-    level, pattern = together(
+    level, pattern, sample = together(
         lambda: options.known_noise(data), group, "noise that does not fit it"
     )
-    if len(set(from_all((level is None, pattern is None), group))) > 1:
-        raise ValueError("noise_std must be of one kind in all processes")
+    if len(set(from_all((level is None, pattern is None, sample is None), group))) > 1:
+        raise ValueError("noise_std and noise_sample must be of one kind in all processes")
+    if sample and group is not None:  # all must whiten alike, to the last digit
+        level, sample = from_all((level, sample), group)[0]
     nothing, remove = torch.empty(0, 0, 0), options.outliers == "remove"
     template = Problem(
         nothing,
@@ -71,6 +73,9 @@ def run(
         remove,
         line=data.line if group is None else Problem.line,
         rough=options.rough,
+        sample=sample,
+        refine=denoise and bool(options.refine),
+        major=options.major and not options.rough,
     )
     missing, found = np.zeros(math.prod(data.batch), np.int64), None
     if is_long(data, shape) and (group is None or shape[0] > shape[1]):
@@ -147,13 +152,19 @@ def _in_blocks(
 ) -> tuple[list[Solution], Any] | None:
     """None if the matrix had better be loaded."""
     wide = shape[0] < shape[1]
-    blocks = Blocks.of(data, wide)
-    found = long.solve(blocks, template.transposed() if wide else template, group, pipeline.solve)
     loadable = (not data.mapped or math.prod(shape) <= _LOADABLE) and not data.is_sparse
-    loadable &= group is None and template.model != "white"
+    loadable &= group is None
+    if (loadable and template.refine) or (wide and template.sample):
+        return None
+    blocks = Blocks.of(data, wide)
+    tall = replace(template.transposed(), major=False) if wide else template
+    found = long.solve(blocks, tall, group, pipeline.solve)
+    loadable &= template.model != "white"
     if found is None or (loadable and flags.ROWS_DIFFER in found.solution.flags):
         return None
     solutions = [found.solution.transposed() if wide else found.solution]
+    if wide and template.major:
+        solutions = [replace(solutions[0], major=major.of_columns(blocks))]
     if not template.denoise:
         return solutions, None
     allocate, array = allocate or (in_a_file if data.mapped else None), None

@@ -28,6 +28,7 @@ class SpectrumFit:
         crowded: Whether the weakest components lie as close to the noise as to each other.
         error: The standard error of log `noise_std`.
         under: How many values lie under the noise's bulk. They are not in `s`.
+        edge: What the noise exceeds once in a hundred, if that is more than for white noise.
     """
 
     s: Array
@@ -41,6 +42,7 @@ class SpectrumFit:
     flag: Flag | None = None
     error: float = 0.0
     under: int = 0
+    edge: float = 0.0
 
     @classmethod
     def noise_free(cls, s: Array, p: int, rank: int, noise_std: float = 0.0) -> SpectrumFit:
@@ -71,6 +73,5 @@ class SpectrumFit:
         return not (self.flag or (self.crowded and self.weak))
 
     def scaled(self, factor: float) -> SpectrumFit:
-        return replace(
-            self, s=self.s * factor, a=self.a * factor, noise_std=self.noise_std * factor
-        )
+        sizes = {name: getattr(self, name) * factor for name in ("s", "a", "noise_std", "edge")}
+        return replace(self, **sizes)

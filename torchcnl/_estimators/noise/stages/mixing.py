@@ -1,4 +1,4 @@
-"""Any covariance along an axis. Only a batch with one pattern of noise has enough data for it."""
+"""Any covariance along an axis. Fitting it takes a batch with one pattern, or a sample."""
 
 from __future__ import annotations
 
@@ -20,13 +20,13 @@ _DAMPING = 0.1  # where all matrices have signal, the residual says nothing
 
 @dataclass(frozen=True)
 class Mixing:
-    """A symmetric root of the covariance, as its eigenvectors and eigenvalues."""
+    """A Hermitian root of the covariance, as its eigenvectors and eigenvalues."""
 
     basis: Tensor
     std: Array
 
     def _times(self, Y: Tensor, power: int) -> Tensor:
-        return ((self.basis * torch.from_numpy(self.std**power)) @ self.basis.T).to(Y.dtype) @ Y
+        return ((self.basis * torch.from_numpy(self.std**power)) @ self.basis.mH).to(Y.dtype) @ Y
 
     def whiten(self, Y: Tensor) -> Tensor:
         return self._times(Y, -1)

@@ -1,0 +1,75 @@
+"""Tests a covariance of unlike rows on rows that it has not seen.
+
+If rows differ in kind and not only in size, a few of them hold most of the variance, and in
+directions of their own. A spectrum does not show that, but their likelihood does once they are left
+out. The estimate is then mixed with Ledoit and Wolf's linear shrinkage, which allows for it.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..._checks import Array
+from ..linalg import squares
+from .moments import scatter_of
+
+_FOLDS = 5
+_SMALL = 200  # columns; with more, chance averages out, and the test costs more than the fit
+_SHARES = (0, 1e-3, 1e-2, 0.1, 0.3, 0.6, 1)
+# In nats a column: what mixing must gain, as folds have fewer rows and so favour it; and by how
+# much the result may be worse than linear shrinkage, at two standard errors, without a flag.
+_GAIN, _WORSE = 0.03, 0.1
+
+
+class Verdict(NamedTuple):
+    """The `share` to give to linear shrinkage, and whether the mix may still be worse than it."""
+
+    share: float
+    doubtful: bool
+
+
+def linear(rows: Tensor) -> Tensor:
+    """Ledoit and Wolf's estimate, for rows about their mean."""
+    (n, p), unit = rows.shape, rows.abs().max()
+    S = scatter_of(rows / unit) / n
+    mean, size = S.diagonal().real.mean(), torch.linalg.matrix_norm(S) ** 2
+    noise = (squares(rows / unit).sum(1).square().mean() - size) / n
+    share = (noise / (size - p * mean**2).clamp_min(1e-300)).clamp(1 / n, 1)
+    return ((1 - share) * S + share * mean * torch.eye(p).to(S)) * unit**2
+
+
+def is_due(rows: int, columns: int) -> bool:
+    """Whether so small a sample may mislead though its rows look alike."""
+    return 2 * _FOLDS <= rows < 2 * columns <= 2 * _SMALL
+
+
+def judge(
+    rows: Tensor, weights: Tensor | None, values: Array, scale: Tensor, center: bool
+) -> Verdict:
+    """For an estimate with these `values` on the weighted and scaled rows' eigenvectors."""
+    weights = rows.real.new_ones(len(rows)) if weights is None else weights
+    costs = np.empty((len(_SHARES), len(rows)))
+    folds = np.random.default_rng(0).permutation(len(rows)) % _FOLDS
+    for fold in range(_FOLDS):
+        held = torch.from_numpy(folds == fold).to(rows.device)
+        X = rows - center * rows[~held].mean(0)
+        known, w = X[~held], weights[~held, None]
+        scatter = scatter_of((known - center * (w * known).sum(0) / w.sum()) * w.sqrt())
+        V = torch.linalg.eigh(scatter / scale / scale[:, None]).eigenvectors.flip(-1)
+        # In the basis that whitens the estimate and makes the other diagonal, any mix is cheap.
+        whitening = V.mH / torch.from_numpy(values[:, None] ** 0.5).to(V.device) / scale
+        ratios, turn = torch.linalg.eigh(whitening @ linear(known) @ whitening.mH)
+        powers = squares(X[held] @ (turn.mH @ whitening).mT).cpu().numpy()
+        mixed = 1 + np.outer(_SHARES, ratios.clamp_min(1e-12).cpu().numpy() - 1)
+        costs[:, folds == fold] = np.log(mixed).sum(1)[:, None] + (1 / mixed) @ powers.T
+    excess = (costs - costs[-1]) / (2 * rows.shape[1])
+    means = excess.mean(1)
+    at_worst = means + 2 * excess.std(1) / len(rows) ** 0.5
+    # Rows unlike any in the sample would ask for more still, so a tie goes to the larger share.
+    good = np.flatnonzero(means <= means.min() + _GAIN)
+    best = good[-1] if good[0] and at_worst[0] > 0 else 0
+    return Verdict(_SHARES[best], at_worst[best] > _WORSE)

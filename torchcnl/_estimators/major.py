@@ -1,0 +1,90 @@
+"""How many components stand out of a table's whole variance: parallel analysis, without draws.
+
+The columns are standardised. An eigenvalue of their correlations counts if it exceeds the largest
+that independent columns would give, 99 times in 100. That asks for no noise floor.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._checks import Array
+from .._noise.law import edge
+from .blocks import Blocks
+from .inputs import subtract_mean
+from .linalg import gram_matrix, unit_of
+from .problem import Answer, Problem
+from .reduce.steps import Undo, unchanged
+
+_CANCELLED = 1e-8  # a variance over its mean square, under which half of its digits are lost
+
+
+def count(problem: Problem) -> tuple[Problem, Undo]:
+    """The step. It changes nothing, and adds the count to each solution."""
+    if not problem.major:
+        return problem, unchanged
+
+    def undo(answer: Answer) -> Answer:
+        Y, rows = problem.Y, problem.Y.shape[-2] + problem.extra_rows
+        scatter = answer.gram
+        if scatter is not None and problem.mean_dim is None:
+            total, before = Y.sum(-2, keepdim=True), _variances(scatter)
+            scatter = torch.baddbmm(scatter, total.mH, total, alpha=-1 / Y.shape[-2])
+            scatter = None if (_variances(scatter) < _CANCELLED * before).any() else scatter
+        ranks = of_table(Y, rows) if scatter is None else _of_scatter(scatter, rows)
+        pairs = zip(answer.solutions, ranks.tolist(), strict=True)
+        return answer._replace(solutions=[replace(s, major=rank) for s, rank in pairs])
+
+    return problem, undo
+
+
+def of_table(Y: Tensor, rows: int) -> Array:
+    """For matrices that stand for this many `rows`."""
+    Z, varies = _standardised(Y / unit_of(Y)[:, None, None])
+    return _above_edge(gram_matrix(Z if rows >= Z.shape[-1] else Z.mH), rows, varies)
+
+
+def of_columns(blocks: Blocks) -> int:
+    """For a wide matrix, whose columns are the rows of `blocks`."""
+    gram: Any = 0
+    varies: Any = 0
+    for _, block in blocks:
+        Z, more = _standardised(block.T[None] / unit_of(block[None]))
+        gram, varies = gram + gram_matrix(Z.mH), varies + more
+    return int(_above_edge(gram, blocks.matrix.shape[1], varies)[0])
+
+
+def _variances(scatter: Tensor) -> Tensor:
+    return scatter.diagonal(dim1=1, dim2=2).real
+
+
+def _inverse(sizes: Tensor) -> Tensor:
+    return torch.where(sizes > 0, 1 / sizes, 0)
+
+
+def _standardised(Y: Tensor) -> tuple[Tensor, Tensor]:
+    """Columns of mean 0 and length 1, or of zeros; and how many vary."""
+    Z = subtract_mean(Y)[1]
+    sizes = torch.linalg.vector_norm(Z, dim=-2, keepdim=True)
+    return Z.mul_(_inverse(sizes)), (sizes > 0).sum((1, 2))
+
+
+def _of_scatter(scatter: Tensor, rows: int) -> Array:
+    scale = _inverse(_variances(scatter).sqrt())
+    return _above_edge((scatter * scale[:, None]).mul_(scale[..., None]), rows, (scale > 0).sum(1))
+
+
+def _above_edge(correlations: Tensor, rows: int, columns: Tensor) -> Array:
+    """By Sylvester's law of inertia, which needs a quarter of the work of the eigenvalues."""
+    freedom, beta = max(rows - 1, 1), 2 if correlations.is_complex() else 1
+    limit = edge(freedom, np.maximum(columns.cpu().numpy(), 1), beta) / freedom
+    shifted = correlations.cpu().to(torch.complex64 if beta == 2 else torch.float32)
+    _variances(shifted).sub_(torch.from_numpy(limit)[:, None])
+    factor, pivots, _ = torch.linalg.ldl_factor_ex(shifted, hermitian=True)
+    # A pivot of two rows has one eigenvalue of each sign.
+    return (((pivots > 0) & (_variances(factor) > 0)).sum(1) + (pivots < 0).sum(1) // 2).numpy()

@@ -1,0 +1,153 @@
+"""Noise with any covariance between the columns, learned from rows of noise alone.
+
+The sample's covariance is shrunk, and whitens the matrix. It has errors, so the whitened noise is
+not quite white, and reaches past the usual edge. How far is found by drawing new samples from the
+fitted covariance, and whitening that by each of them in the same way.
+"""
+
+from __future__ import annotations
+
+import math
+import warnings
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+from scipy.optimize import brentq
+from torch import Tensor
+
+from ..._checks import Array
+from ..._errors import ReliabilityWarning
+from .. import flags
+from ..covariance.api import estimate_covariance
+from ..covariance.result import CovarianceEstimate
+from ..inputs import subtract_mean
+from ..linalg import energy, unit_of
+from ..spectrum.result import SpectrumFit
+from .stages.correlation import Correlation, cosines
+from .stages.levels import Levels
+from .stages.measured import Measured
+from .stages.mixing import Mixing
+from .whitening import Side, Whitening
+
+_DRAWS = 6
+# The 99% point of Student's law for one more draw, in standard deviations of those six.
+_BETWEEN_DRAWS = 3.6
+_TRACY_WIDOM = {1: (-1.21, 3.23), 2: (-1.77, 2.25)}  # its mean, and its 99% point above that
+_OTHER_LEVEL = 1.3  # a ratio of variances, by which the bulk moves past the allowance for errors
+
+
+@dataclass(frozen=True)
+class NoiseSample:
+    """`side` whitens the noise along `axis`, at a root mean square level of 1.
+
+    Attributes:
+        errors: (draws, columns): the eigenvalues of the true covariance, once whitened.
+        share: Of its rows, how many independent ones they are worth.
+    """
+
+    side: Side
+    errors: Array
+    share: float
+    axis: int = 1
+
+    @classmethod
+    def of(cls, rows: Tensor) -> tuple[NoiseSample, float]:
+        """For whole rows on the host. Also gives their level."""
+        unit = float(unit_of(rows[None]))
+        side, found = _whitening_side(rows / unit)
+        assert side.mixing and side.levels
+        root = side.mixing.basis * found.eigenvalues.flip(0).sqrt()
+        root = Side(correlation=side.correlation).restore(root)
+        count, source = max(round(found.effective_samples), 2), torch.Generator().manual_seed(0)
+        errors = []
+        for _ in range(_DRAWS):
+            drawn = torch.randn(count, len(root), dtype=rows.dtype, generator=source) @ root.mT
+            errors.append(torch.linalg.svdvals(_whitening_side(drawn)[0].whiten(root)) ** 2)
+        level = math.sqrt(side.variances(len(root)).mean())
+        side = replace(side, levels=Levels(side.levels.std / level))
+        return cls(side, torch.stack(errors).numpy(), count / len(rows)), level * unit
+
+    @property
+    def whitening(self) -> Whitening:
+        return Whitening(Side(), self.side) if self.axis else Whitening(self.side, Side())
+
+    def transposed(self) -> NoiseSample:
+        return replace(self, axis=1 - self.axis)
+
+    def edge(self, rows: int, beta: int) -> float:
+        """What the top squared singular value of so many whitened rows stays under, 99 in 100."""
+        count = max(rows * self.share, 1)
+        edges, scales = np.array([_edge(spectrum, count) for spectrum in self.errors]).T
+        mean, tail = (point * scales.mean() for point in _TRACY_WIDOM[beta])
+        return rows * (edges.mean() + mean + math.hypot(tail, _BETWEEN_DRAWS * edges.std(ddof=1)))
+
+    def fit(self, s: Array, sides: tuple[int, int], level: float, beta: int) -> SpectrumFit:
+        """For the singular values of a whitened matrix with these `sides`."""
+        (m, n), unit = sides, s / level
+        limit = math.sqrt(self.edge(sides[1 - self.axis], beta))
+        rank = int((unit > limit).sum())
+        a, kept, bulk = unit.copy(), np.ones_like(s) * (np.arange(len(s)) < rank), unit[rank:]
+        a[rank:] = 0
+        if len(bulk):
+            a[:rank], kept[:rank] = _from_the_bulk(unit[:rank], bulk, max(sides) - rank)
+        expected = (m - rank) * (n - rank) * self.errors.mean()
+        ratio = float(bulk @ bulk) / expected if len(bulk) else math.inf
+        chance = 4 * math.hypot(np.log(self.errors.mean(1)).std(), math.sqrt(2 / max(expected, 1)))
+        wrong = abs(math.log(max(ratio, 1e-300))) > math.log(_OTHER_LEVEL) + chance
+        ranks, flag = (rank, int((unit > 0.9 * limit).sum())), flags.OTHER_NOISE if wrong else None
+        return SpectrumFit(
+            s, max(sides), rank, level, a * level, ranks, kept, flag=flag, edge=limit * level
+        )
+
+    def model(self, covariance: Tensor, rows: int, level: float) -> Tensor:
+        """That of this noise, plus the part of a `covariance` of so many rows that stands out."""
+        values, vectors = torch.linalg.eigh(self.side.whiten(self.side.whiten(covariance).mH))
+        limit = level**2 * self.edge(rows, 2 if covariance.is_complex() else 1) / rows
+        root = self.side.restore(vectors * torch.where(values > limit, values, level**2).sqrt())
+        return root @ root.mH
+
+
+def _whitening_side(rows: Tensor) -> tuple[Side, CovarianceEstimate]:
+    """Shrinkage assumes that no basis is special. So the columns' levels, and any correlation
+    between neighbours, are taken out first."""
+    centred = subtract_mean(rows)[1].mT
+    std = torch.linalg.vector_norm(centred, dim=1)
+    levels = Levels(torch.where(std > 0, std, std[std > 0].min()).numpy())
+    power = np.log(np.maximum(energy(cosines(levels.whiten(centred))), 1e-30))
+    measured = Measured(power, np.full(len(power), 2 / len(rows)), np.ones(len(power)))
+    correlation = Correlation.fit(measured, short=True)
+    side = Side(levels, correlation if correlation and correlation.kept.all() else None)
+    with warnings.catch_warnings(action="ignore", category=ReliabilityWarning):
+        found = estimate_covariance(side.whiten(centred).mT)
+    values, vectors = torch.linalg.eigh(found.covariance)
+    mixing = Mixing(vectors, values.clamp_min(1e-15 * values[-1]).sqrt().numpy())
+    return replace(side, mixing=mixing), found
+
+
+def _edge(spectrum: Array, rows: float) -> tuple[float, float]:
+    """The edge of a sample covariance with this population, and the scale of its wandering.
+
+    El Karoui, Annals of Probability 35 (2007).
+    """
+    top = spectrum.max()
+
+    def moment(u: float, order: int) -> float:
+        return float(np.sum((spectrum / (u - spectrum)) ** order)) / rows
+
+    low, high = top * (1 + 0.5 / rows**0.5), top * (1 + 2 * (len(spectrum) / rows) ** 0.5)
+    u = brentq(lambda u: moment(u, 2) - 1, low, high)
+    return u * (1 + moment(u, 1)), u * np.cbrt((1 + moment(u, 3)) / rows**2)
+
+
+def _from_the_bulk(s: Array, bulk: Array, length: int) -> tuple[Array, Array]:
+    """The clean values behind `s`, and the shares to keep, under noise with any spectrum.
+
+    Nadakuditi's OptShrink, IEEE Transactions on Information Theory 60 (2014).
+    """
+    ratios = (bulk / s[:, None]) ** 2
+    # Sums of s^2 / (s^2 - b^2) on each side, and of minus their slopes in log s, over the values b.
+    sums, slopes = (1 / (1 - ratios)).sum(1), ((1 + ratios) / (1 - ratios) ** 2).sum(1)
+    zeros = length - len(bulk)
+    a = s * np.sqrt(len(bulk) * length / (sums * (sums + zeros)))
+    return a, 2 / (slopes / sums + (slopes + zeros) / (sums + zeros))

@@ -1,0 +1,1 @@
+"""Denoises the singular vectors too, where they are smooth, sparse or clustered."""

@@ -1,0 +1,122 @@
+"""Simple denoisers of vectors, each for one kind of structure.
+
+Each takes `x` of shape (copies, size, vectors), whose noise has the mean variance 1. None need be
+well tuned, since its result is weighted by what it gains. On real tables, halving or doubling a
+window changes the error by under 1%.
+"""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+import scipy.fft
+from scipy.ndimage import uniform_filter1d
+
+from ..._checks import Array
+
+_MARGIN = 1.5  # on the noise's power, since a local mean of it is itself noisy
+_BAND = 0.4  # the half-width of a band, over its frequency
+_PIECE = 16  # entries of a piece that is filtered by itself
+_ROTATED, _TURNS = 8, 6  # the vectors that varimax rotates, and its steps
+_ZERO = 10.0  # a squared size at which an entry is as likely zero as not, if nine in ten are
+_PAIRS, _ANCHORS = 300_000, 40  # a cap on the distances; the fewest rows that they are taken to
+_CHUNK = 1 << 15  # distances that stay in cache
+_REACH = 4.0  # the kernel's width, in half standard deviations of a squared distance's noise
+
+
+class Noise(NamedTuple):
+    """Its variance in each entry and at each cosine frequency, each (size, 1)."""
+
+    entries: Array
+    waves: Array
+
+
+def power(x: Array) -> Array:
+    return x.real**2 + x.imag**2 if np.iscomplexobj(x) else x * x
+
+
+def wiener_gain(ratio: Array, margin: float = _MARGIN) -> Array:
+    """For coefficients whose neighbours have this power over that of the noise."""
+    return 1 - margin / np.maximum(ratio, margin)
+
+
+def local_mean(values: Array, *widths: int) -> Array:
+    """Over windows along the last axes."""
+    for axis, width in enumerate(widths, -len(widths)):
+        values = uniform_filter1d(values, width, axis) if values.shape[axis] > 1 else values
+    return values
+
+
+def by_frequency(x: Array, noise: Noise) -> Iterator[Array]:
+    """For smooth vectors, by bands; and for periodic ones, by what neighbouring vectors share."""
+    waves, at = scipy.fft.dct(x, axis=1, norm="ortho"), np.arange(x.shape[1])
+    ratio, half = power(waves) / noise.waves, (2 + _BAND * at).astype(int)
+    low, high = np.maximum(at - half, 0), np.minimum(at + half + 1, len(at))
+    after = np.concatenate([ratio, 0 * ratio[:, :1]], 1)[:, ::-1].cumsum(1)[:, ::-1]
+    bands = (after[:, low] - after[:, high]) / (high - low)[:, None]
+    for local in (bands, local_mean(ratio, 3, 5)):
+        yield scipy.fft.idct(waves * wiener_gain(local), axis=1, norm="ortho")
+
+
+@functools.cache
+def _cosines() -> tuple[Array, Array]:
+    """The transform of a piece, and its inverse under a window that adds up to 1 at half steps."""
+    forth = scipy.fft.dct(np.eye(_PIECE), axis=0, norm="ortho")
+    return forth, forth.T * np.sin(np.pi * (np.arange(_PIECE)[:, None] + 0.5) / _PIECE) ** 2
+
+
+def by_pieces(x: Array, noise: Noise) -> Iterator[Array]:
+    """For vectors that are smooth between peaks or edges."""
+    size, hop = x.shape[1], _PIECE // 2
+    if size < 2 * _PIECE:
+        return
+    starts = np.arange(-hop, size, hop)[:, None] + np.arange(_PIECE)
+    index = np.minimum(np.maximum(starts, -1 - starts), 2 * size - 1 - starts)  # mirrored ends
+    edges = np.arange(_PIECE) * size // _PIECE
+    spectrum = np.add.reduceat(noise.waves, edges) / np.diff(np.r_[edges, size])[:, None]
+    forth, back = _cosines()
+    waves = forth @ x[:, index]
+    ratio = power(waves) / (noise.entries[index].mean(1, keepdims=True) * spectrum)
+    pieces = back @ (waves * wiener_gain(local_mean(ratio, 5, 11)))
+    yield (pieces[:, 1:, :hop] + pieces[:, :-1, hop:]).reshape(len(x), -1, x.shape[2])[:, :size]
+
+
+def by_size(x: Array, noise: Noise) -> Iterator[Array]:
+    """For sparse vectors. Those of similar strength come mixed, and varimax parts them again."""
+    count = min(_ROTATED, x.shape[1] // 8, x.shape[2])
+    turn, leading = np.eye(x.shape[2], dtype=x.dtype), x[0, :, :count] / noise.entries**0.5
+    for _ in range(_TURNS * (count > 1)):
+        turned = leading @ turn[:count, :count]
+        sizes = power(turned)
+        left, _, right = np.linalg.svd(leading.conj().T @ (turned * (sizes - sizes.mean(0))))
+        turn[:count, :count] = left @ right
+    turned = x @ turn
+    yield (turned / (1 + np.exp((_ZERO - power(turned) / noise.entries) / 2))) @ turn.conj().T
+
+
+def by_neighbours(x: Array, noise: Noise, weights: Array) -> Iterator[Array]:
+    """For rows in clusters or along a curve: the mean of the other rows that are near each.
+
+    `weights` say how much each vector counts in a distance.
+    """
+    if x.shape[1] < 3:
+        return
+    step = -(-x.shape[1] // max(_PAIRS // x.shape[1], _ANCHORS))
+    points = np.ascontiguousarray((x - x[:1].mean(1, keepdims=True)) * weights**0.5).view(float)
+    anchors, width = points[:, ::step], _REACH * np.linalg.norm(weights)
+    # Less the part of the squared distance that is alike for all anchors, or that is their noise.
+    offset = (anchors**2).sum(-1)[:, None] - noise.entries[::step].T * weights.sum()
+    offset = offset / width + np.log(noise.entries[::step].T)
+    values, means = np.concatenate([x[:, ::step], 1 + 0 * x[:, ::step, :1]], -1), []
+    for rows in np.array_split(np.arange(x.shape[1]), 1 + x.shape[1] * len(offset[0].T) // _CHUNK):
+        near = points[:, rows] @ (anchors.swapaxes(1, 2) * (2 / width))
+        near -= offset
+        own = rows[rows % step == 0]
+        near[:, own - rows[0], own // step] = -np.inf
+        near -= near.max(-1, keepdims=True)
+        sums = np.exp(np.maximum(near, -60, out=near), out=near) @ values
+        means.append(sums[..., :-1] / sums[..., -1:])
+    yield np.concatenate(means, 1)

@@ -1,0 +1,67 @@
+"""Denoises one side's singular vectors, by the mix of smoothers that Stein's estimate prefers.
+
+A vector is the true one plus Gaussian noise of known variance. So the squared error of any denoiser
+can be estimated without the truth, from its divergence; and one random probe measures that.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+import torch
+from scipy.ndimage import convolve1d
+
+from ..._checks import Array
+from ..noise.whitening import Side
+from . import smoothers
+
+_STEP = 0.02  # of the probe. Its power biases the divergence by the square of this.
+# A smoother that changes only a few entries has a divergence that is mostly chance.
+_RIDGE = 10.0
+# Neighbouring vectors have like structure, and lend each other this weight.
+_NEIGHBOURS = np.array([0.4, 0.4, 1, 0.4, 0.4])
+# James and Stein's price for each weight, which is 1 for an exact divergence; and the variance that
+# the probe adds.
+_PRICE, _PROBE = 2.0, 0.3
+
+
+def correction(x: Array, signal: Array, side: Side) -> Array:
+    """What to add to ``signal * x``, which is best for vectors without structure.
+
+    `x` is (size, vectors), whitened, with noise of variance 1. `signal` is the share of each that
+    is not noise. The result is in the units that `side` restores.
+    """
+    size, variances = len(x), side.variances(len(x))
+    unit, source = np.sqrt(variances.mean()), np.random.default_rng(0)
+    probe = source.choice([-1.0, 1.0], x.shape).astype(x.dtype)
+    if np.iscomplexobj(x):
+        probe *= np.exp(2j * np.pi * source.random(x.shape))
+    x, probe = side.restore(torch.from_numpy(np.stack([x, probe]))).numpy() / unit
+    waves = side.correlation.std**2 if side.correlation else np.ones(size)
+    noise = smoothers.Noise(*((v / v.mean())[:, None] for v in (variances, waves)))
+
+    both, std = np.stack([x, x + _STEP * probe]), np.sqrt(noise.entries)
+    found = np.stack(
+        [
+            *smoothers.by_frequency(both, noise),
+            *smoothers.by_pieces(both, noise),
+            *smoothers.by_size(both, noise),
+            *smoothers.by_neighbours(both, noise, signal),
+        ]
+    )
+    # Each entry's error counts in units of its own noise, so that small lines are not given up.
+    found, x, probe = found / std, x / std, probe / std
+    divergence = _inner(found[:, 1] - found[:, 0], probe) / _STEP
+    # The right multiple of x itself is known, so only what is orthogonal to it is weighted.
+    along = _inner(found[:, 0], x) / _inner(x, x)
+    changes = (found[:, 0] - along[:, None] * x).transpose(2, 0, 1)
+    gains = (along * _inner(probe, probe) - divergence).T
+    overlaps = (changes.conj() @ changes.swapaxes(1, 2)).real + _RIDGE * np.eye(len(found))
+    overlaps, gains = (convolve1d(M, _NEIGHBOURS, 0, mode="constant") for M in (overlaps, gains))
+    weights = np.linalg.solve(overlaps, gains[..., None])[..., 0]
+    gained, chance = (weights * gains).sum(-1), _PRICE * len(found) * (1 - signal + _PROBE)
+    weights *= (1 - chance / np.maximum(gained, chance))[:, None]
+    return (weights[:, None] @ changes)[:, 0].T * (std * unit)
+
+
+def _inner(first: Array, second: Array) -> Array:
+    return np.einsum("...ik,ik->...k", first, second.conj()).real
