@@ -46,7 +46,9 @@ def best(
         return None, None
     firsts = [solutions_of(contender)[0] for contender in tried]
     floor = max((s.noise_std for s in firsts if s.has_floor and not s.fitted), default=math.inf)
-    chosen = max(tried, key=lambda each: np.median(_merits(solutions_of(each), floor)))
+    passed = [s for s in firsts if s.fitted and not s.rejected]
+    fading = max((s.noise_std for s in passed if _fades(s)), default=0)
+    chosen = max(tried, key=lambda each: np.median(_merits(solutions_of(each), floor, fading)))
     ours, *more = solutions_of(chosen)
     return chosen, None if more or _is_clear(ours) else _rival(ours, firsts)
 
@@ -62,14 +64,18 @@ def settles(solution: Solution) -> bool:
     return not solution.rejected
 
 
-def _merits(solutions: list[Solution], floor: float) -> list[float]:
-    """The log variance of the noise that a model finds, less what of it may be signal."""
+def _merits(solutions: list[Solution], floor: float, fading: float) -> list[float]:
+    """The log variance of the noise that a model finds, less what of it may be signal.
+
+    `floor` is the highest level that shows without fitting. `fading` is the highest at which a good
+    fit sees the signal fade; a gap under that level is chance.
+    """
     merits = []
     for solution in solutions:
         fit, rejected = solution.fit, solution.rejected
         merit = 2 * math.log(solution.noise_std) if solution.noise_std else -math.inf
         # A batch pins its pattern down, so no signal goes into that.
-        if solution.fitted and len(solutions) == 1 and (rejected or _fades(solution)):
+        if solution.fitted and len(solutions) == 1 and (rejected or solution.noise_std <= fading):
             merit = min(merit, 2 * math.log(floor) + math.log(_CREDIBLE)) if rejected else merit
             merit -= _PER_RANK * fit.rank / len(fit.s) + _NO_GAP * (fit.crowded and fit.weak)
             merit -= _PER_SMOOTHNESS * min(solution.smoothness)

@@ -126,10 +126,7 @@ def _whitening_side(rows: Tensor) -> tuple[Side, CovarianceEstimate]:
 
 
 def _edge(spectrum: Array, rows: float) -> tuple[float, float]:
-    """The edge of a sample covariance with this population, and the scale of its wandering.
-
-    El Karoui, Annals of Probability 35 (2007).
-    """
+    """The edge of a sample covariance with this population, and the scale of its wandering."""
     top = spectrum.max()
 
     def moment(u: float, order: int) -> float:
@@ -143,7 +140,8 @@ def _edge(spectrum: Array, rows: float) -> tuple[float, float]:
 def _from_the_bulk(s: Array, bulk: Array, length: int) -> tuple[Array, Array]:
     """The clean values behind `s`, and the shares to keep, under noise with any spectrum.
 
-    Nadakuditi's OptShrink, IEEE Transactions on Information Theory 60 (2014).
+    This is OptShrink: with D the product of both sides' transforms of the bulk, a value is
+    ``D^(-1/2)``, and is shrunk to ``-2 D / D'``.
     """
     ratios = (bulk / s[:, None]) ** 2
     # Sums of s^2 / (s^2 - b^2) on each side, and of minus their slopes in log s, over the values b.

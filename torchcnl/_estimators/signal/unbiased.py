@@ -6,7 +6,7 @@ and those of new rows too small, by the same factor: a row left out of the fit w
     its own / (1 + sum_j x_j / (x - x_j) / rows),
 
 where x is the component's eigenvalue and the x_j are those of the rest. The geometric mean of both
-spreads is that of the population. See Dey and Lee, Journal of Multivariate Analysis 173 (2019).
+spreads is that of the population.
 """
 
 from __future__ import annotations
