@@ -17,7 +17,7 @@ from .._checks import Array
 from .._noise.law import edge
 from .blocks import Blocks
 from .inputs import subtract_mean
-from .linalg import gram_matrix, unit_of
+from .linalg import gram_matrix, squares, unit_of
 from .problem import Answer, Problem
 from .reduce.steps import Undo, unchanged
 
@@ -31,12 +31,9 @@ def count(problem: Problem) -> tuple[Problem, Undo]:
 
     def undo(answer: Answer) -> Answer:
         Y, rows = problem.Y, problem.Y.shape[-2] + problem.extra_rows
-        scatter = answer.gram
-        if scatter is not None and problem.mean_dim is None:
-            total, before = Y.sum(-2, keepdim=True), _variances(scatter)
-            scatter = torch.baddbmm(scatter, total.mH, total, alpha=-1 / Y.shape[-2])
-            scatter = None if (_variances(scatter) < _CANCELLED * before).any() else scatter
-        ranks = of_table(Y, rows) if scatter is None else _of_scatter(scatter, rows)
+        centred = problem.mean_dim is not None
+        ranks = None if answer.gram is None else _of_gram(answer.gram, Y, centred, rows)
+        ranks = of_table(Y, rows) if ranks is None else ranks
         pairs = zip(answer.solutions, ranks.tolist(), strict=True)
         return answer._replace(solutions=[replace(s, major=rank) for s, rank in pairs])
 
@@ -74,9 +71,16 @@ def _standardised(Y: Tensor) -> tuple[Tensor, Tensor]:
     return Z.mul_(_inverse(sizes)), (sizes > 0).sum((1, 2))
 
 
-def _of_scatter(scatter: Tensor, rows: int) -> Array:
-    scale = _inverse(_variances(scatter).sqrt())
-    return _above_edge((scatter * scale[:, None]).mul_(scale[..., None]), rows, (scale > 0).sum(1))
+def _of_gram(gram: Tensor, Y: Tensor, centred: bool, rows: int) -> Array | None:
+    """From the Gram matrix of `Y`, which is at hand. None if its means are too large for that."""
+    total = gram[:, 0] * 0 if centred else Y.sum(-2) / Y.shape[-2] ** 0.5
+    variances = _variances(gram) - squares(total)
+    if (variances < _CANCELLED * _variances(gram)).any():
+        return None
+    scale = _inverse(variances.sqrt())
+    correlations = torch.addcmul(gram, total.conj()[..., None], total[:, None], value=-1)
+    correlations.mul_(scale[:, None]).mul_(scale[..., None])
+    return _above_edge(correlations, rows, (scale > 0).sum(1))
 
 
 def _above_edge(correlations: Tensor, rows: int, columns: Tensor) -> Array:
@@ -85,6 +89,6 @@ def _above_edge(correlations: Tensor, rows: int, columns: Tensor) -> Array:
     limit = edge(freedom, np.maximum(columns.cpu().numpy(), 1), beta) / freedom
     shifted = correlations.cpu().to(torch.complex64 if beta == 2 else torch.float32)
     _variances(shifted).sub_(torch.from_numpy(limit)[:, None])
-    factor, pivots, _ = torch.linalg.ldl_factor_ex(shifted, hermitian=True)
+    factor, pivots, _ = torch.linalg.ldl_factor_ex(shifted.mT, hermitian=True)
     # A pivot of two rows has one eigenvalue of each sign.
     return (((pivots > 0) & (_variances(factor) > 0)).sum(1) + (pivots < 0).sum(1) // 2).numpy()

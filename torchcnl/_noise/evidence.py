@@ -16,7 +16,12 @@ from scipy.special import betaln, gammaln
 
 from .._backends import native
 from .._checks import Array
+from .law import count_above_edge
 
+# Up to this size every rank is scored. Above it a thinned spectrum of this size locates the rank,
+# and a window of ranks is scored at full size.
+_EXHAUSTIVE = 1024
+_WINDOW = 32
 _TABLE_SIZE = 1 << 16  # entries of the (matrix, rank, value) tables worked on at once
 
 # A gap is predicted from the last 4 and the last 16. With these probabilities it is instead a
@@ -45,16 +50,15 @@ class Posterior:
 
 def posterior(s: Array, p: float, beta: int) -> Posterior:
     """For positive descending singular values `s` of shape (batch, d)."""
-    evidence, variance = _score(s, p, beta, 0, s.shape[-1])
-    possible = np.isfinite(variance)
-    evidence = np.where(possible, evidence, -1 / _TINY)
-    weight = np.exp(evidence - evidence.max(-1, keepdims=True))
-    weight /= weight.sum(-1, keepdims=True)
-    low, rank, high = ((weight.cumsum(-1) < share).sum(-1) for share in (0.05, 0.5, 0.95))
-    level, rows = np.log(np.where(possible, variance, 1)) / 2, np.arange(len(s))
-    doubt = (weight * np.abs(level - level[rows, rank, None])).sum(-1)
-    mean = evidence[rows, rank] / s.shape[-1]
-    return Posterior(rank, variance[rows, rank], doubt, low, high, mean)
+    d = s.shape[-1]
+    size = len(s) if d <= _EXHAUSTIVE else 1
+    parts = [
+        _summarize(*_score(chunk, p, beta, 0, d), 0)
+        if d <= _EXHAUSTIVE
+        else _search(chunk, p, beta)
+        for chunk in np.split(s, range(size, len(s), size))
+    ]
+    return Posterior(*(np.concatenate(column) for column in zip(*parts, strict=True)))
 
 
 def variance_at(s: Array, p: float, beta: int, rank: Array) -> Array:
@@ -64,6 +68,39 @@ def variance_at(s: Array, p: float, beta: int, rank: Array) -> Array:
     plain = _from_here_on(s * s)[rows, rank] / ((s.shape[-1] - rank) * (p - rank))
     # The correction for the signal's push diverges if values inside the bulk are called signal.
     return np.minimum(found, 1.1 * plain)
+
+
+def _search(s: Array, p: float, beta: int) -> tuple[Array, ...]:
+    d = s.shape[-1]
+    thinning = d / _EXHAUSTIVE
+    thinned = s[:, ((np.arange(_EXHAUSTIVE) + 0.5) * thinning).astype(int)]
+    rough = posterior(thinned, p / thinning, beta)
+    variance = rough.variance / thinning
+    for _ in range(3):
+        rank = min(int(count_above_edge(s, variance, p, beta)[0]), d - 1)
+        refined = _score(s, p, beta, rank, rank + 1)[1][:, 0]
+        variance = np.where(np.isfinite(refined), refined, variance)
+    for _ in range(8):
+        first = min(max(rank - _WINDOW // 2, 0), d - _WINDOW)
+        found = _summarize(*_score(s, p, beta, first, first + _WINDOW), first)
+        moved, rank = abs(int(found[0][0]) - rank), int(found[0][0])
+        if moved < _WINDOW // 4:
+            break
+    variance = np.where(np.isfinite(found[1]), found[1], variance)
+    return found[0], variance, np.maximum(found[2], rough.doubt), *found[3:5], rough.evidence
+
+
+def _summarize(evidence: Array, variance: Array, first: int) -> tuple[Array, ...]:
+    possible = np.isfinite(variance)
+    evidence = np.where(possible, evidence, -1 / _TINY)
+    weight = np.exp(evidence - evidence.max(-1, keepdims=True))
+    weight /= weight.sum(-1, keepdims=True)
+    median = (weight.cumsum(-1) < 0.5).sum(-1, keepdims=True)
+    low, high = (first + (weight.cumsum(-1) < share).sum(-1) for share in (0.05, 0.95))
+    level = np.log(np.where(possible, variance, 1)) / 2
+    doubt = (weight * np.abs(level - np.take_along_axis(level, median, -1))).sum(-1)
+    variance, evidence = (np.take_along_axis(M, median, -1)[:, 0] for M in (variance, evidence))
+    return first + median[:, 0], variance, doubt, low, high, evidence / possible.shape[-1]
 
 
 def _score(s: Array, p: float, beta: int, first: int, stop: int) -> tuple[Array, Array]:
