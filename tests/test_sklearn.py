@@ -96,6 +96,7 @@ def test_unbiased_scores_of_training_rows_and_new_ones_agree(rng, spread):
     np.testing.assert_allclose(scores[:100].std(0), scores[100:].std(0), rtol=0.15)
     np.testing.assert_allclose(scores[:100].var(0, ddof=1), fair.explained_variance_)
     np.testing.assert_allclose(scores[:100], CauchyPCA(unbiased=True).fit_transform(known))
+    np.testing.assert_allclose(scores[:100], fair.transform(known.astype("f4")), atol=1e-3)
     assert spread > 1 or scores[100:].std(0) == pytest.approx(np.hypot([7, 4], 1), rel=0.15)
 
 
@@ -105,5 +106,8 @@ def test_the_major_components_and_a_sample_of_the_noise(rng):
     with pytest.warns(torchcnl.ReliabilityWarning):
         assert CauchyPCA(keep="major_rank").fit_transform(X).shape == (500, 2)
     assert CauchyPCA(noise_sample=rng.normal(size=(90, 30)) @ mixer.T).fit(X).n_components_ == 2
+    frame = pd.DataFrame(X).add_prefix("x")
+    with pytest.raises(ValueError, match="same order"):
+        CauchyPCA(noise_sample=frame.iloc[:, ::-1]).fit(frame)
     with pytest.raises(ValueError, match="keep"):
         CauchyPCA(keep=3).fit(X)

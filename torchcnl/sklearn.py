@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from dataclasses import replace as _replace
 from typing import Any, Self
 
 import numpy as np
@@ -11,6 +10,7 @@ from . import _checks
 from ._estimators.covariance.api import estimate_covariance as _estimate_covariance
 from ._estimators.signal import sources as _sources
 from ._estimators.signal.options import Options as _Options
+from ._estimators.signal.options import require_same_columns as _require_same_columns
 from ._estimators.signal.unbiased import Unbiasing as _Unbiasing
 from ._optional import require as _require
 
@@ -59,7 +59,7 @@ class CauchyPCA(_base.ClassNamePrefixFeaturesOutMixin, _base.TransformerMixin, _
             whole variance.
         unbiased: Put the scores of training rows and of new rows on one scale, that of the
             population. With many columns the former are otherwise too large, and the latter too
-            small. `transform` recognises a training row by its values.
+            small. `transform` takes a row for a training row if it equals one to four digits.
 
     Attributes:
         n_components_: That rank, but at least 1, so that a pipeline's next step has an input.
@@ -77,6 +77,7 @@ class CauchyPCA(_base.ClassNamePrefixFeaturesOutMixin, _base.TransformerMixin, _
 
     # For pickles from before these arguments.
     noise_sample, keep, unbiased = None, "rank", False
+    _unbiasing: _Unbiasing | None = None
 
     def __init__(
         self,
@@ -103,8 +104,20 @@ class CauchyPCA(_base.ClassNamePrefixFeaturesOutMixin, _base.TransformerMixin, _
         """Learn the components from the rows of `X`."""
         _checks.choice("keep", self.keep, ("rank", "major_rank"))
         X = given = _dense(_read(self, X, ensure_min_samples=2))
-        options = _Options(self.noise_std, True, self.noise, False, self.missing, self.outliers)
-        options = _replace(options, noise_sample=self.noise_sample)
+        options = _Options(
+            self.noise_std,
+            True,
+            self.noise,
+            False,
+            self.missing,
+            self.outliers,
+            None,
+            self.noise_sample,
+        )
+        _require_same_columns(
+            list(getattr(self.noise_sample, "columns", ())),
+            list(getattr(self, "feature_names_in_", ())),
+        )
         self.estimate_, clean = _sources.run(X, options, denoise=True)
         k = max(getattr(self.estimate_, self.keep), 1)
         self.n_components_ = self._n_features_out = k
@@ -125,7 +138,7 @@ class CauchyPCA(_base.ClassNamePrefixFeaturesOutMixin, _base.TransformerMixin, _
         self._projection = self.components_.T if plain else self._solver(self._weights)
         self._noise = noise.column_std.astype(float) ** 2
 
-        scores = X @ self._projection
+        scores, self._unbiasing = X @ self._projection, None
         if self.unbiased:
             self._unbiasing = _Unbiasing.of(given, X, self._projection, self._weights)
             scores = scores @ self._unbiasing.for_training
@@ -152,7 +165,7 @@ class CauchyPCA(_base.ClassNamePrefixFeaturesOutMixin, _base.TransformerMixin, _
         scores = rows @ self._projection
         for i in np.flatnonzero(holes.any(1)):
             scores[i] = rows[i] @ self._solver(self._weights * ~holes[i])
-        return (self._unbiasing(given, scores) if self.unbiased else scores) / self._scale()
+        return (self._unbiasing(given, scores) if self._unbiasing else scores) / self._scale()
 
     def get_covariance(self) -> Any:
         """That of the generative model: the signal's, plus each column's noise on the diagonal."""

@@ -160,7 +160,10 @@ def test_scores_components_and_a_sample_of_the_noise(frame, run, rng):
     found = torchcnl.decompose(frame, center=True, noise_sample=dark, refine=True)
     for name, expected in (("clean", found.clean), ("s", found.scores), ("c", found.components)):
         pd.testing.assert_frame_equal(pd.read_csv(f"{name}.csv", index_col=0), expected)
-    assert "no scores" in run("denoise dark.csv -o none.csv --scores none.npy").out
+    assert "no scores" in run("denoise dark.csv -o none.csv --scores none.npy").err
+    assert "the data itself" in run("rank data.csv --noise-sample data.csv", 1).err
+    dark.iloc[:, 1:].to_csv("fewer.csv", index=False)
+    assert "Rank: 3." in run("rank data.csv --drop x0 --noise-sample fewer.csv").out
     assert "both name" in run("denoise data.csv -o a.csv --scores a.csv", 1).err
     dark.iloc[:, ::-1].to_csv("other.csv", index=False)
     assert "same order" in run("rank data.csv --noise-sample other.csv", 1).err

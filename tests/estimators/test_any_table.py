@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import scipy.sparse
+from scipy.ndimage import gaussian_filter
 from scipy.signal import savgol_filter
 from sklearn.datasets import load_sample_image
 
@@ -174,7 +175,9 @@ def test_rare_events_have_the_level_of_all_their_entries(rng):
             assert found.noise_std == pytest.approx(Y.std(), rel=0.2)
 
 
-@pytest.mark.parametrize("codes", [(98, 99), (-97, -98, -99), (np.finfo("f4").min,)])
+@pytest.mark.parametrize(
+    "codes", [(98, 99), (-96, -97, -98, -99), (77, 88, 99), (np.finfo("f4").min,)]
+)
 def test_a_group_of_codes_is_flagged(rng, codes):
     Y = ratings(rng, 500, 2, 5, 5, 0)
     with pytest.warns(ReliabilityWarning, match="code for gaps"):
@@ -204,3 +207,21 @@ def test_counts_that_are_named_binomial_stay_within_their_bounds(rng):
     for Y in (rng.binomial(1, 0.99, (300, 40)), rng.binomial(1, 0.5, (12, 6))):
         clean = denoise(Y, noise="binomial")
         assert clean.min() >= 0 and clean.max() <= 1
+
+
+@quietly
+@pytest.mark.parametrize("level", [0.05, 0.2])
+def test_a_smooth_surface_is_not_taken_for_correlated_noise(rng, level):
+    surfaces = gaussian_filter(rng.normal(size=(5, 90, 60)), (0, 5, 5))
+    for A in surfaces / surfaces.std() + 5:
+        assert np.std(denoise(A + level * rng.normal(size=A.shape)) - A) < level
+
+
+@quietly
+def test_an_outlier_is_listed_in_every_copy_of_its_column(rng):
+    Y = low_rank(rng, 200, 30, 2) + rng.normal(size=(200, 30))
+    Y[5, 0] = 300
+    assert estimate_signal(np.c_[Y, Y[:, 0]], outliers="remove").outliers.tolist() == [
+        [5, 0],
+        [5, 30],
+    ]

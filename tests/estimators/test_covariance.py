@@ -163,6 +163,8 @@ def test_rows_of_two_regimes_do_no_worse_than_linear_shrinkage(rng, rows):
     ours, theirs = estimate_covariance(X[:rows]), ledoit_wolf(X[:rows])[0]
     assert held_out_cost(ours.covariance, X[rows:]) < held_out_cost(theirs, X[rows:]) + 0.1
     np.testing.assert_allclose(ours.precision @ ours.covariance, np.eye(50), atol=1e-8)
+    shuffled = estimate_covariance(rng.permutation(X[:rows])).covariance
+    assert np.linalg.norm(shuffled - ours.covariance) < 1e-3 * np.linalg.norm(shuffled)
 
 
 @pytest.mark.filterwarnings("ignore::torchcnl.ReliabilityWarning")

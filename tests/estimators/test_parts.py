@@ -195,9 +195,12 @@ def test_a_wrong_sample_is_named(rng):
     for factor in (0.6, 1.3):
         with pytest.warns(ReliabilityWarning, match="louder or quieter than noise_sample"):
             denoise(Y, noise_sample=factor * sample)
+    with pytest.warns(ReliabilityWarning, match="fewer independent rows than columns"):
+        low, high = estimate_signal(Y, noise_sample=sample[:15]).noise_std_interval
+    assert 1.05 < high / low < 1.3
     for wrong, message in (
-        (sample[:, 1:], "the 20 columns of Y"),
-        (sample[:3], "at least 5 rows"),
+        (sample[:, 1:], "20 columns"),
+        (sample[:3], "at least 10 rows"),
         (0 * sample, "does not vary"),
         (1j * sample, "both be real"),
         (np.where(sample > 2, np.nan, sample), "noise_sample has .* NaN"),

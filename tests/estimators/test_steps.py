@@ -166,5 +166,5 @@ def test_the_kernels_extremes_are_those_of_torch(rng):
     with mock.patch("torchcnl._backends.native.on_host", return_value=None):
         expected = survey._extremes(Y)
     np.testing.assert_array_equal(survey._extremes(Y), expected)
-    column = torch.tensor([3, 99, 1, 98, 2, 20, 30.0], dtype=torch.float64)
-    assert survey._extremes(column[None, :, None]).ravel().tolist() == [1, 20, 30, 99]
+    column = torch.tensor([3, 99, 1, 88, 2, 40, 30.0], dtype=torch.float64)
+    assert survey._extremes(column[None, :, None]).ravel().tolist() == [1, 30, 40, 99]

@@ -6,6 +6,7 @@ import functools
 import json
 import math
 import sys
+import warnings
 from argparse import Namespace
 from dataclasses import fields, replace
 from pathlib import Path
@@ -68,7 +69,7 @@ def run(arguments: Namespace) -> int:
             with writing.atomic(path, arguments.force) as draft, draft.open("wb") as file:
                 torch.save(result.model.state_dict(), file)
         else:
-            lines.append(f"Did not write {path}: at rank 0 there are no {target}.")
+            warnings.warn(f"{path} was not written: at rank 0 there are no {target}", stacklevel=1)
             continue
         lines.append(f"Wrote {path}.")
     _print(arguments, summary.record(result, source) if arguments.json else {}, lines)
@@ -137,7 +138,7 @@ def _signal(arguments: Namespace, source: Matrix, options: Options) -> tuple[Any
         arguments.shared_noise,
         arguments.missing,
         arguments.outliers,
-        noise_sample=_noise_sample(arguments.noise_sample, source, options),
+        noise_sample=_noise_sample(arguments, source, options),
         refine=wanted and arguments.refine,
     )
     if "impute" in arguments.missing or arguments.outliers == "remove":
@@ -154,10 +155,16 @@ def _signal(arguments: Namespace, source: Matrix, options: Options) -> tuple[Any
     return estimate, tables
 
 
-def _noise_sample(path: Path | None, source: Matrix, options: Options) -> Any:
-    if path is None:
+def _noise_sample(arguments: Namespace, source: Matrix, options: Options) -> Any:
+    if (path := arguments.noise_sample) is None:
         return None
-    sample = reading.read(path, options)
+    if path.resolve() == arguments.file.resolve() and arguments.noise_key in (None, options.key):
+        raise ValueError("--noise-sample names the data itself; name its sheet with --noise-key")
+    options = replace(options, key=arguments.noise_key)
+    try:
+        sample = reading.read(path, options)
+    except ValueError:  # it need not have the columns that the data was told to drop
+        sample = reading.read(path, replace(options, drop=()))
     require_same_columns(sample.column_names() or [], source.column_names() or [])
     return sample.values
 

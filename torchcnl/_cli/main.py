@@ -124,6 +124,7 @@ def build_parser() -> argparse.ArgumentParser:
             help="the model of the noise, such as white, levels, correlated, poisson or binomial",
         )
         add("--noise-sample", type=Path, metavar="FILE", help="rows of noise alone, read alike")
+        add("--noise-key", metavar="KEY", help="the array or the sheet in that file")
         add("--shared-noise", action="store_true", help="a stack has one pattern of noise")
         add("--outliers", choices=("keep", "remove"), default="keep", help="single wild entries")
     for name in ("rank", "denoise", "covariance"):

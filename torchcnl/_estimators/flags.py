@@ -147,6 +147,11 @@ OTHER_NOISE = Flag(
     "what the signal leaves is louder or quieter than noise_sample, which must have the same noise "
     "in the same units",
 )
+SMALL_SAMPLE = Flag(
+    Code.AMBIGUOUS,
+    "noise_sample has fewer independent rows than columns, so most of its covariance is a guess; "
+    "give twice as many",
+)
 UNREFINED = Flag(
     Code.UNREFINED,
     "refine=True needs a dense matrix in one process's memory, so only the singular values were "

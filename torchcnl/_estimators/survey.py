@@ -18,12 +18,12 @@ from .inputs import BLOCK, Data, double
 
 _FEWEST_CODES = 3  # an extreme value can repeat once by chance
 _FEWEST_OTHERS = 8  # values that show where the rest of a column lies
-# A code lies beyond the rest by over half of their range, and by more than three of their steps.
+# A code lies beyond the rest by over half of their range, and by three of their steps for each code.
 # It is 8 of their standard deviations away, which Gaussian values never are. That rises to 30 as it
 # fills from a quarter to half of its column, as the zeros of sparse data do.
 _BEYOND, _STEPS, _FAR = 0.5, 3, ((0.25, 0.5), (8, 30))
-# Codes come in groups, such as 97, 98 and 99: so many values, within this share of the range.
-_GROUP, _CLOSE = 3, 0.1
+# Codes come in groups, such as 77, 88 and 99: so many values, within this share of the range.
+_GROUP, _CLOSE = 5, 0.25
 _EXAMINED, _SAMPLED = 16, 1024  # the columns that are read whole; the rows of the others
 
 
@@ -108,10 +108,11 @@ def _count_if_far(column: Array, value: float) -> int:
     away = np.abs(column / unit - value / unit)
     close = away <= _CLOSE * away.max(initial=0)
     rest, count = np.unique(column[~close]) / unit, int((column == value).sum())
-    if (~close).sum() < _FEWEST_OTHERS or len(rest) < 2 or len(np.unique(away[close])) > _GROUP:
+    group = len(np.unique(away[close]))
+    if (~close).sum() < _FEWEST_OTHERS or len(rest) < 2 or group > _GROUP:
         return 0
-    away, far = away[~close], np.interp(close.mean(), *_FAR)
-    least = max(_BEYOND * np.ptp(rest), _STEPS * np.diff(rest).min())
+    away, far = away[~close] - away[close].max(initial=0), np.interp(close.mean(), *_FAR)
+    least = max(_BEYOND * np.ptp(rest), _STEPS * group * np.diff(rest).min())
     return count * bool(away.min() > least and away.mean() >= far * away.std())
 
 

@@ -9,7 +9,8 @@ import numpy as np
 from .._checks import Array
 
 # Quantiles of the Tracy-Widom laws.
-_TRACY_WIDOM = {
+TRACY_WIDOM = {
+    0.5: {1: -1.2686, 2: -1.8049},
     0.9: {1: 0.4501, 2: -0.5969},
     0.99: {1: 2.0234, 2: 0.4776},
     0.999: {1: 3.2722, 2: 1.3144},
@@ -21,14 +22,14 @@ def edge(p: Any, d: Any, beta: int, level: float = 0.99) -> Any:
     shift = 0.5 if beta == 1 else 0.0  # makes the real law accurate at small sizes
     rows, columns = np.sqrt(p - shift), np.sqrt(d - shift)
     scale = (rows + columns) * np.cbrt(1 / rows + 1 / columns)
-    return (rows + columns) ** 2 + _TRACY_WIDOM[level][beta] * scale
+    return (rows + columns) ** 2 + TRACY_WIDOM[level][beta] * scale
 
 
 def lower_edge(p: Any, d: Any, beta: int) -> Any:
     """What the least squared singular value is under once in a thousand. A square matrix has 0."""
     rows, columns = np.sqrt(p), np.sqrt(np.minimum(d, p))
     scale = (rows - columns) * np.cbrt(1 / columns - 1 / rows)
-    return np.maximum((rows - columns) ** 2 - _TRACY_WIDOM[0.999][beta] * scale, 0)
+    return np.maximum((rows - columns) ** 2 - TRACY_WIDOM[0.999][beta] * scale, 0)
 
 
 def count_above_edge(s: Array, variance: Array, p: float, beta: int, level: float = 0.99) -> Array:

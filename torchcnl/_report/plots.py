@@ -107,9 +107,8 @@ def _signal(left: Any, right: Any, result: Any, position: int) -> str:
     title += f", noise model: {kind}" if level else ""
     if result.major_rank is not None:
         major = to_numpy(result.major_rank).flat[position]
-        right.axvline(major + 0.5, color="C2", ls=":", lw=1, label="major rank")
+        right.axvline(major + 0.5, color="C2", ls=":", lw=1, label=f"major rank {major}")
         right.figure.supxlabel(RANK_ADVICE, fontsize="small")
-        title += f"; major rank {major}"
     right.legend()
     return title
 

@@ -53,7 +53,8 @@ def judge(
     """For an estimate with these `values` on the weighted and scaled rows' eigenvectors."""
     weights = rows.real.new_ones(len(rows)) if weights is None else weights
     costs = np.empty((len(_SHARES), len(rows)))
-    folds = np.random.default_rng(0).permutation(len(rows)) % _FOLDS
+    # Dealt by size, so that the folds are alike and owe nothing to the rows' order.
+    folds = squares(rows / scale).sum(1).argsort().argsort().cpu().numpy() % _FOLDS
     for fold in range(_FOLDS):
         held = torch.from_numpy(folds == fold).to(rows.device)
         X = rows - center * rows[~held].mean(0)

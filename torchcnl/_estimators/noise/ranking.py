@@ -28,6 +28,7 @@ _NO_GAP = 0.6  # for components that crowd the noise's edge, and so go on under 
 # What a wrong model can gain has no bound as the noise gets small. So a fit that fails its tests is
 # credited with at most this ratio to the variance of a floor that shows without fitting.
 _CREDIBLE = 3.5
+_SMOOTH = 0.5  # the strength of a correlation of 0.35 between neighbours
 _HIGH_RANK = 0.4  # of the shorter side; past it, a gap under `CLEAR` is no sign that a signal ends
 # A rival's variance over ours, beyond which the denoised matrix is in doubt too.
 _FAR_APART = (0.1, 2.0)
@@ -37,18 +38,20 @@ def best(
     contenders: Iterable[T], solutions_of: Callable[[T], list[Solution]]
 ) -> tuple[T | None, flags.Flag | None]:
     """The choice, and a flag if a model that was passed over gives another rank."""
-    tried = []
+    tried: list[T] = []
+    floors: list[Solution] = []
     for contender in contenders:
-        if np.mean([settles(solution) for solution in solutions_of(contender)]) > 0.5:
+        solutions = solutions_of(contender)
+        if np.mean([settles(s) and not _is_picture(s, floors) for s in solutions]) > 0.5:
             return contender, None
         tried.append(contender)
+        floors += [s for s in solutions[:1] if s.has_floor and not s.fitted]
     if not tried:
         return None, None
     firsts = [solutions_of(contender)[0] for contender in tried]
-    floor = max((s.noise_std for s in firsts if s.has_floor and not s.fitted), default=math.inf)
     passed = [s for s in firsts if s.fitted and not s.rejected]
     fading = max((s.noise_std for s in passed if _fades(s)), default=0)
-    chosen = max(tried, key=lambda each: np.median(_merits(solutions_of(each), floor, fading)))
+    chosen = max(tried, key=lambda each: np.median(_merits(solutions_of(each), floors, fading)))
     ours, *more = solutions_of(chosen)
     return chosen, None if more or _is_clear(ours) else _rival(ours, firsts)
 
@@ -64,29 +67,43 @@ def settles(solution: Solution) -> bool:
     return not solution.rejected
 
 
-def _merits(solutions: list[Solution], floor: float, fading: float) -> list[float]:
+def _merits(solutions: list[Solution], floors: list[Solution], fading: float) -> list[float]:
     """The log variance of the noise that a model finds, less what of it may be signal.
 
-    `floor` is the highest level that shows without fitting. `fading` is the highest at which a good
-    fit sees the signal fade; a gap under that level is chance.
+    `floors` have a noise floor without fitting. `fading` is the highest level at which a good fit
+    sees the signal fade; a gap under that level is chance.
     """
+    credible = _CREDIBLE * max((floor.noise_std for floor in floors), default=math.inf) ** 2
     merits = []
     for solution in solutions:
         fit, rejected = solution.fit, solution.rejected
         merit = 2 * math.log(solution.noise_std) if solution.noise_std else -math.inf
+        doubtful = rejected or solution.noise_std <= fading or _is_picture(solution, floors)
         # A batch pins its pattern down, so no signal goes into that.
-        if solution.fitted and len(solutions) == 1 and (rejected or solution.noise_std <= fading):
-            merit = min(merit, 2 * math.log(floor) + math.log(_CREDIBLE)) if rejected else merit
+        if solution.fitted and len(solutions) == 1 and doubtful:
+            merit = min(merit, math.log(credible)) if rejected else merit
             merit -= _PER_RANK * fit.rank / len(fit.s) + _NO_GAP * (fit.crowded and fit.weak)
             merit -= _PER_SMOOTHNESS * min(solution.smoothness)
         merits.append(merit - _REJECTED * rejected)
     return merits
 
 
+def _is_picture(solution: Solution, floors: list[Solution]) -> bool:
+    """Noise that is correlated along both axes has no wide floor far under it; a picture has."""
+    return min(solution.smoothness) > _SMOOTH and any(
+        not _is_high(floor) and _CREDIBLE * floor.noise_std**2 < solution.noise_std**2
+        for floor in floors
+    )
+
+
+def _is_high(solution: Solution) -> bool:
+    return solution.fit.rank > _HIGH_RANK * len(solution.fit.s)
+
+
 def _fades(solution: Solution) -> bool:
     """Whether the signal may go on under the noise's edge."""
     fit = solution.fit
-    return fit.weak or (fit.rank > _HIGH_RANK * len(fit.s) and fit.count_under(CLEAR) > 0)
+    return fit.weak or (_is_high(solution) and fit.count_under(CLEAR) > 0)
 
 
 def _is_clear(solution: Solution) -> bool:

@@ -18,6 +18,7 @@ from torch import Tensor
 
 from ..._checks import Array
 from ..._errors import ReliabilityWarning
+from ..._noise.law import TRACY_WIDOM
 from .. import flags
 from ..covariance.api import estimate_covariance
 from ..covariance.result import CovarianceEstimate
@@ -33,7 +34,6 @@ from .whitening import Side, Whitening
 _DRAWS = 6
 # The 99% point of Student's law for one more draw, in standard deviations of those six.
 _BETWEEN_DRAWS = 3.6
-_TRACY_WIDOM = {1: (-1.21, 3.23), 2: (-1.77, 2.25)}  # its mean, and its 99% point above that
 _OTHER_LEVEL = 1.3  # a ratio of variances, by which the bulk moves past the allowance for errors
 
 
@@ -43,11 +43,13 @@ class NoiseSample:
 
     Attributes:
         errors: (draws, columns): the eigenvalues of the true covariance, once whitened.
-        share: Of its rows, how many independent ones they are worth.
+        rows: How many independent rows the sample is worth.
+        share: That over its number of rows.
     """
 
     side: Side
     errors: Array
+    rows: int
     share: float
     axis: int = 1
 
@@ -66,7 +68,7 @@ class NoiseSample:
             errors.append(torch.linalg.svdvals(_whitening_side(drawn)[0].whiten(root)) ** 2)
         level = math.sqrt(side.variances(len(root)).mean())
         side = replace(side, levels=Levels(side.levels.std / level))
-        return cls(side, torch.stack(errors).numpy(), count / len(rows)), level * unit
+        return cls(side, torch.stack(errors).numpy(), count, count / len(rows)), level * unit
 
     @property
     def whitening(self) -> Whitening:
@@ -79,8 +81,9 @@ class NoiseSample:
         """What the top squared singular value of so many whitened rows stays under, 99 in 100."""
         count = max(rows * self.share, 1)
         edges, scales = np.array([_edge(spectrum, count) for spectrum in self.errors]).T
-        mean, tail = (point * scales.mean() for point in _TRACY_WIDOM[beta])
-        return rows * (edges.mean() + mean + math.hypot(tail, _BETWEEN_DRAWS * edges.std(ddof=1)))
+        usual, rare = (TRACY_WIDOM[level][beta] * scales.mean() for level in (0.5, 0.99))
+        beyond = math.hypot(rare - usual, _BETWEEN_DRAWS * edges.std(ddof=1))
+        return rows * (edges.mean() + usual + beyond)
 
     def fit(self, s: Array, sides: tuple[int, int], level: float, beta: int) -> SpectrumFit:
         """For the singular values of a whitened matrix with these `sides`."""
@@ -95,10 +98,12 @@ class NoiseSample:
         ratio = float(bulk @ bulk) / expected if len(bulk) else math.inf
         chance = 4 * math.hypot(np.log(self.errors.mean(1)).std(), math.sqrt(2 / max(expected, 1)))
         wrong = abs(math.log(max(ratio, 1e-300))) > math.log(_OTHER_LEVEL) + chance
-        ranks, flag = (rank, int((unit > 0.9 * limit).sum())), flags.OTHER_NOISE if wrong else None
-        return SpectrumFit(
-            s, max(sides), rank, level, a * level, ranks, kept, flag=flag, edge=limit * level
-        )
+        columns = self.errors.shape[1]
+        flag = flags.OTHER_NOISE if wrong else flags.SMALL_SAMPLE if self.rows < columns else None
+        ranks = rank, int((unit > 0.9 * limit).sum())
+        error = math.sqrt(self.side.redundancy / (2 * beta * self.rows * columns))
+        fit = SpectrumFit(s, max(sides), rank, level, a * level, ranks, kept, flag=flag)
+        return replace(fit, error=error, edge=limit * level)
 
     def model(self, covariance: Tensor, rows: int, level: float) -> Tensor:
         """That of this noise, plus the part of a `covariance` of so many rows that stands out."""

@@ -104,7 +104,11 @@ def _repair(problem: Problem) -> _Repair | None:
     if not (holes.any() or len(repair.outliers)):
         return None
     whole, clean = (M.index_select(axis, torch.tensor(first)) for M in (repair.whole, repair.clean))
-    return replace(repair, whole=whole, clean=clean)
+    removed = np.zeros(Y.shape, bool)
+    removed[tuple(repair.outliers.T)] = True
+    return replace(
+        repair, whole=whole, clean=clean, outliers=np.argwhere(removed.take(first, axis))
+    )
 
 
 def _repair_distinct(problem: Problem, Y: Tensor, distinct: list[Array]) -> _Repair:
@@ -121,7 +125,7 @@ def _repair_distinct(problem: Problem, Y: Tensor, distinct: list[Array]) -> _Rep
     if min(len(rows), len(columns)) < 2:
         return _by_regression(Y, np.zeros((0, 2), int))
     if problem.sample and problem.level is not None:
-        places = (_candidates(Y, present) if remove else present & ~present).nonzero().numpy()
+        places = _candidates(Y, present).nonzero().numpy() if remove else np.zeros((0, 2), int)
         model = partial(problem.sample.model, rows=len(Y), level=float(problem.level[0]))
         return _by_regression(Y, places, model)
     live = torch.from_numpy(rows[:, None]), torch.from_numpy(columns)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -65,8 +64,10 @@ def estimate_signal(
         >>> estimate.rank, estimate.noise.kind
         (5, 'levels')
     """
-    options = Options(noise_std, center, noise, shared_noise, missing, outliers, group)
-    return run(Y, replace(options, noise_sample=noise_sample))[0]
+    options = Options(
+        noise_std, center, noise, shared_noise, missing, outliers, group, noise_sample
+    )
+    return run(Y, options)[0]
 
 
 def denoise(
@@ -91,6 +92,7 @@ def denoise(
 
     With `refine`, the singular vectors are denoised too, as far as they are smooth, sparse or
     clustered. That uses the order of the rows and columns, and draws similar rows together.
+    A matrix for which it warns is not refined.
 
     Example:
         >>> rng = np.random.default_rng(0)
@@ -98,8 +100,18 @@ def denoise(
         >>> round(float(np.std(denoise(A + rng.normal(size=A.shape)) - A)), 1)
         0.3
     """
-    options = Options(noise_std, center, noise, shared_noise, missing, outliers, group)
-    options = replace(options, noise_sample=noise_sample, refine=refine, major=False)
+    options = Options(
+        noise_std,
+        center,
+        noise,
+        shared_noise,
+        missing,
+        outliers,
+        group,
+        noise_sample,
+        refine,
+        major=False,
+    )
     return run(Y, options, denoise=True, rank=False)[1]
 
 
@@ -130,8 +142,9 @@ def decompose(
         >>> np.allclose(found.mean + found.scores @ found.components, found.clean)
         True
     """
-    options = Options(noise_std, center, noise, shared_noise, missing, outliers, group)
-    options = replace(options, noise_sample=noise_sample, refine=refine)
+    options = Options(
+        noise_std, center, noise, shared_noise, missing, outliers, group, noise_sample, refine
+    )
     return parts.of(*run(Y, options, denoise=True), bool(center), group, Y)
 
 

@@ -20,7 +20,7 @@ from ..noise.select import MODELS
 from ..problem import Pattern
 from ..reduce import regression
 
-_FEWEST_ROWS = 5  # of a noise sample: the fewest that a covariance is estimated from without a flag
+_FEWEST_ROWS = 10  # of a noise sample; with fewer, a variance is not known to a factor of 2
 
 
 @dataclass(frozen=True)
@@ -34,9 +34,9 @@ class Options:
     missing: str = "error"
     outliers: str = "keep"
     group: Any = None
-    rough: bool = False
     noise_sample: Any = None
     refine: bool = False
+    rough: bool = False
     major: bool = True
 
     def __post_init__(self) -> None:
@@ -70,7 +70,7 @@ def _rows_of_noise(noise_sample: Any, data: Data, missing: str) -> Tensor:
     if given.batch or given.shape[1] != data.shape[1] or given.shape[0] < _FEWEST_ROWS:
         raise ValueError(
             f"noise_sample has shape {(*given.batch, *given.shape)}; it must be one matrix with "
-            f"the {data.shape[1]} columns of {data.name}, and at least {_FEWEST_ROWS} rows"
+            f"the data's {data.shape[1]} columns, and at least {_FEWEST_ROWS} rows"
         )
     if given.frame is not None and data.frame is not None:
         require_same_columns(list(given.frame.columns), list(data.frame.columns))
@@ -86,11 +86,11 @@ def _rows_of_noise(noise_sample: Any, data: Data, missing: str) -> Tensor:
 
 
 def require_same_columns(ours: list[Any], theirs: list[Any]) -> None:
-    for index, pair in enumerate(zip(ours, theirs, strict=False)):
+    for pair in zip(ours, theirs, strict=False):
         if pair[0] != pair[1]:
             raise ValueError(
-                f"noise_sample has the column {pair[0]!r} where the matrix has {pair[1]!r} "
-                f"(column {index}); give them the same columns, in the same order"
+                f"noise_sample has the column {pair[0]!r} where the matrix has {pair[1]!r}; "
+                "give them the same columns, in the same order"
             )
 
 

@@ -14,16 +14,19 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
-import torch
+from scipy.spatial import KDTree
 
 from ..._checks import Array
-from ..reduce.lines import fingerprints
+
+_SKETCH = 8  # random directions; two different rows do not agree in all of them
+_SAME = 1e-4  # of the rows' spread, which allows for a copy in single precision
 
 
 class Unbiasing(NamedTuple):
-    """The training rows' fingerprints, and what to multiply each kind of row's scores by."""
+    """A sketch of the training rows, and what to multiply each kind of row's scores by."""
 
     training: Array
+    directions: Array
     for_training: Array
     for_new: Array
 
@@ -39,12 +42,12 @@ class Unbiasing(NamedTuple):
         push = (ratios / np.maximum(1 - ratios, 1 / len(rest))).sum(1) / (len(Z) - 1)
         back, forth = np.linalg.pinv(turn @ mixing), turn @ mixing
         maps = (back * (1 + push) ** power @ forth for power in (-0.5, 0.5))
-        return cls(_prints(given), *(M.astype(centred.dtype) for M in maps))
+        directions = np.random.default_rng(0).normal(size=(Z.shape[1], _SKETCH)) * weights[:, None]
+        directions /= np.linalg.norm(Z) / len(Z) ** 0.5 or 1
+        for_training, for_new = (M.astype(centred.dtype) for M in maps)
+        return cls(np.nan_to_num(given) @ directions, directions, for_training, for_new)
 
     def __call__(self, rows: Array, scores: Array) -> Array:
-        known = np.isin(_prints(rows), self.training)[:, None]
+        distances = KDTree(self.training).query(np.nan_to_num(rows) @ self.directions)[0]
+        known = distances[:, None] < _SAME * _SKETCH**0.5
         return np.where(known, scores @ self.for_training, scores @ self.for_new)
-
-
-def _prints(rows: Array) -> Array:
-    return fingerprints(torch.from_numpy(np.where(np.isnan(rows), np.inf, rows).astype(float)))
