@@ -38,16 +38,25 @@ def rows(rng: np.random.Generator) -> Iterator[list[str]]:
     Y = torch.tensor(signal_plus_noise(rng, 2000, 1000, rng.uniform(0.2, 1, 400))[1])
     X = torch.tensor(rng.normal(size=(2000, 1000)) * population("clustered", 1000) ** 0.5)
     sharp, fading = patches(rng, np.linspace(1, 0.3, 8)), patches(rng, 2 / np.arange(1, 65))
+    low = torch.tensor(signal_plus_noise(rng, 2000, 1000, rng.uniform(0.4, 1, 5))[1])
+    turned = X @ torch.linalg.qr(torch.tensor(rng.normal(size=(1000, 1000)))).Q
     signal, svdvals = torchcnl.estimate_signal, torch.linalg.svdvals
     svd = partial(torch.linalg.svd, full_matrices=False)
     for name, ours, floor, data in (
         ("`estimate_signal`, 2,000 x 1,000, rank 400, over `svdvals`", signal, svdvals, Y),
         ("the same in float32", signal, svdvals, Y.float()),
+        ("the same at rank 5", signal, svdvals, low),
         (
             "`estimate_covariance`, 2,000 x 1,000, over the product and `eigh`",
             torchcnl.estimate_covariance,
             lambda X: torch.linalg.eigh(X.T @ X),
             X,
+        ),
+        (
+            "the same with columns of one variance",
+            torchcnl.estimate_covariance,
+            lambda X: torch.linalg.eigh(X.T @ X),
+            turned,
         ),
         (
             "`estimate_signal`, 1,000 patches of 125 x 64, rank 8, over `svdvals`",

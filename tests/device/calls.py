@@ -155,6 +155,7 @@ def test_a_step_of_fit_is_lean_and_never_waits(kind):
 )
 def test_signal_estimators(Y, options):
     agree(lambda Y: torchcnl.denoise(Y, **options), Y)
+    agree(lambda Y: torchcnl.decompose(Y, refine=True, **options).scores, Y)
     agree(lambda Y: torchcnl.estimate_signal(Y, **options).noise.column_std, Y)
 
 

@@ -11,6 +11,7 @@ from torch.testing import assert_close
 from benchmarks.noises import autoregressive, levels, low_rank
 from torchcnl._estimators import survey
 from torchcnl._estimators.blocks import Blocks
+from torchcnl._estimators.linalg import decompose
 from torchcnl._estimators.noise import outliers, ranking, select
 from torchcnl._estimators.noise.white import White
 from torchcnl._estimators.problem import Answer, Problem, Solution
@@ -168,3 +169,11 @@ def test_the_kernels_extremes_are_those_of_torch(rng):
     np.testing.assert_array_equal(survey._extremes(Y), expected)
     column = torch.tensor([3, 99, 1, 88, 2, 40, 30.0], dtype=torch.float64)
     assert survey._extremes(column[None, :, None]).ravel().tolist() == [1, 30, 40, 99]
+
+
+def test_a_few_leading_vectors_come_without_a_second_decomposition(rng):
+    Y = torch.tensor(low_rank(rng, 900, 700, 4, 6) + rng.normal(size=(900, 700)))[None]
+    found, counts = decompose(Y, vectors=False), np.array([4])
+    assert found.is_cheap(counts) and not found.is_cheap(counts + 1)
+    overlaps = torch.linalg.svd(Y).Vh[0, :4] @ found.vectors(counts)[0]
+    assert_close(overlaps.abs(), torch.eye(4).double(), atol=1e-9, rtol=0)

@@ -39,6 +39,18 @@ for rows, cut in ((200, 70), (70_000, 30_000), (70_000, 0)):
         sharded.covariance, torchcnl.estimate_covariance(Y).covariance, atol=1e-3, rtol=0
     )
 
+for rows in (300, 70_000):
+    Y = torch.randn(rows, 2).double() @ torch.randn(2, 30).double() + torch.randn(rows, 30) + 4
+    mine, options = slice(100, None) if rank else slice(100), {"center": True}
+    options["noise_sample"] = torch.randn(200, 30)
+    ours = torchcnl.decompose(Y[mine], group=dist.group.WORLD, **options)
+    whole = torchcnl.decompose(Y, **options)
+    assert ours.estimate.major_rank == whole.estimate.major_rank == whole.estimate.rank == 2
+    torch.testing.assert_close(
+        (ours.scores, ours.components, ours.mean),
+        (whole.scores[mine], whole.components, whole.mean),
+    )
+
 with warnings.catch_warnings(action="ignore", category=torchcnl.ReliabilityWarning):
     for seed in range(12):
         Y, options, has = hard.table(seed, long=True)

@@ -20,6 +20,7 @@ _SAFE = 1e60
 # Up to this side a matrix stays in cache, and csrc/cpu/eigen.h beats LAPACK's blocked routines.
 _SMALL = 256
 _PANELS = 4
+_FEWEST_VECTORS = 16  # a product with fewer takes as long, since it waits for memory
 _LARGEST_BATCH = 16384  # cuSOLVER's batched eigh is reported to fail past about 32,000
 
 Vectors = Callable[[Array], Tensor]
@@ -30,13 +31,16 @@ class Decomposition:
     """Of tall matrices (batch, p, d). `s` is descending, on the host.
 
     ``vectors(counts)`` is (batch, d, max(counts)), and zero past each matrix's count. Unless
-    `cheap`, it decomposes again.
+    that `is_cheap`, it decomposes again.
     """
 
     s: Array
     vectors: Vectors
     cheap: bool
-    gram: Tensor | None
+    gram: Tensor
+
+    def is_cheap(self, counts: Array) -> bool:
+        return self.cheap or _iterations(self.s**2, counts) is not None
 
 
 def unit_of(Y: Tensor) -> Tensor:
@@ -97,6 +101,8 @@ def decompose(Y: Tensor, vectors: bool, size: int | None = None) -> Decompositio
         def leading(counts: Array) -> Tensor:
             if not counts.any():
                 return gram[..., :0].clone()
+            if V is None and (steps := _iterations(powers, counts)):
+                return _first(_iterated(gram, int(counts.max()), steps), counts)
             return _first(eigh(gram)[1] if V is None else V, counts)
 
     s = np.sqrt(np.maximum(powers, 0))
@@ -111,7 +117,27 @@ def decompose(Y: Tensor, vectors: bool, size: int | None = None) -> Decompositio
         V[poor] = torch.nn.functional.pad(exact, (0, V.shape[-1] - exact.shape[-1]))
         return V
 
-    return Decomposition(s, accurate, True, None)
+    return Decomposition(s, accurate, True, gram)
+
+
+def _iterations(powers: Array, counts: Array) -> int | None:
+    """How many steps of subspace iteration give these vectors to 10 digits; None if too many."""
+    count, d = int(counts.max()), powers.shape[-1]
+    if not 0 < count < d or (powers[:, count - 1] <= 0).any():
+        return None
+    rate = np.clip((powers[:, count] / powers[:, count - 1]).max(), 1e-10, 0.99)
+    steps = int(np.log(1e-10 / d) / np.log(rate)) + 1
+    return steps if steps * max(count, _FEWEST_VECTORS) <= d // 2 else None
+
+
+def _iterated(gram: Tensor, count: int, steps: int) -> Tensor:
+    start = torch.randn(gram.shape[-1], count, generator=torch.Generator().manual_seed(0))
+    basis = start.to(gram)
+    for _ in range(steps):
+        basis = torch.linalg.qr(gram @ basis).Q
+    turn = eigh(basis.mH @ gram @ basis)[1]
+    assert turn is not None
+    return basis @ turn
 
 
 def _first(V: Tensor | None, counts: Array) -> Tensor:

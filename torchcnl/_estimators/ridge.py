@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from .._checks import Array
-from .linalg import gram_matrix, squares
+from .linalg import squares
 
 _QUANTILE = 0.75  # of the descending eigenvalues: noise, at any rank that levels can be fitted at
 
@@ -26,13 +26,10 @@ class Ridge(NamedTuple):
     W: Tensor  # Y M
 
     @classmethod
-    def of(
-        cls, Y: Tensor, s: Array, gram: Tensor | None = None, quantile: float = _QUANTILE
-    ) -> Ridge:
+    def of(cls, Y: Tensor, s: Array, gram: Tensor, quantile: float = _QUANTILE) -> Ridge:
         """`s` are the nonzero singular values."""
         root = _root(s, quantile, Y)
         eye = torch.eye(Y.shape[-1], dtype=Y.dtype, device=Y.device)
-        gram = gram_matrix(Y) if gram is None else gram
         upper = torch.linalg.cholesky_ex(gram + root**2 * eye, upper=True).L
         M, W = (torch.linalg.solve_triangular(upper, B, upper=True, left=False) for B in (eye, Y))
         return cls(M * root, W)
@@ -43,9 +40,9 @@ def _root(s: Array, quantile: float, Y: Tensor) -> Tensor:
     return torch.from_numpy(values).to(Y.device)[:, None, None]
 
 
-def sketched_levels(Y: Tensor, s: Array, gram: Tensor | None, probes: int) -> tuple[Array, Array]:
+def sketched_levels(Y: Tensor, s: Array, gram: Tensor, probes: int) -> tuple[Array, Array]:
     """Log variances of the rows, from what is left of a few random vectors, and of the columns."""
-    root, gram = _root(s, _QUANTILE, Y), gram_matrix(Y) if gram is None else gram
+    root = _root(s, _QUANTILE, Y)
     low, high = s[:, int(_QUANTILE * s.shape[-1])], s[:, 0]
     if not Y.is_complex() and ((high < 100 * low) & (low > 1e-12) & (high < 1e12)).all():
         Y, root, shifted = Y.float(), root.float(), gram.float()  # three digits are left

@@ -18,7 +18,7 @@ from .inputs import BLOCK, Data, double
 
 _FEWEST_CODES = 3  # an extreme value can repeat once by chance
 _FEWEST_OTHERS = 8  # values that show where the rest of a column lies
-# A code lies beyond the rest by over half of their range, and by three of their steps for each code.
+# A code lies beyond the rest by over half of their range, and by 3 of their steps for each code.
 # It is 8 of their standard deviations away, which Gaussian values never are. That rises to 30 as it
 # fills from a quarter to half of its column, as the zeros of sparse data do.
 _BEYOND, _STEPS, _FAR = 0.5, 3, ((0.25, 0.5), (8, 30))
@@ -53,7 +53,13 @@ def _gap_codes(data: Data, Y: Tensor, group: Any) -> list[flags.Flag | None]:
     for extreme, nearest, furthest in ((low, above, high), (high, below, low)):
         with np.errstate(over="ignore"):
             apart = np.abs(extreme - nearest) > _BEYOND * np.abs(nearest - furthest)
-        for i in np.flatnonzero((apart & (nearest != furthest)).any(-1)).tolist():
+        doubtful = (apart & (nearest != furthest)).any(-1)
+        if batch > 1 and group is None:  # most ends occur once, and are ruled out all together
+            matrices, columns = np.nonzero(apart & doubtful[:, None])
+            values = double(Y[matrices.tolist(), :, columns.tolist()]).cpu().numpy()
+            ties = (values == extreme[matrices, columns, None]).sum(-1)
+            doubtful &= np.bincount(matrices, ties, batch) >= _FEWEST_CODES
+        for i in np.flatnonzero(doubtful).tolist():
             codes[i] = codes[i] or _code(data, Y[i], extreme[i], apart[i], group)
     return codes
 

@@ -11,7 +11,7 @@ from torch import Tensor
 from ... import _checks
 from ..._checks import Array
 from .. import rounding
-from ..linalg import GRAM_LIMIT, eigh, gram_matrix
+from ..linalg import GRAM_LIMIT, eigh
 from .population import estimate_population, shrink
 
 # Under the model the misfit is at most about half the number of nodes.
@@ -103,6 +103,12 @@ def matrices(V: Tensor, values: Tensor, scale: Tensor, dtype: torch.dtype) -> tu
 
 
 def _compose(V: Tensor, values: Tensor) -> Tensor:
-    """V diag(values) V*, exactly Hermitian."""
-    matrix = gram_matrix((V * values.sqrt()).mH)
-    return (matrix + matrix.mH).div_(2)
+    """V diag(values) V*, exactly Hermitian. The block over the diagonal is only copied."""
+    half = len(V) // 2
+    scaled, matrix = V * values, torch.empty_like(V, memory_format=torch.contiguous_format)
+    for part in (slice(None, half), slice(half, None)):
+        block = scaled[part] @ V[part].mH
+        matrix[part, part] = (block + block.mH).div_(2)
+    matrix[half:, :half] = corner = scaled[half:] @ V[:half].mH
+    matrix[:half, half:] = corner.mH
+    return matrix

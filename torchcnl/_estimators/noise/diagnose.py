@@ -13,7 +13,7 @@ from torch import Tensor
 
 from ..._checks import Array
 from .. import flags, ridge
-from ..linalg import decompose
+from ..linalg import decompose, gram_matrix
 from ..problem import Solution
 from ..spectrum.estimate import quick_rank
 
@@ -24,7 +24,7 @@ def doubt_the_noise(Y: Tensor, s: Array, solutions: list[Solution], beta: int) -
     if not len(index):
         return solutions
     (p, d), solutions, Y = Y.shape[-2:], list(solutions), Y[index.tolist()]
-    M, W = ridge.Ridge.of(Y, s[index], quantile=0.5)
+    M, W = ridge.Ridge.of(Y, s[index], gram_matrix(Y), quantile=0.5)
     explained = set()
     columns, rows = ridge.column_levels(M), ridge.row_levels(W)
     for axis, by_column, by_row in (

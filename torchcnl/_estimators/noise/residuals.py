@@ -143,7 +143,7 @@ def correlation(R: Tensor, U: Tensor, V: Tensor) -> Array:
     return largest * (largest > 1.25 * _limit(p * d) / dof.flatten().sqrt().cpu().numpy())
 
 
-def has_loud_lines(Y: Tensor, s: Array, gram: Tensor | None, rank: Array) -> Array:
+def has_loud_lines(Y: Tensor, s: Array, gram: Tensor, rank: Array) -> Array:
     """For large matrices with a clear gap, without their singular vectors.
 
     Their spectra show any broad unevenness by themselves. What is left is lines that stand out.

@@ -168,7 +168,7 @@ class White:
         if (rejected | ~noisy).all():
             return rejected
         crowded = np.array([fit.crowded or fit.weak for fit in fits])
-        plain = not (self.decomposition.cheap or crowded.any() or odd.any() or extra_rows)
+        plain = not (self.decomposition.is_cheap(rank) or crowded.any() or odd.any() or extra_rows)
         values, gram = s[:, : min(self.sizes)], self.decomposition.gram
         if plain and rank.any() and not residuals.has_loud_lines(Y, values, gram, rank).any():
             return rejected

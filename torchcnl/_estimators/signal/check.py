@@ -24,11 +24,11 @@ _NEARLY_FULL, _TINY = 0.8, 10
 def against_the_data(
     solutions: list[Solution], data: Data, size: int, holes: bool, center: bool, group: Any
 ) -> list[Solution]:
-    """For matrices with `size` entries in all processes."""
+    """For matrices with `size` entries in all processes. Raises if the answer has overflowed."""
     allowed, checked = 1 + _BIAS + _ERRORS / math.sqrt(size), []
     for i, code in enumerate(survey.gap_codes(data, group)):
         solution, doubts = solutions[i], [code]
-        if not np.isfinite(solution.observed).all():
+        if not math.isfinite(solution.observed[0]):
             cause = code.message if code else "divide it by a constant"
             raise ValueError(
                 f"{data.name} is too large for its singular values to be held: {cause}"
