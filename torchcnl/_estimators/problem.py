@@ -115,7 +115,6 @@ class Solution:
         share: The noise's variance over all entries, as a share of that of `fit`.
         outliers: The row and the column of each.
         fitted: Whether the noise's pattern was fitted to the data.
-        confirmed: Whether the noise's floor is at a level that its model predicts.
         smoothness: The strength of its correlation along each axis.
         rejected: Whether what the signal leaves failed the tests of this noise model.
         bounds: Those of the signal's entries, if the noise model has any.
@@ -133,7 +132,6 @@ class Solution:
     share: float = 1.0
     outliers: Array | None = None
     fitted: bool = False
-    confirmed: bool = False
     smoothness: tuple[float, ...] = (0.0, 0.0)
     rejected: bool = False
     bounds: tuple[float, float] | None = None

@@ -106,7 +106,6 @@ class Candidate:
                 rows=np.sqrt(rows[i]) / row,
                 columns=np.sqrt(columns[i]) / column,
                 fitted=self.fitted,
-                confirmed=self.confirmed and self.exact,
                 smoothness=tuple(
                     s.correlation.strength if s.correlation else 0.0
                     for s in (whitening.rows, whitening.columns)
