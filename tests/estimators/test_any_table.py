@@ -8,7 +8,7 @@ import pytest
 import scipy.sparse
 from scipy.ndimage import gaussian_filter
 from scipy.signal import savgol_filter
-from sklearn.datasets import load_sample_image
+from sklearn.datasets import load_digits, load_sample_image
 
 from benchmarks.noises import autoregressive, genotypes, levels, low_rank, ratings
 from tests.estimators import hard
@@ -225,3 +225,10 @@ def test_an_outlier_is_listed_in_every_copy_of_its_column(rng):
         [5, 0],
         [5, 30],
     ]
+
+
+@quietly
+def test_a_fading_signal_of_high_rank_is_not_taken_for_a_pattern_of_the_noise(rng):
+    A = load_digits().data
+    found = estimate_signal(A + rng.normal(size=(3, *A.shape)))
+    np.testing.assert_allclose(found.noise_std, 1, rtol=0.05)

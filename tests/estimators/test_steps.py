@@ -9,7 +9,7 @@ import torch
 from torch.testing import assert_close
 
 from benchmarks.noises import autoregressive, levels, low_rank
-from torchcnl._estimators import survey
+from torchcnl._estimators import flags, survey
 from torchcnl._estimators.blocks import Blocks
 from torchcnl._estimators.linalg import decompose
 from torchcnl._estimators.noise import outliers, ranking, select
@@ -77,7 +77,7 @@ def contender(noise_std, last, rank=4, crowded=False, **fields):
     s = np.linspace(30, 10, 40)
     a = np.where(np.arange(40) < rank, last * noise_std * ((200 - rank) * (40 - rank)) ** 0.25, 0)
     fit = SpectrumFit(s, 200, rank, noise_std, a, (rank, rank), crowded=crowded)
-    return Solution(fit, s, a[:rank], 40, **fields)
+    return Solution(fit, s, a[:rank], 40, **fields).flagged(flags.FADES if crowded else None)
 
 
 def test_the_choice():

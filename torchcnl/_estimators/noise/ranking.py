@@ -82,7 +82,7 @@ def _merits(solutions: list[Solution], floors: list[Solution], fading: float) ->
         # A batch pins its pattern down, so no signal goes into that.
         if solution.fitted and len(solutions) == 1 and doubtful:
             merit = min(merit, math.log(credible)) if rejected else merit
-            merit -= _PER_RANK * fit.rank / len(fit.s) + _NO_GAP * (fit.crowded and fit.weak)
+            merit -= _PER_RANK * fit.rank / len(fit.s) + _NO_GAP * (flags.FADES in solution.flags)
             merit -= _PER_SMOOTHNESS * min(solution.smoothness)
         merits.append(merit - _REJECTED * rejected)
     return merits
