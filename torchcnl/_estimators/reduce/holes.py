@@ -101,7 +101,7 @@ def _repair(problem: Problem) -> _Repair | None:
     distinct = [np.ones(size, bool) for size in Y.shape]
     distinct[axis] = first == np.arange(len(first))
     repair = _repair_distinct(problem, lines.movedim(0, axis), distinct)
-    if not (holes.any() or len(repair.outliers)):
+    if repair is None or not (holes.any() or len(repair.outliers)):
         return None
     whole, clean = (M.index_select(axis, torch.tensor(first)) for M in (repair.whole, repair.clean))
     removed = np.zeros(Y.shape, bool)
@@ -111,7 +111,7 @@ def _repair(problem: Problem) -> _Repair | None:
     )
 
 
-def _repair_distinct(problem: Problem, Y: Tensor, distinct: list[Array]) -> _Repair:
+def _repair_distinct(problem: Problem, Y: Tensor, distinct: list[Array]) -> _Repair | None:
     remove, present = problem.remove_outliers, ~Y.isnan()
     # A row of zeros and a constant column have no noise, and are taken to go on so in their holes.
     noisy = (Y.nan_to_num() != 0).any(1).numpy() | agree_by_chance(Y, len(Y))
@@ -149,6 +149,8 @@ def _repair_distinct(problem: Problem, Y: Tensor, distinct: list[Array]) -> _Rep
             break
         removed = again
         completion, fit = solve(removed)
+    if not (removed.any() or problem.Y.isnan().any()):
+        return None
 
     places = removed.nonzero().numpy()
     places = np.c_[rows[places[:, 0]], columns[places[:, 1]]]
