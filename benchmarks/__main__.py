@@ -18,6 +18,7 @@ PARTS = (
     "parts",
     "tables",
     "polynomial",
+    "predictions",
     "networks",
     "training",
     "penalty",

@@ -116,7 +116,8 @@ struct SignalPlusNoise : SolvesForG {
   // The physical root is the Cauchy transform of a measure on [0, inf).
   template <class T> CNL_FN static bool physical(Cx<T> G, Cx<T> z, Units<T> u, T slack) {
     const T left = z.re * G.im, right = z.im * G.re;
-    return (G.im < 0) & (u.sigma2 * G.re < 1) & (pole(G, z, u).im > 0) &
+    const Cx<T> beta = T(1) - u.sigma2 * G;  // beside a hard edge, Im w is a difference of large terms
+    return (G.im < 0) & (beta.re > 0) & (pole(G, z, u).im > -slack * (beta.re * beta.re * z.im)) &
            (left + right <= slack * (magnitude(left) + magnitude(right)));
   }
 

@@ -8,6 +8,10 @@ class ConvergenceError(RuntimeError):
     """A fixed point was not found. No value is returned in its place."""
 
 
+class SingularError(ValueError):
+    """A model inverts a matrix that is singular at its present parameters."""
+
+
 class ReliabilityWarning(UserWarning):
     """An estimate was returned with ``reliable=False``. The message says why."""
 

@@ -5,33 +5,42 @@
 //   g = 1 / (z - level - u* eta right)    G = D + g right left
 #pragma once
 
-#include <complex>
+#include <algorithm>
+#include <cstdint>
 #include <vector>
 
+#include "factors.h"
 #include "sweep.h"
 
 namespace cnl::cpu::dyson {
 
-using Number = std::complex<double>;
 constexpr int kMostBlocks = 32;
 
-// Which entries of eta are not zero, and which entries of the summed G they read.
+// Which entries of eta are not zero, and which entries of the summed G the unknowns read. The first
+// `cavities` unknowns are square matrices of the given `sides`, two for each Haar letter.
 struct Pattern {
-  int t, entries, unknowns;
+  int t, entries, unknowns, cavities;
   const int64_t *entry, *unknown;  // (row, column) of each
+  std::vector<int> sides;
+
+  int rows() const { return entries + cavities; }  // of the coupling
+  int columns() const { return unknowns + 2; }
 };
 
-// One model's indices, field by field and padded with indices of no weight. Complex fields have
-// their imaginary parts after their real ones. The gradients have the same layout, and more fields.
+// One model's indices, padded with indices of no weight. Each run of kPadding has its fields side by
+// side, so that a sweep reads one stream. The gradients have the same layout, and more fields.
 struct Table {
-  int64_t size;
+  int64_t size, width;
   std::vector<double> data;
 
-  Table(int64_t indices, int fields) : size((indices + kPadding - 1) / kPadding * kPadding), data(2 * fields * size) {}
+  Table(int64_t indices, int fields)
+      : size((indices + kPadding - 1) / kPadding * kPadding), width(fields), data(2 * fields * size) {}
+  // Of the real part; the imaginary one is kPadding further.
+  CNL_FN int64_t place(int field, int64_t k) const { return (k / kPadding * width + field) * 2 * kPadding + k % kPadding; }
   void set(int field, int64_t k, Number value) {
-    data[2 * field * size + k] = value.real(), data[(2 * field + 1) * size + k] = value.imag();
+    data[place(field, k)] = value.real(), data[place(field, k) + kPadding] = value.imag();
   }
-  Number get(int field, int64_t k) const { return {data[2 * field * size + k], data[(2 * field + 1) * size + k]}; }
+  Number get(int field, int64_t k) const { return {data[place(field, k)], data[place(field, k) + kPadding]}; }
 };
 
 // `kWeights` holds an index's count, and in its imaginary part its share of the Cauchy transform.
@@ -39,21 +48,50 @@ struct Table {
 enum Field { kWeights, kLevel, kVector };
 inline int fields(int t) { return kVector + 2 * t + t * t; }
 
-// Where each of a sweep's sums stands. `size` has the moduli of the terms of `trace`.
+// Where each of a sweep's sums stands. `size` has the moduli of the terms of `trace`, and `g_size`
+// those of `g`.
 struct Slots {
-  int g, slope, trace, size, outer, products, count;
+  int g = 0, g_size = 1, slope = 2, trace = 3, size, outer, products, count;
 
-  explicit Slots(const Pattern& s)
-      : g(0), slope(1), trace(2), size(trace + s.t * s.t), outer(size + s.t * s.t),
-        products(outer + s.t * s.t), count(products + s.unknowns * s.entries) {}
+  CNL_FN Slots(int t, int unknowns, int entries)
+      : size(trace + t * t), outer(size + t * t), products(outer + t * t), count(products + unknowns * entries) {}
+};
+
+// Complex numbers, one for each of a few indices.
+template <int Width>
+struct Lanes {
+  using S = Simd<Width>;
+  using V = typename S::Vector;
+  using C = Cx<V>;
+
+  CNL_FN static C spread(Number x) { return {x.real() - V{}, x.imag() - V{}}; }
+  CNL_FN static Number total(const C& x) { return {S::total(x.re), S::total(x.im)}; }
+  CNL_FN static V modulus(const V& x) {
+    using Bits = decltype(x < x);
+    return V(Bits(x) & (Bits{} + INT64_MAX));
+  }
+  CNL_FN static V size(const C& x) { return modulus(x.re) + modulus(x.im); }
+  CNL_FN static C invert(const C& x) {
+    const V r = 1.0 / (x.re * x.re + x.im * x.im);
+    return {x.re * r, -x.im * r};
+  }
+  CNL_FN static C load(const Table& table, int field, int64_t k) {
+    const double* at = table.data.data() + table.place(field, k);
+    return {S::load(at), S::load(at + kPadding)};
+  }
+  CNL_FN static void add(double* to, int64_t stride, const C& x) {
+    S::store(to, S::load(to) + x.re), S::store(to + stride, S::load(to + stride) + x.im);
+  }
 };
 
 // `Fixed` is t if it is known when compiling, and otherwise 0.
 template <int Width, int Fixed>
-struct Index {
-  using S = Simd<Width>;
-  using V = typename S::Vector;
+struct Index : Lanes<Width> {
+  using L = Lanes<Width>;
+  using S = typename L::S;
+  using V = typename L::V;
   using C = Cx<V>;
+  using L::invert, L::size, L::spread;
   static constexpr int kSide = Fixed ? Fixed : kMostBlocks;
 
   const Pattern& pattern;
@@ -63,19 +101,7 @@ struct Index {
 
   CNL_FN Index(const Pattern& pattern, const Table& table, const Number* eta) : pattern(pattern), table(table), eta(eta) {}
   CNL_FN int t() const { return Fixed ? Fixed : pattern.t; }
-  CNL_FN static C spread(Number x) { return {V{} + x.real(), V{} + x.imag()}; }
-  CNL_FN static V size(const C& x) { return (x.re < 0 ? -x.re : x.re) + (x.im < 0 ? -x.im : x.im); }
-  CNL_FN static C invert(const C& x) {
-    const V r = 1.0 / (x.re * x.re + x.im * x.im);
-    return {x.re * r, -x.im * r};
-  }
-  CNL_FN C load(int field, int64_t k) const {
-    const double* at = table.data.data() + 2 * field * table.size + k;
-    return {S::load(at), S::load(at + table.size)};
-  }
-  CNL_FN static void add(double* to, int64_t stride, const C& x) {
-    S::store(to, S::load(to) + x.re), S::store(to + stride, S::load(to + stride) + x.im);
-  }
+  CNL_FN C load(int field, int64_t k) const { return L::load(table, field, k); }
 
   CNL_FN void solve(int64_t k, Number z) {
     const int n = t(), matrix = kVector + n;
@@ -155,7 +181,7 @@ struct SweepJob {
     using I = Index<Width, Fixed>;
     using C = typename I::C;
     I at(pattern, table, eta);
-    const Slots slot(pattern);
+    const Slots slot(pattern.t, pattern.unknowns, pattern.entries);
     const int n = at.t();
     std::fill_n(lanes, 2 * Width * slot.count, 0.0);
     for (int64_t k = 0; k < table.size; k += Width) {
@@ -164,6 +190,7 @@ struct SweepJob {
       const auto count = at.weights.re;
       const C weighted = count * at.g, share = at.weights.im * at.g;
       I::add(lanes + 2 * Width * slot.g, Width, share);
+      I::add(lanes + 2 * Width * slot.g_size, Width, C{I::modulus(share.re), I::modulus(share.im)});
       I::add(lanes + 2 * Width * slot.slope, Width, share * at.g);
       for (int i = 0; i < n; ++i) {
         const C scaled = at.g * at.right[i];
@@ -227,8 +254,8 @@ struct PullJob {
       C by_level = at.weights.im * I::spread(head), by_u[I::kSide], turned[I::kSide];
       for (int i = 0; i < n; ++i) by_level = by_level + at.left[i] * pushed[i];
       by_level = by_level * (at.g * at.g);
-      double* out = gradient.data.data() + k;
-      const int64_t size = gradient.size, stride = 2 * size;
+      double* out = gradient.data.data() + gradient.place(0, k);
+      constexpr int64_t size = kPadding, stride = 2 * size;
       I::add(out + stride * kLevel, size, by_level);
       for (int i = 0; i < n; ++i) {
         by_u[i] = turned[i] = C{};

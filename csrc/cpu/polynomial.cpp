@@ -22,37 +22,44 @@ struct Models {
   int64_t count, indices, points, parts;
   int threads;
 
-  Models(int t, const In<int64_t, 2>& entries, const In<int64_t, 2>& unknowns, const In<Number, 3>& fields,
-         const In<Number, 3>& coupling, const In<Number, 2>& z, int available)
+  Models(int t, const In<int64_t, 2>& entries, const In<int64_t, 2>& unknowns, const In<int64_t, 1>& sides,
+         const In<Number, 3>& fields, const In<Number, 3>& coupling, const In<Number, 2>& z, int available)
       : fields(fields), coupling(coupling), z(z),
-        pattern{t, int(entries.shape(0)), int(unknowns.shape(0)), entries.data(), unknowns.data()},
+        pattern{t, int(entries.shape(0)), int(unknowns.shape(0)), 0, entries.data(), unknowns.data(), {}},
         count(z.shape(0)), indices(fields.shape(1)), points(z.shape(1)),
         threads(cpu::threads_for(count * points / kPointsPerThread, available)) {
     parts = count ? (threads + count - 1) / count : 1;
+    for (size_t i = 0; i < sides.size(); ++i) {
+      require(0 < sides(i) && sides(i) <= t);
+      pattern.sides.push_back(int(sides(i))), pattern.cavities += int(sides(i) * sides(i));
+    }
     const auto inside = [t](const In<int64_t, 2>& places) {
       return places.shape(1) == 2 &&
              std::all_of(places.data(), places.data() + places.size(), [t](int64_t i) { return 0 <= i && i < t; });
     };
-    require(0 < t && t <= kMostBlocks && inside(entries) && inside(unknowns) &&
+    require(0 < t && t <= kMostBlocks && inside(entries) && inside(unknowns) && pattern.cavities <= pattern.unknowns &&
             has_shape(fields, {count, indices, kVector + t + t * t}) &&
-            has_shape(coupling, {count, pattern.entries, pattern.unknowns}));
+            has_shape(coupling, {count, pattern.rows(), pattern.columns()}));
   }
 
   Table table(int64_t row) const {
-    const int width = int(fields.shape(2));
-    Table found(indices, width);
-    for (int64_t k = 0; k < indices; ++k)
-      for (int field = 0; field < width; ++field) found.set(field, k, fields(row, k, field));
+    const bool compact = one_noise::suits(pattern);
+    Table found(indices, compact ? int(one_noise::kFields) : int(fields.shape(2)));
+    for (int64_t k = 0; k < indices; ++k) {
+      Number own[one_noise::kFields];
+      if (compact) one_noise::compact(&fields(row, k, 0), own);
+      for (int field = 0; field < found.width; ++field) found.set(field, k, compact ? own[field] : fields(row, k, field));
+    }
     return found;
   }
-  const Number* coupling_of(int64_t row) const { return coupling.data() + row * pattern.entries * pattern.unknowns; }
+  const Number* coupling_of(int64_t row) const { return coupling.data() + row * pattern.rows() * pattern.columns(); }
   int64_t first(int64_t part) const { return part * points / parts; }
 };
 
-void solve(int t, In<int64_t, 2> entries, In<int64_t, 2> unknowns, In<Number, 3> fields, In<Number, 3> coupling,
-           In<Number, 2> z, double d, In<double, 1> reach, Out<Number, 2> G, Out<Number, 3> x,
+void solve(int t, In<int64_t, 2> entries, In<int64_t, 2> unknowns, In<int64_t, 1> sides, In<Number, 3> fields,
+           In<Number, 3> coupling, In<Number, 2> z, double d, In<double, 1> reach, Out<Number, 2> G, Out<Number, 3> x,
            Out<int32_t, 2> sweeps, int available, bool avx2) {
-  const Models m(t, entries, unknowns, fields, coupling, z, available);
+  const Models m(t, entries, unknowns, sides, fields, coupling, z, available);
   require(has_shape(reach, {m.count}) && has_shape(G, {m.count, m.points}) && has_shape(sweeps, {m.count, m.points}) &&
           has_shape(x, {m.count, m.points, m.pattern.unknowns}));
   // Points go from left to right, so that each starts from its neighbour's root.
@@ -61,7 +68,7 @@ void solve(int t, In<int64_t, 2> entries, In<int64_t, 2> unknowns, In<Number, 3>
     const auto begin = order.begin() + row * m.points, end = begin + m.points;
     std::iota(begin, end, 0);
     const auto place = [&](int64_t j) { return is_finite(z(row, j).real()) ? z(row, j).real() : 0; };
-    std::sort(begin, end, [&](int64_t i, int64_t j) { return place(i) < place(j); });
+    std::stable_sort(begin, end, [&](int64_t i, int64_t j) { return place(i) < place(j); });
   }
   cpu::share_out(m.count * m.parts, m.threads, [&](int, int64_t job) {
     const int64_t row = job / m.parts, part = job % m.parts;
@@ -81,15 +88,16 @@ void solve(int t, In<int64_t, 2> entries, In<int64_t, 2> unknowns, In<Number, 3>
 }
 
 // The holomorphic slopes of sum(head * G). `by_fields` has those by u* after the fields' own.
-void backward(int t, In<int64_t, 2> entries, In<int64_t, 2> unknowns, In<Number, 3> fields, In<Number, 3> coupling,
-              In<Number, 2> z, double d, In<Number, 3> x, In<Number, 2> head, Out<Number, 2> by_z,
-              Out<Number, 3> by_fields, Out<Number, 3> by_coupling, int available, bool avx2) {
-  const Models m(t, entries, unknowns, fields, coupling, z, available);
-  const int width = cpu::dyson::fields(t), n = m.pattern.unknowns, couplings = m.pattern.entries * n;
+void backward(int t, In<int64_t, 2> entries, In<int64_t, 2> unknowns, In<int64_t, 1> sides, In<Number, 3> fields,
+              In<Number, 3> coupling, In<Number, 2> z, double d, In<Number, 3> x, In<Number, 2> head,
+              Out<Number, 2> by_z, Out<Number, 3> by_fields, Out<Number, 3> by_coupling, int available, bool avx2) {
+  const Models m(t, entries, unknowns, sides, fields, coupling, z, available);
+  const int width = cpu::dyson::fields(t), n = m.pattern.unknowns, couplings = m.pattern.rows() * m.pattern.columns();
   require(has_shape(x, {m.count, m.points, n}) && has_shape(head, {m.count, m.points}) &&
           has_shape(by_z, {m.count, m.points}) && has_shape(by_fields, {m.count, m.indices, width}) &&
-          has_shape(by_coupling, {m.count, m.pattern.entries, n}));
-  std::vector<Table> shares(m.count * m.parts, Table(m.indices, width));
+          has_shape(by_coupling, {m.count, m.pattern.rows(), m.pattern.columns()}));
+  const bool compact = one_noise::suits(m.pattern);
+  std::vector<Table> shares(m.count * m.parts, Table(m.indices, compact ? one_noise::kFields : width));
   std::vector<Number> coupled(shares.size() * couplings);
   cpu::share_out(m.count * m.parts, m.threads, [&](int, int64_t job) {
     const int64_t row = job / m.parts, part = job % m.parts;
@@ -105,8 +113,12 @@ void backward(int t, In<int64_t, 2> entries, In<int64_t, 2> unknowns, In<Number,
   std::fill_n(by_coupling.data(), by_coupling.size(), 0.0);
   for (int64_t job = 0; job < m.count * m.parts; ++job) {
     const int64_t row = job / m.parts;
-    for (int64_t k = 0; k < m.indices; ++k)
-      for (int field = 0; field < width; ++field) by_fields(row, k, field) += shares[job].get(field, k);
+    std::vector<Number> slopes(shares[job].width);
+    for (int64_t k = 0; k < m.indices; ++k) {
+      for (size_t field = 0; field < slopes.size(); ++field) slopes[field] = shares[job].get(int(field), k);
+      if (compact) one_noise::expand(&fields(row, k, 0), slopes.data(), &by_fields(row, k, 0));
+      else for (int field = 0; field < width; ++field) by_fields(row, k, field) += slopes[field];
+    }
     for (int i = 0; i < couplings; ++i) by_coupling.data()[row * couplings + i] += coupled[job * couplings + i];
   }
 }

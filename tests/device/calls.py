@@ -7,7 +7,7 @@ import pytest
 import torch
 
 import torchcnl
-from torchcnl.polynomial import Dense, Diagonal, Ginibre, PolynomialModel, Scalar
+from torchcnl.polynomial import Dense, Diagonal, Ginibre, Haar, PolynomialModel, Scalar, inverse
 
 from . import pretend
 from .pretend import DEVICE, state
@@ -70,6 +70,21 @@ def test_models_and_losses(kind):
         return torch.cat([g.flatten() for g in torch.autograd.grad(loss, model.parameters())])
 
     agree(gradient, matrix(), tolerance=2e-2)
+
+
+@pytest.mark.parametrize("kind", ["cw", "polynomial"])
+def test_predictions(kind):
+    def answers(Y):
+        model = torchcnl.CW(2, 9, Y[0, :2].abs())
+        if kind == "polynomial":
+            U = Haar(4)
+            model = PolynomialModel(inverse(U + U.H + Scalar(5.0))).to(Y.device)
+        found = [model.expect(lambda x: (x - Y[0, 0]) ** 2)]
+        found += [*model.support()[-1], model.quantile(0.9), model(-9.0)] if kind == "cw" else []
+        (slope,) = torch.autograd.grad(sum(found), model.parameters())
+        return torch.cat([torch.stack(found), slope.flatten()])
+
+    agree(answers, matrix())
 
 
 @pytest.mark.parametrize("shape", [(90, 30), (100, 120), (384, 384)])

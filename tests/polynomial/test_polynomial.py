@@ -12,7 +12,16 @@ from torch.testing import assert_close
 
 import torchcnl
 from benchmarks.polynomials import GALLERY, gram, ramp, random_polynomial
-from torchcnl.polynomial import Dense, Diagonal, Ginibre, PolynomialModel, Scalar, Wigner
+from torchcnl.polynomial import (
+    Dense,
+    Diagonal,
+    Ginibre,
+    Haar,
+    PolynomialModel,
+    Scalar,
+    Wigner,
+    inverse,
+)
 
 BACKENDS = pytest.mark.parametrize("backend", ["native", "torch"])
 Z = torch.cat([double([-1, 0, 0.3, 1, 2.5, 1e5]) + 1j * gamma for gamma in (1, 0.003)])
@@ -37,11 +46,15 @@ def sampling_error(model, z, draws):
 @pytest.mark.parametrize(("p", "d"), [(7, 7), (11, 5), (4, 9)])
 def test_the_built_in_models(backend, p, d):
     noise, B = Ginibre(p, d), ramp(-1, 2, p)
-    pairs = [(noise.H @ B @ noise, [B.values], torchcnl.CW(p, d, B.values))]
+    pairs = [(noise.H @ B @ noise, [B.values], torchcnl.CW(p, d, B.values.detach()))]
     if p >= d:
         A, sigma = ramp(0, 1, d, shape=(p, d)), Scalar(0.3)
         pairs.append(
-            (gram(A + sigma * noise), [A.values, sigma.value], torchcnl.SPN(p, d, A.values, 0.3))
+            (
+                gram(A + sigma * noise),
+                [A.values, sigma.value],
+                torchcnl.SPN(p, d, A.values.detach(), 0.3),
+            )
         )
     for expression, parameters, twin in pairs:
         ours = value_and_gradients(PolynomialModel(expression, backend), parameters)
@@ -113,6 +126,84 @@ def test_random_expressions_near_the_axis(seed):
     assert_close(model(x[3900:6100:200] + 1e-3j * width), low[3900:6100:200], rtol=1e-6, atol=0)
 
 
+@BACKENDS
+@pytest.mark.parametrize("unit", [1e-9, 1, 1e9])
+def test_inverses_and_rotations_that_cancel(backend, unit):
+    X, U, M = Ginibre(7, 4), Haar(4), Dense(np.random.default_rng(0).normal(size=(4, 4)))
+    W, z = gram(X @ ramp(1, 2, 4)), Z[:5] / 3
+    shifted = unit * (W + 1)
+    for expression, twin in (
+        (inverse(inverse(unit * W)) / unit, W),
+        (W @ inverse(shifted) @ W * unit, W - 1 + inverse(W + 1)),
+        (gram(unit * inverse(unit * (U + 3)) @ (U + 3) @ X.H), gram(X.H)),
+        (U @ (M + M.H) @ U.H + W, W + (V := Haar(4)).H @ (M + M.H) @ V),
+    ):
+        found = PolynomialModel(expression, "auto" if backend == "native" else backend)(z)
+        assert_close(found, PolynomialModel(twin)(z), rtol=1e-8, atol=0)
+
+
+@BACKENDS
+def test_kesten_mckay(backend):
+    model = PolynomialModel(sum(U + U.H for U in (Haar(5), Haar(5))), backend)
+    root = (Z - 12**0.5).sqrt() * (Z + 12**0.5).sqrt()
+    assert_close(model(Z), 3 / (Z + 2 * root), rtol=1e-9, atol=0)
+
+
+@pytest.mark.parametrize(
+    "argument",
+    [
+        lambda: Wigner(4) + 2,
+        lambda: Ginibre(4),
+        lambda: gram(Ginibre(3, 4)),
+        lambda: 1 + Haar(4),
+        lambda: Diagonal([0.0, 1, 2, 3]),
+    ],
+)
+def test_a_singular_inverse_is_named(argument):
+    term = inverse(argument())
+    model = PolynomialModel(gram(inverse(term + 1j) @ Ginibre(4)))
+    for call in (lambda: model(Z), model.sample, model.support):
+        with pytest.raises(ValueError, match=r"^inverse\(.* does not exist") as caught:
+            call()
+        assert "0+1j" not in str(caught.value) and "0-1j" not in str(caught.value)
+    model.check = False
+    assert model(Z).isnan().all()
+
+
+def test_an_inverse_inside_a_ring_of_eigenvalues():
+    model = PolynomialModel(gram(inverse(0.5 + Haar(5)))).double()
+    assert_close(model.support(), double([[4 / 9, 4]]))
+    assert_close(PolynomialModel(gram(0.5 + Haar(5)))(double(0)), double(-4 / 3))
+
+
+def test_fixed_letters_keep_their_graph():
+    leaf = torch.nn.Parameter(torch.tensor([1.0, 2.0]))
+    D, scale = Diagonal(leaf, learn=False), Scalar(2 * leaf[0], learn=False)
+    model = PolynomialModel(scale * gram(Ginibre(2) @ D @ Diagonal(np.ones(2), learn=False)))
+    model.expect(lambda x: x).backward()
+    assert_close(leaf.grad, torch.tensor([7.0, 4.0]))
+    assert not list(model.parameters()) and leaf.dtype == torch.float32
+    with pytest.warns(UserWarning, match="learn=False"):
+        Diagonal(2 * leaf)
+
+
+@pytest.mark.parametrize("start", [3, 1 / 3])
+def test_a_fit_of_rotations_and_inverses(start):
+    def build(factor):
+        U, gain, ridge = Haar(100), Scalar(1.5 * factor), Scalar(0.5 / factor)
+        D = ramp(0, 1, 100, learn=False)
+        return PolynomialModel(gain * U @ D @ U.H + inverse(gram(Ginibre(100)) + ridge))
+
+    data, model = build(1).sample(), build(start)
+    assert torchcnl.fit(model, data, steps=100).reliable
+    assert [p.item() for p in model.parameters()] == pytest.approx([1.5, 0.5], abs=0.08)
+    for loss in (
+        lambda model: torchcnl.CauchyNoiseLoss(0.2, num_samples=500)(model, data),
+        lambda model: torchcnl.SpectrumLoss(model)(data.diag()),
+    ):
+        assert loss(model) < loss(build(start))
+
+
 def test_a_dense_letter_that_is_diagonal():
     A, noise, C = ramp(0, 1, 4, shape=(6, 4)), Ginibre(6, 4), ramp(1, 2, 4)
     full = Dense(torch.eye(6, 4) * A.values.detach())
@@ -179,6 +270,9 @@ def test_both_losses_and_fit_recover_the_parameters(start, tmp_path):
         (lambda X, S: S * S, "multiply matrices with @"),
         (lambda X, S: S + torch.eye(2), "wrap it in"),
         (lambda X, S: Scalar(1.0), "matrix letter"),
+        (lambda X, S: inverse(X), "no inverse, since it is not square"),
+        (lambda X, S: inverse(Scalar(2.0)), "inverse takes a matrix"),
+        (lambda X, S: inverse(X.H @ X) @ S, r"the term inverse\(X.H @ X\) @ S"),
         (lambda X, S: Diagonal([1.0], (3, 2)), "not the diagonal"),
     ],
 )
@@ -190,9 +284,12 @@ def test_an_error_names_the_term(build, message):
 def test_symmetry_that_shows_only_when_multiplied_out():
     S, T, D, E = Wigner(3), Wigner(3), ramp(0, 1, 3), ramp(2, 1, 3)
     assert_close(PolynomialModel(S @ (S + T) + T @ (S + T))(Z), PolynomialModel((S + T) ** 2)(Z))
-    assert_close(
-        PolynomialModel(D @ E + S)(Z), PolynomialModel(Diagonal(D.values * E.values) + S)(Z)
-    )
+    for expression, values in (
+        (D @ E, D.values * E.values),
+        (D @ inverse(D @ E + 1), D.values / (D.values * E.values + 1)),
+    ):
+        twin = PolynomialModel(Diagonal(values, learn=False) + S)
+        assert_close(PolynomialModel(expression + S)(Z), twin(Z))
 
 
 @BACKENDS

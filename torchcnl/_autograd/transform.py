@@ -29,11 +29,12 @@ def cauchy_transform(
     """G and the status codes. Values are checked by the kernel, at no cost when they are good."""
     name = EQUATIONS[settings.model].parameter
     _checks.choice("backend", settings.backend, NAMES)
-    z = points_beside(theta, z, name)
+    if not (z := beside(theta, "z", z, name)).is_complex():
+        raise ValueError(f"z must be complex with Im z > 0, got {z.dtype}; add 1j * gamma")
     dtype = _checks.working_dtype(z.dtype, theta.dtype)
     batch = theta.shape[:-1]
     if sigma is not None:
-        sigma = _beside(theta, "sigma", sigma, name)
+        sigma = beside(theta, "sigma", sigma, name)
         if sigma.is_complex():
             raise TypeError(f"sigma must be real, got {sigma.dtype}")
         if sigma.dtype != dtype:
@@ -52,14 +53,7 @@ def cauchy_transform(
     return solve(z, theta, sigma, settings)
 
 
-def points_beside(theta: Tensor, z: Any, theta_name: str) -> Tensor:
-    z = _beside(theta, "z", z, theta_name)
-    if not z.is_complex():
-        raise ValueError(f"z must be complex with Im z > 0, got {z.dtype}; add 1j * gamma")
-    return z
-
-
-def _beside(theta: Tensor, name: str, value: Any, theta_name: str) -> Tensor:
+def beside(theta: Tensor, name: str, value: Any, theta_name: str) -> Tensor:
     """`value` as a tensor on theta's device. Plain numbers and lists take theta's precision."""
     if isinstance(value, Tensor):
         if value.device == theta.device:

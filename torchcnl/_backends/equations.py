@@ -77,10 +77,11 @@ class SignalPlusNoise(Equations):
 
     def physical(self, x: Any, z: Any, s2: Any, kappa: float, slack: Any) -> Any:
         left, right = z.real * x.imag, z.imag * x.real
+        beta = 1 - s2 * x.real
         return (
             (x.imag < 0)
-            & (s2 * x.real < 1)
-            & (self.pole(x, z, s2, kappa).imag > 0)
+            & (beta > 0)
+            & (self.pole(x, z, s2, kappa).imag > -slack * beta * beta * z.imag)
             & (left + right <= slack * (abs(left) + abs(right)))
         )
 

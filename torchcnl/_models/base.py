@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import itertools
 import math
 from collections.abc import Callable
@@ -13,11 +14,15 @@ from torch import Tensor, nn
 from .. import _checks
 from .._autograd.functions import Settings
 from .._autograd.tracing import can_branch
-from .._autograd.transform import cauchy_transform
+from .._autograd.transform import beside, cauchy_transform
 from .._backends import NAMES
+from .._backends.equations import EQUATIONS
 from .._backends.status import SolveStatus
 from .._devices import home
 from .._errors import warn
+from .._statistics.axis import on_axis
+from .._statistics.law import Law
+from .._statistics.methods import Statistics
 from .dilation import Dilation
 from .scaled import Chart, to_plain_
 
@@ -42,7 +47,7 @@ class _LastSolve:
         return _LastSolve, ()
 
 
-class SpectralModel(nn.Module):
+class SpectralModel(Statistics, nn.Module):
     """A model whose call is the Cauchy transform of its deterministic spectrum."""
 
     _version = 1  # of the state dict, kept in its metadata
@@ -107,11 +112,8 @@ class SpectralModel(nn.Module):
         if not (isinstance(value, Tensor) and value.is_floating_point()):
             return make_parameter(name, value, device, dtype).detach()
         if learn:
-            if value.requires_grad and torch.is_grad_enabled():
-                warn(
-                    f"{name} requires a gradient, but the model learns a copy of it, so none will "
-                    f"reach it. Pass learn=False to use it as it is, or pass {name}.detach()"
-                )
+            if value.requires_grad:
+                warn_of_copy(name)
             return make_parameter(name, value, device, dtype)
         if self.check and can_branch() and not value.is_meta:
             _checks.finite(name, value)
@@ -140,9 +142,40 @@ class SpectralModel(nn.Module):
     def _transform(self, z: Tensor, theta: Tensor, sigma: Tensor | None) -> Tensor:
         if theta.dim() > 1:
             self._refuse_replicas()
+        if not (z := beside(theta, "z", z, EQUATIONS[self._kind].parameter)).is_complex():
+            transform = functools.partial(self._transform, theta=theta, sigma=sigma)
+            return self._on_axis(transform, z, self._reach(theta, sigma))
         settings = Settings(self._kind, self.p, self.d, self.backend, self.check)
         G, self._last.codes = cauchy_transform(z, theta, sigma, settings)
         return G
+
+    def _reach(self, theta: Tensor, sigma: Tensor | None) -> Tensor:
+        """A bound on the eigenvalues' moduli."""
+        equations, wide = EQUATIONS[self._kind], _checks.widest_dtype(theta.device)
+        top = theta.detach().abs().amax(-1).to(wide) ** equations.power
+        variance = 0 if sigma is None else sigma.detach().to(wide) ** 2
+        return equations.reach(top, variance, self.p / self.d)
+
+    def _on_axis(self, transform: Callable[[Tensor], Tensor], x: Tensor, reach: Tensor) -> Tensor:
+        dtype = _checks.working_dtype(x.dtype, self._like().dtype)
+        return on_axis(transform, x, reach, self.check).to(dtype)
+
+    def _law(self, device: torch.device) -> Law:
+        values, batch = self._values(), self._batch_shape()
+        for name, value in values.items():
+            _checks.finite(name, value)
+        theta, *noise = (value.to(device).double() for value in values.values())
+        theta = theta.reshape(batch.numel(), -1)
+        sigma = noise[0].reshape(-1) if noise else None
+        backend = self.backend.replace("reference", "auto")  # it is too slow near the axis
+        settings = Settings(self._kind, self.p, self.d, backend, check=False)
+
+        def solve(z: Tensor, rows: slice) -> Tensor:
+            own = None if sigma is None else sigma[rows]
+            return cauchy_transform(z.to(device), theta[rows], own, settings)[0]
+
+        positive = self._has_roots or bool((theta >= 0).all())
+        return Law(solve, self.d, self._reach(theta, sigma), positive)
 
     @property
     def status(self) -> SolveStatus | None:
@@ -222,6 +255,14 @@ def make_parameter(
     if not tensor.is_meta:
         _checks.finite(name, tensor)
     return nn.Parameter(tensor)
+
+
+def warn_of_copy(name: str) -> None:
+    if torch.is_grad_enabled():
+        warn(
+            f"{name} requires a gradient, but the model learns a copy of it, so none will "
+            f"reach it. Pass learn=False to use it as it is, or pass {name}.detach()"
+        )
 
 
 def placement(values: Tensor, device: torch.device, options: dict[str, Any]) -> dict[str, Any]:

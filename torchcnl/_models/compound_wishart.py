@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from typing import Any, ClassVar
 
 import torch
@@ -30,7 +31,7 @@ _NEGLIGIBLE = 1e-3  # of the largest |b|: the paper's threshold for a rank
 class CompoundWishart(SpectralModel):
     """``Z* B Z``, where ``Z`` is ``p x d`` with entries of variance ``1/d``.
 
-    Calling it at complex ``z`` of shape ``(..., n)`` gives the Cauchy transform ``G(z)``. For a
+    Calling it at points ``z`` of shape ``(..., n)`` gives the Cauchy transform ``G(z)``. For a
     sample covariance, `p` counts features, `d` samples, and `b` is the population's spectrum.
     To fit one to data, start with `from_matrix`.
 
@@ -113,6 +114,21 @@ class CompoundWishart(SpectralModel):
         b = start_from(eigenvalues, _checks.count("p", p))
         matrices.warn_of_mistake(cls._kind, eigenvalues, p)
         return cls(p, eigenvalues.shape[-1], b, **options)
+
+    def resized(self, d: int) -> CompoundWishart:
+        """The same population, seen through `d` samples. The two models share their parameters.
+
+        Centring a table takes one sample away, so its `d` is one less than its rows.
+
+        Example:
+            >>> model = CompoundWishart(25, 50, torch.ones(25)).resized(2500)
+            >>> model.support()[-1].detach()
+            tensor([0.8100, 1.2100])
+        """
+        memo = {id(tensor): tensor for tensor in (*self.parameters(), *self.buffers())}
+        model = copy.deepcopy(self, memo)
+        model.d = _checks.count("d", d)
+        return model
 
     @property
     def rank(self) -> Any:

@@ -37,7 +37,7 @@ _UNIT = 16
 class SignalPlusNoise(SpectralModel):
     """``(A + sigma Z)* (A + sigma Z)``, where ``Z`` is ``p x d`` with entries of variance ``1/d``.
 
-    Calling it at complex ``z`` of shape ``(..., n)`` gives the Cauchy transform ``G(z)``. To fit
+    Calling it at points ``z`` of shape ``(..., n)`` gives the Cauchy transform ``G(z)``. To fit
     one to data, start with `from_matrix`.
 
     Args:

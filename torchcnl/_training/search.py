@@ -11,7 +11,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor, nn
 
-from .._errors import ConvergenceError
+from .._errors import ConvergenceError, SingularError
 
 _REACH, _PER_PARAMETER, _ROUNDS = math.log(5), 24, 8
 _GAIN = 0.8  # a smaller gain is no reason to leave the caller's start
@@ -34,7 +34,7 @@ def rescale_(model: nn.Module, loss: Callable[[], Tensor], enough: float, most: 
         move(logs)
         try:
             return float(loss().mean().nan_to_num(math.inf))
-        except ConvergenceError:
+        except (ConvergenceError, SingularError):
             return math.inf
 
     if not parameters:

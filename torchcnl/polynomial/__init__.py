@@ -1,4 +1,4 @@
-"""Models that are any polynomial of random and deterministic matrices.
+"""Models that are any polynomial of random and deterministic matrices, and of their inverses.
 
 Example:
     >>> import torch
@@ -8,7 +8,8 @@ Example:
     torch.Size([20])
 """
 
-from ._letters import Dense, Diagonal, Ginibre, Scalar, Wigner
+from ._algebra import inverse
+from ._letters import Dense, Diagonal, Ginibre, Haar, Scalar, Wigner
 from ._model import PolynomialModel
 
-__all__ = ["Dense", "Diagonal", "Ginibre", "PolynomialModel", "Scalar", "Wigner"]
+__all__ = ["Dense", "Diagonal", "Ginibre", "Haar", "PolynomialModel", "Scalar", "Wigner", "inverse"]

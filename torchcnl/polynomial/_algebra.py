@@ -148,11 +148,31 @@ class Symbol:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
+class Inverse:
+    """A factor that is the inverse of `inner`."""
+
+    inner: Sum
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.inner.shape
+
+    def adjoint(self) -> Inverse:
+        return Inverse(self.inner.adjoint())
+
+    def key(self) -> Hashable:
+        return "inverse", self.inner.key()
+
+    def __repr__(self) -> str:
+        return f"inverse({' + '.join(map(repr, self.inner.terms))})"
+
+
+@dataclass(frozen=True, eq=False, repr=False)
 class Term:
     """A coefficient times a product. No factors make the identity."""
 
     coefficient: Coefficient
-    factors: tuple[Symbol | Sum, ...]
+    factors: tuple[Symbol | Inverse | Sum, ...]
 
     def adjoint(self) -> Term:
         return Term(self.coefficient.adjoint(), tuple(f.adjoint() for f in reversed(self.factors)))
@@ -196,11 +216,40 @@ class Sum(Algebra):
             for _, scalars in term.coefficient.monomials:
                 yield from scalars
             for factor in term.factors:
-                yield from factor.letters() if isinstance(factor, Sum) else [factor.letter]
+                if isinstance(factor, Symbol):
+                    yield factor.letter
+                else:
+                    yield from (factor if isinstance(factor, Sum) else factor.inner).letters()
+
+    def inverses(self) -> Iterator[Inverse]:
+        """Those that stand inside no other inverse."""
+        for factor in (factor for term in self.terms for factor in term.factors):
+            if not isinstance(factor, Symbol):
+                yield from factor.inverses() if isinstance(factor, Sum) else [factor]
 
     def __repr__(self) -> str:
         text = " + ".join(map(repr, self.terms))
         return text if len(self.terms) == 1 else f"({text})"
+
+
+def inverse(expression: Any) -> Any:
+    """The inverse of a square expression, as a factor of other expressions.
+
+    Its singular values must stay clear of zero as the matrices grow, which those of a square
+    `Ginibre` or a `Wigner` matrix do not. A model raises a ValueError where they do not.
+
+    Example:
+        >>> from torchcnl.polynomial import Ginibre, PolynomialModel
+        >>> Z = Ginibre(200, 100)
+        >>> round(PolynomialModel(inverse(Z.H @ Z)).expect(lambda x: x).item(), 5)
+        1.0
+    """
+    node = _as_node(expression)
+    if isinstance(node, Coefficient):
+        raise TypeError(f"inverse takes a matrix, and {node} is a scalar")
+    if node.shape[0] != node.shape[1]:
+        raise ValueError(f"{_sized(node)} has no inverse, since it is not square")
+    return Sum(node.shape, (Term(ONE, (Inverse(node),)),))
 
 
 def _sized(matrix: Sum) -> str:

@@ -11,7 +11,8 @@ from torch import Tensor
 from .._autograd.tracing import is_plain_eager
 from .._backends import native
 from . import _newton
-from ._dyson import Equation, Pattern
+from ._dyson import Equation
+from ._pairing import Pattern
 
 _MOST_BLOCKS = 32  # of csrc/cpu/dyson_sweep.h
 
@@ -38,6 +39,7 @@ def _arguments(pattern: Pattern, equation: Equation, z: Tensor) -> tuple[Any, ..
         pattern.t,
         pattern.entries,
         pattern.unknowns,
+        np.array(pattern.cavities, np.int64),
         *map(_array, (fields, equation.coupling, z)),
         pattern.d,
     )

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from .. import _checks
 from .._devices import home
-from .._models.base import make_parameter
+from .._models.base import make_parameter, warn_of_copy
 from ._algebra import ONE, Algebra, Coefficient, Sum, Symbol, Term
 
 
@@ -33,13 +33,16 @@ class Letter(Algebra, nn.Module):
         return self.name or f"{type(self).__name__}({self.extra_repr()})"
 
     def _hold(self, name: str, tensor: Tensor, given: Any, learn: bool) -> None:
-        """A Parameter that was passed in is shared, and anything else copied."""
+        """A Parameter to learn is shared, as is a fixed tensor's graph. The rest is copied."""
+        has_graph = isinstance(given, Tensor) and given.requires_grad
         if not learn:
-            self.register_buffer(name, tensor.detach())
+            self.register_buffer(name, given if has_graph else tensor.detach())
+        elif isinstance(given, nn.Parameter):
+            self.register_parameter(name, given)
         else:
-            self.register_parameter(
-                name, given if isinstance(given, nn.Parameter) else nn.Parameter(tensor.detach())
-            )
+            if has_graph:
+                warn_of_copy(name)
+            self.register_parameter(name, nn.Parameter(tensor.detach()))
 
     def extra_repr(self) -> str:
         return f"{self.shape[0]}, {self.shape[1]}"
@@ -53,11 +56,7 @@ class Ginibre(Letter):
         self.shape = _checks.count("p", p), _checks.count("d", p if d is None else d)
 
 
-class Wigner(Letter):
-    """A Hermitian ``d x d`` matrix whose spectrum is the semicircle on ``[-2, 2]``."""
-
-    _hermitian = True
-
+class _Square(Letter):
     def __init__(self, d: int, *, name: str | None = None) -> None:
         super().__init__(name)
         self.shape = (_checks.count("d", d),) * 2
@@ -66,13 +65,23 @@ class Wigner(Letter):
         return str(self.shape[0])
 
 
+class Wigner(_Square):
+    """A Hermitian ``d x d`` matrix whose spectrum is the semicircle on ``[-2, 2]``."""
+
+    _hermitian = True
+
+
+class Haar(_Square):
+    """A uniformly random ``d x d`` rotation: orthogonal or, in a complex sample, unitary."""
+
+
 class Diagonal(Letter):
     """A matrix with real `values` ``(..., min(shape))`` on its diagonal.
 
     Args:
         values: Leading dimensions make a batch of models.
         shape: By default square.
-        learn: Whether `values` is a parameter.
+        learn: Whether `values` is a parameter. If not, gradients flow back to the tensor given.
         name: For messages and state dicts.
     """
 
@@ -132,7 +141,10 @@ class Dense(Letter):
 
 
 class Scalar(Letter):
-    """A real number that is learned, as `value`; or several, for a batch of models."""
+    """A real number that is learned, as `value`; or several, for a batch of models.
+
+    With ``learn=False`` it is no parameter, and gradients flow back to the tensor given.
+    """
 
     value: Tensor
 
@@ -149,6 +161,8 @@ class Scalar(Letter):
         return "..." if self.value.dim() or self.value.is_meta else f"{self.value.item():g}"
 
     def _widen_(self) -> None:
+        if "value" in self._buffers and self.value.requires_grad:  # the caller's own tensor
+            return
         unchanged = self._exact is not None and bool(
             self.value == self.value.new_tensor(self._exact)
         )

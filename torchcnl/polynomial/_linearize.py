@@ -3,17 +3,20 @@
 The block matrix is ``Lambda - H``, where Lambda is z in block 0 and swaps the two blocks of each
 further pair. Eliminating a pair (a, b) turns X at (i, a) and Y at (b, j) into X Y at (i, j), and
 turns X at (a, i) and M at (b, b) into X* M X at (i, i).
+
+An inverse has blocks of its own, where Lambda is 0. Eliminating one with a Hermitian -M at (a, a)
+leaves the inverse of M there. Any other M stands at (b, a), and leaves its inverse at (a, b).
 """
 
 from __future__ import annotations
 
 import itertools
-from collections import defaultdict
-from collections.abc import Hashable, Iterator
+from collections import Counter, defaultdict
+from collections.abc import Hashable, Iterable, Iterator
 from typing import NamedTuple
 
-from ._algebra import ONE, Coefficient, Sum, Symbol, Term
-from ._letters import Diagonal
+from ._algebra import ONE, Coefficient, Inverse, Sum, Symbol, Term
+from ._letters import Diagonal, Scalar
 
 _HALF = Coefficient(((0.5 + 0j, ()),))
 
@@ -30,8 +33,16 @@ class Entry(NamedTuple):
     letter: object | None
 
 
+class Inverted(NamedTuple):
+    """Where H has minus a matrix that is to be inverted."""
+
+    row: int
+    column: int
+    matrix: Sum
+
+
 class Pencil:
-    """Blocks 1 and 2 are a pair, as are 3 and 4, and so on."""
+    """Each block but block 0 has a `partner`, or belongs to one of `inverted`."""
 
     def __init__(self, polynomial: Sum) -> None:
         if polynomial.shape[0] != polynomial.shape[1]:
@@ -40,11 +51,17 @@ class Pencil:
                 f"{polynomial.shape[1]}; for its singular values, write Y.H @ Y"
             )
         self.sizes, self.entries = [polynomial.shape[0]], list[Entry]()
+        self.partner, self.inverted = dict[int, int](), list[Inverted]()
         self._place_hermitian(list(polynomial.terms), 0)
 
+    def _block(self, size: int) -> int:
+        self.sizes.append(size)
+        return len(self.sizes) - 1
+
     def _pair(self, size: int) -> tuple[int, int]:
-        self.sizes += [size, size]
-        return len(self.sizes) - 2, len(self.sizes) - 1
+        a, b = self._block(size), self._block(size)
+        self.partner |= {a: b, b: a}
+        return a, b
 
     def _place(self, term: Term, row: int, column: int) -> None:
         coefficient, factors = term.coefficient, term.factors
@@ -57,6 +74,11 @@ class Pencil:
         elif isinstance(factor := factors[0], Sum):
             for inner in factor.times(coefficient).terms:
                 self._place(inner, row, column)
+        elif isinstance(factor, Inverse):
+            a, b = self._block(factor.shape[0]), self._block(factor.shape[0])
+            self.entries += [Entry(row, a, coefficient, None), Entry(b, column, ONE, None)]
+            self.inverted.append(Inverted(b, a, factor.inner))
+            self._place((-factor.inner).as_term(), b, a)
         elif factor.flipped:
             self.entries.append(Entry(column, row, coefficient.adjoint(), factor.letter))
         else:
@@ -87,11 +109,16 @@ class Pencil:
             self._place_palindrome(Term(term.coefficient, factors[half:-half]), b)
         elif factors and isinstance(factors[0], Sum):
             self._place_hermitian(list(factors[0].times(term.coefficient).terms), block)
+        elif factors and isinstance(factors[0], Inverse) and term.coefficient.key() == ONE.key():
+            a = self._block(factors[0].shape[0])
+            self.entries.append(Entry(block, a, ONE, None))
+            self.inverted.append(Inverted(a, a, factors[0].inner))
+            self._place_hermitian(list((-factors[0].inner).terms), a)
         else:
             self._place(Term(term.coefficient.times(_HALF), factors), block, block)
 
 
-def _words(term: Term) -> Iterator[tuple[Coefficient, tuple[Symbol, ...]]]:
+def _words(term: Term) -> Iterator[tuple[Coefficient, tuple[Symbol | Inverse, ...]]]:
     choices = [
         [word for inner in factor.terms for word in _words(inner)]
         if isinstance(factor, Sum)
@@ -105,14 +132,29 @@ def _words(term: Term) -> Iterator[tuple[Coefficient, tuple[Symbol, ...]]]:
         yield coefficient, tuple(symbol for _, word in parts for symbol in word)
 
 
-def _canonical(word: tuple[Symbol, ...]) -> Hashable:
-    """Square diagonal letters commute."""
-    runs = itertools.groupby(word, lambda s: isinstance(s.letter, Diagonal) and s.letter._hermitian)
-    return tuple(
-        symbol.key()
-        for commutes, run in runs
-        for symbol in (sorted(run, key=lambda s: id(s.letter)) if commutes else run)
-    )
+def _commutes(factor: Symbol | Inverse) -> bool:
+    """Whether it is a square diagonal matrix."""
+    letters = factor.inner.letters() if isinstance(factor, Inverse) else [factor.letter]
+    return all(isinstance(x, Scalar) or (isinstance(x, Diagonal) and x._hermitian) for x in letters)
+
+
+def _expanded(terms: Iterable[Term]) -> dict[Hashable, complex]:
+    """The constant before each product of letters and scalars, when multiplied out."""
+
+    def key(factor: Symbol | Inverse) -> Hashable:
+        if isinstance(factor, Symbol):
+            return factor.key()
+        return frozenset(_expanded(factor.inner.terms).items())
+
+    total: dict[Hashable, complex] = defaultdict(complex)
+    for coefficient, word in itertools.chain.from_iterable(map(_words, terms)):
+        runs = tuple(
+            frozenset(Counter(map(key, run)).items()) if commutes else tuple(map(key, run))
+            for commutes, run in itertools.groupby(word, _commutes)
+        )
+        for scalars, constant in coefficient.collected().items():
+            total[runs, scalars] += constant
+    return total
 
 
 def _require_self_adjoint(terms: list[Term]) -> None:
@@ -121,12 +163,10 @@ def _require_self_adjoint(terms: list[Term]) -> None:
     source: dict[Hashable, Term] = {}
     for term in terms:
         for sign, side in ((1, term), (-1, term.adjoint())):
-            for coefficient, word in _words(side):
-                for scalars, constant in coefficient.collected().items():
-                    key = _canonical(word), scalars
-                    difference[key] += sign * constant
-                    size[key] += abs(constant)
-                    source.setdefault(key, term)
+            for key, constant in _expanded([side]).items():
+                difference[key] += sign * constant
+                size[key] += abs(constant)
+                source.setdefault(key, term)
     for place, left in difference.items():
         if abs(left) > 1e-12 * size[place]:
             term = source[place]

@@ -4,9 +4,7 @@ from __future__ import annotations
 
 import functools
 import math
-import operator
 from collections import Counter
-from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -14,27 +12,28 @@ from torch import Tensor, nn
 
 from .. import _checks
 from .._autograd.tracing import can_branch
-from .._autograd.transform import points_beside
+from .._autograd.transform import beside
 from .._backends.status import raise_on_points
 from .._models import matrices
 from .._models.base import Gaussian, SpectralModel
-from ._algebra import Algebra, Sum, Symbol
-from ._dyson import Reduction
-from ._function import Dyson, kernel_lacks
-from ._letters import Dense, Diagonal, Ginibre, Letter, Scalar, Wigner
-from ._linearize import Pencil
+from .._statistics.law import Law
+from ._algebra import Algebra, Sum
+from ._evaluate import evaluate, norm
+from ._letters import Dense, Diagonal, Ginibre, Haar, Letter, Scalar, Wigner
+from ._solver import Solver
 
-_PREFIXES = {Ginibre: "Z", Wigner: "S", Diagonal: "D", Dense: "M", Scalar: "c"}
+_PREFIXES = {Ginibre: "Z", Wigner: "S", Haar: "U", Diagonal: "D", Dense: "M", Scalar: "c"}
 
 
 class PolynomialModel(SpectralModel):
     """The spectrum of a self-adjoint polynomial of large random matrices.
 
-    Calling it at complex ``z`` of shape ``(..., n)`` gives the Cauchy transform ``G(z)``, with
+    Calling it at points ``z`` of shape ``(..., n)`` gives the Cauchy transform ``G(z)``, with
     first and second derivatives. Its parameters are its letters', which it keeps in `letters`.
 
     Args:
-        polynomial: An expression in letters and numbers, by ``+``, ``-``, ``*``, ``@`` and ``.H``.
+        polynomial: An expression in letters and numbers, by ``+``, ``-``, ``*``, ``@``, ``.H``
+            and `inverse`.
         backend: ``"auto"``, ``"native"`` (the CPU kernel) or ``"torch"``.
         check: If false, a failed point gives NaN and shows in `status` instead of raising.
 
@@ -56,9 +55,9 @@ class PolynomialModel(SpectralModel):
                 f"got {polynomial!r:.60}"
             )
         _checks.choice("backend", backend, ("auto", "native", "torch"))
-        reduction, rows = Reduction(Pencil(expression)), _rows_of_root(expression)
+        solver, rows = Solver(expression), _rows_of_root(expression)
         super().__init__(rows or expression.shape[0], expression.shape[0], None, backend, check)
-        self._expression, self._reduction, self._has_roots = expression, reduction, rows is not None
+        self._expression, self._solver, self._has_roots = expression, solver, rows is not None
         self.letters = _named(list(dict.fromkeys(expression.letters())))
 
         tensors = list(self._tensors().values())
@@ -75,32 +74,39 @@ class PolynomialModel(SpectralModel):
 
     @torch.compiler.disable  # the solver's control flow follows the data
     def forward(self, z: Tensor) -> Tensor:
-        z, batch = points_beside(self._anchor, z, "the model"), self._batch_shape()
+        z, batch = beside(self._anchor, "z", z, "the model"), self._batch_shape()
+        if not z.is_complex():
+            zero = self._anchor.to(_checks.widest_dtype(z.device))
+            return self._on_axis(self.forward, z, norm(self._expression, zero).expand(batch))
         result = _checks.working_dtype(z.dtype, self._anchor.dtype).to_complex()
         if batch:
             self._refuse_replicas()
             batch = _checks.broadcast(z=z.shape[:-1], model=batch)
             z = z.expand(*batch, *z.shape[-1:])
-        dtype = _checks.widest_dtype(z.device).to_complex()
         with torch.autocast(z.device.type, enabled=False):
-            equation, pattern = (
-                self._reduction.equation(batch, dtype, z.device),
-                self._reduction.pattern,
-            )
-            lacks = kernel_lacks(pattern, equation)
-            if lacks and self.backend == "native":
-                raise RuntimeError(f'backend="native" is not available: {lacks}')
-            reach = self._reach(dtype.to_real()).expand(batch).flatten()
-            points = z.to(dtype).reshape(batch.numel(), z.numel() // max(batch.numel(), 1))
-            G, _, status = Dyson.apply(
-                pattern, not lacks and self.backend != "torch", reach, points, *equation
-            )
+            transform = self._solver.prepare(batch, z.device, self.backend, self.check)
+            G, status = transform(z.reshape(batch.numel(), z.numel() // max(batch.numel(), 1)))
         self._last.codes = status = status.reshape(z.shape)
         if self.check and (status < 0).any():
-            for name, tensor in self._tensors().items():
-                _checks.finite(name, tensor)
+            self._require_finite()
             raise_on_points(z, status, "a letter")
         return G.reshape(z.shape).to(result)
+
+    def _law(self, device: torch.device) -> Law:
+        self._require_finite()
+        transform = self._solver.prepare(self._batch_shape(), device, self.backend, check=True)
+        return Law(
+            lambda z, rows: transform.select(rows)(z.to(device))[0],
+            self.d,
+            transform.reach,
+            positive=self._has_roots,
+            finest=1e-30 if self._has_roots else 1e-15,  # terms that cancel leave their rounding
+            bounded=not self._solver.inverses,
+        )
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        state.pop("_reduction", None)
+        super().__setstate__(state | {"_solver": Solver(state["_expression"])})
 
     def _tensors(self) -> dict[str, Tensor]:
         """Each deterministic letter's, learned or not."""
@@ -121,7 +127,11 @@ class PolynomialModel(SpectralModel):
         return _checks.broadcast(**shapes)
 
     def _values(self) -> dict[str, Tensor]:
-        return {name: t for name, t in self._tensors().items() if isinstance(t, nn.Parameter)}
+        return {name: t for name, t in self._tensors().items() if self.letters[name]._parameters}
+
+    def _require_finite(self) -> None:
+        for name, tensor in self._tensors().items():
+            _checks.finite(name, tensor)
 
     def _l1_norm(self) -> Tensor:
         """Of the learned diagonal letters, as for the built-in models."""
@@ -133,27 +143,10 @@ class PolynomialModel(SpectralModel):
     def _adapt_(self, eigenvalues: Tensor, paper: bool) -> None:
         """Every letter has a start of the user's own."""
 
-    @torch.no_grad()
-    def _reach(self, dtype: torch.dtype) -> Tensor:
-        """A bound on the polynomial's norm."""
-
-        def norm(node: Sum | Symbol) -> Any:
-            if isinstance(node, Sum):
-                sizes = (
-                    [abs(t.coefficient.value(lambda s: s.value.to(dtype))), *map(norm, t.factors)]
-                    for t in node.terms
-                )
-                return sum(math.prod(factors) for factors in sizes)
-            if isinstance(letter := node.letter, Diagonal):
-                return letter.values.abs().amax(-1).to(dtype)
-            if isinstance(letter, Dense):
-                return torch.linalg.matrix_norm(letter.values.abs().to(dtype))
-            return 1 + math.sqrt(letter.shape[0] / letter.shape[1])
-
-        return self._anchor.to(dtype) + norm(self._expression)
-
     def _draw(self, gaussian: Gaussian) -> Tensor:
         dtype = _checks.working_dtype(self._anchor.dtype)
+        if self._solver.inverses:  # a draw has an inverse even where the model has none
+            self._solver.prepare(self._batch_shape(), self._anchor.device, "auto", check=True)
 
         @functools.cache
         def drawn(letter: Letter) -> Tensor:
@@ -163,9 +156,12 @@ class PolynomialModel(SpectralModel):
                 matrix = letter.values.new_zeros(*letter.values.shape[:-1], *letter.shape)
                 return matrix.diagonal_scatter(letter.values, 0, -2, -1)
             Z = gaussian(*letter.shape)
+            if isinstance(letter, Haar):
+                Q, R = torch.linalg.qr(Z)
+                return Q * R.diagonal(0, -2, -1).sgn()[..., None, :]
             return (Z + Z.mH) / math.sqrt(2) if isinstance(letter, Wigner) else Z
 
-        P = _evaluate(self._expression, drawn, self._anchor.to(dtype))
+        P = evaluate(self._expression, drawn, self._anchor.to(dtype))
         values = torch.linalg.eigvalsh(P.expand(*self._batch_shape(), self.d, self.d))
         return values.clamp_min(0) if self._has_roots else values
 
@@ -223,19 +219,3 @@ def _rows_of_root(polynomial: Sum) -> int | None:
     return (
         term.factors[half].shape[0] if constant.real > 0 and scalars[::2] == scalars[1::2] else None
     )
-
-
-def _evaluate(node: Sum | Symbol, drawn: Callable[[Any], Tensor], like: Tensor) -> Tensor:
-    """The matrix, in the precision of `like`. It is complex if anything in it is."""
-    if isinstance(node, Symbol):
-        matrix = drawn(node.letter)
-        matrix = matrix.to(like.dtype.to_complex() if matrix.is_complex() else like.dtype)
-        return matrix.mH if node.flipped else matrix
-    total = like
-    for term in node.terms:
-        factors = [_evaluate(factor, drawn, like) for factor in term.factors]
-        factors = factors or [torch.eye(node.shape[0], dtype=like.dtype, device=like.device)]
-        common = functools.reduce(torch.promote_types, (factor.dtype for factor in factors))
-        weight = term.coefficient.value(lambda scalar: scalar.value.to(like.dtype)[..., None, None])
-        total = total + weight * functools.reduce(operator.matmul, (f.to(common) for f in factors))
-    return total

@@ -1,0 +1,1 @@
+"""What a spectrum shows, from its Cauchy transform alone: means, quantiles and edges."""
