@@ -7,7 +7,7 @@ import pytest
 import torch
 
 import torchcnl
-from torchcnl.polynomial import Dense, Diagonal, Ginibre, Haar, PolynomialModel, Scalar, inverse
+from torchcnl.polynomial import Dense, Diagonal, Ginibre, Haar, PolynomialModel, Scalar
 
 from . import pretend
 from .pretend import DEVICE, state
@@ -78,7 +78,7 @@ def test_predictions(kind):
         model = torchcnl.CW(2, 9, Y[0, :2].abs())
         if kind == "polynomial":
             U = Haar(4)
-            model = PolynomialModel(inverse(U + U.H + Scalar(5.0))).to(Y.device)
+            model = PolynomialModel(U + U.H + Scalar(5.0)).to(Y.device)
         found = [model.expect(lambda x: (x - Y[0, 0]) ** 2)]
         found += [*model.support()[-1], model.quantile(0.9), model(-9.0)] if kind == "cw" else []
         (slope,) = torch.autograd.grad(sum(found), model.parameters())

@@ -45,6 +45,9 @@ def follows(model, density, low, high, atoms=()):
         close(model.quantile(model.cdf(place).item() - mass / 2), place)
 
 
+EDGES = 0.5 - 3**0.5 / 4, 0.5 + 3**0.5 / 4
+
+
 def root(x, low, high):
     return math.sqrt((high - x) * (x - low))
 
@@ -114,12 +117,39 @@ def test_spectra_of_atoms_alone():
         close(model.expect(torch.sqrt), 1 / 3)
 
 
+def test_kinks_and_thresholds_on_an_atom():
+    """Two projections in general position share a quarter of the space."""
+    U, P, Q = Haar(4), Diagonal(double([1, 1, 1, 0])), Diagonal(double([1, 1, 0, 0]))
+    model, entr = PolynomialModel(gram(Q @ U @ P)), torch.special.entr
+    inner = quad(lambda x: entr(double([x, 1 - x])).sum() * root(x, *EDGES) / (x - x * x), *EDGES)
+    close(model.expect(lambda x: entr(x) + entr(1 - x)), inner[0] / (2 * math.pi))
+    close(model.expect(lambda x: torch.stack([x >= 1, x > 1, (1 - x).relu()])), [1 / 4, 0, 5 / 8])
+    offsets = double([-1e-7, -1e-8, -1e-10, 0, 1e-10, 1e-9, 1e-8, 1e-7])
+    close(model.cdf(1 + offsets), [0.75] * 2 + [1] * 6)
+    single = SPN(4, 2, [0.3, 0.7], 0.0)
+    close(single.cdf(single.quantile([0.25, 0.75])), [0.5, 1], 1e-6)
+
+
+def test_rows_of_a_batch_do_not_disturb_each_other():
+    scales = double([1e-10, 1e10])
+    model = CW(5, 5, scales[:, None].expand(2, 5))
+    close(model.expect(lambda x: x) / scales, [1, 1])
+    close(model.expect(torch.log), scales.log() - 1, 1e-6)
+    model = CW(2, 4, double([1, 0]))
+    model.expect(lambda x: torch.stack([x, x.sqrt()]))[0].backward()
+    close(model.b.grad, [0.25, 0.25], 1e-5)
+
+
 def test_a_steep_hard_edge():
     """The density of a product of four square matrices grows like x^(-4/5)."""
     model, q = polynomial(product(3, 4)), double([1e-4, 0.5])
     close(model.expect(torch.log), -4)
     close(model.support(), [[0, 5**5 / 4**4]])
     close(model.cdf(model.quantile(q)), q, 1e-10)
+    close(polynomial(gram(Ginibre(3) @ Ginibre(3))).expect(torch.log) / -2, 1, 1e-6)
+    close(
+        CW(3, 3, np.ones(3)).expect(lambda x: x > 3.999), 1 - CW(3, 3, np.ones(3)).cdf(3.999), 1e-11
+    )
     with pytest.raises(ConvergenceError, match="may be infinite"):
         CW(3, 3, [1, 1, 1]).expect(torch.reciprocal)
 
@@ -201,11 +231,13 @@ def test_gradients(kind, question):
 
 def test_an_atom_that_moves():
     def answer(shift):
-        model = PolynomialModel(gram(Ginibre(2, 8)) + Scalar(shift, learn=False))
-        return torch.cat([model.support().flatten(), model.quantile([0.3])])
+        model = PolynomialModel(gram(Ginibre(2, 8)) + (shift := Scalar(shift, learn=False)))
+        mask = Diagonal([1.0, 0.0], learn=False)  # an atom inside a semicircle
+        within = PolynomialModel(mask @ Wigner(2) @ mask + shift)
+        return torch.cat([model.support().flatten(), model.quantile([0.3]), within.quantile([0.4])])
 
     for shift in (0.0, 0.7):
-        close(torch.autograd.functional.jacobian(answer, double(shift)), [1] * 5, 1e-6)
+        close(torch.autograd.functional.jacobian(answer, double(shift)), [1] * 6, 1e-6)
 
 
 def test_batches():

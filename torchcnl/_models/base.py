@@ -17,7 +17,7 @@ from .._autograd.tracing import can_branch
 from .._autograd.transform import beside, cauchy_transform
 from .._backends import NAMES
 from .._backends.equations import EQUATIONS
-from .._backends.status import SolveStatus
+from .._backends.status import BAD_POINT, SolveStatus
 from .._devices import home
 from .._errors import warn
 from .._statistics.axis import on_axis
@@ -158,7 +158,11 @@ class SpectralModel(Statistics, nn.Module):
 
     def _on_axis(self, transform: Callable[[Tensor], Tensor], x: Tensor, reach: Tensor) -> Tensor:
         dtype = _checks.working_dtype(x.dtype, self._like().dtype)
-        return on_axis(transform, x, reach, self.check).to(dtype)
+        G = on_axis(transform, x, reach, self.check).to(dtype)
+        assert self._last.codes is not None
+        codes = self._last.codes.chunk(2, -1)[1].reshape(G.shape)
+        self._last.codes = torch.where(G.isnan() & (codes > 0), BAD_POINT, codes)
+        return G
 
     def _law(self, device: torch.device) -> Law:
         values, batch = self._values(), self._batch_shape()

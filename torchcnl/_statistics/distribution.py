@@ -13,7 +13,7 @@ from .._checks import Array
 from .._errors import ConvergenceError
 from . import support
 from .implicit import follow_root
-from .law import NO_MASS, Law, aitken, host
+from .law import NO_MASS, Law, aitken, host, pole
 
 _STEP = 0.38  # in the height's logarithm; the trapezoid rule's error is exp(-pi^2 / step)
 _TOP = 1e4  # over the reach; the error above it is the inverse's cube
@@ -25,6 +25,7 @@ class _Mass(NamedTuple):
     total: Tensor
     density: Array
     sure: Array
+    at_atom: Array
 
 
 def cdf(law: Law, x: Tensor) -> Tensor:
@@ -32,7 +33,8 @@ def cdf(law: Law, x: Tensor) -> Tensor:
     mass = _mass(law, x)
     if not mass.sure.all():
         raise _too_near(host(x)[~mass.sure][0])
-    return mass.total.clamp(0, 1)
+    beyond = torch.from_numpy(np.abs(host(x)) >= law.reach[:, None])
+    return torch.where(beyond, x > 0, mass.total.clamp(0, 1))
 
 
 def _too_near(x: float) -> ConvergenceError:
@@ -64,16 +66,25 @@ def _integral(law: Law, x: Tensor) -> _Mass:
         step = span[..., None] / count
         heights = lowest[..., None] * np.exp(step * np.arange(count, -1, -1))
         y = torch.from_numpy(heights)
-        terms = y * solve(torch.complex(x[..., None].expand_as(y), y).flatten(1)).reshape(y.shape)
-        if not (failed := ~np.isfinite(host(terms))).any():
+        z = torch.complex(x[..., None].expand_as(y), y)
+        G = solve(z.flatten(1)).reshape(y.shape)
+        if not (failed := ~np.isfinite(host(G))).any():
             break
         lowest = np.maximum(lowest, np.minimum(3 * (heights * failed).max(-1), reach))
 
+    # An atom about as near as the lowest height would be blurred, so it is counted apart.
+    atom, place = pole(z[..., [-1, -3, -5]] - x[..., None], G[..., [-1, -3, -5]], 0.01 / law.d)
+    slack = size * max(support.HEIGHT, 2 * law.rounding) + 10 * np.abs(host(place).imag)
+    counted = torch.from_numpy((host(place).real <= slack) - 0.5)
+    terms = y * (G - atom[..., None] / (1j * y - place.real[..., None]))
     sums = terms.real.cumsum(-1) + terms.real[..., :1] / torch.from_numpy(np.expm1(step))
-    cuts = 0.5 + sums * torch.from_numpy(step / np.pi) - terms.imag / 2
+    cuts = (
+        0.5 + (atom * counted)[..., None] + sums * torch.from_numpy(step / np.pi) - terms.imag / 2
+    )
     total, higher = (aitken(*cuts[..., -5 - k :: 2][..., :3].unbind(-1)) for k in (0, 1))
     sure = (lowest == wanted) | (np.abs(host(total - higher)) < 1e-5)
-    return _Mass(total, host(terms)[..., -1].imag / (-np.pi * lowest), sure)
+    at_atom = (host(atom) > 0) & (np.abs(host(place).real) <= 2 * slack)
+    return _Mass(total, host(terms)[..., -1].imag / (-np.pi * lowest), sure, at_atom)
 
 
 def quantile(law: Law, q: Tensor) -> Tensor:
@@ -82,22 +93,24 @@ def quantile(law: Law, q: Tensor) -> Tensor:
     ends = found.ends
     with torch.no_grad():
         between = np.concatenate([[0], (ends[1:, 0] + ends[:-1, 1]) / 2])
-        above, *levels = host(cdf(law, torch.from_numpy(between[None])))[0]
+        above, *steps = host(cdf(law, torch.from_numpy(between[None])))[0]
     below = above - law.zero.atom[0]
-    masses = np.array([0, *levels, 1])
+    masses = np.array([0, *steps, 1])
     band = np.searchsorted(masses[1:-1], least := wanted - 10 * NO_MASS)
     at_top = (wanted > masses[band + 1] - 10 * NO_MASS) | (ends[band, 0] == ends[band, 1])
     at_zero = (law.zero.atom[0] > 0) & (below < least) & (least <= above)
     fixed = at_top | at_zero | (wanted == 0)
 
-    which = np.where(at_zero, ends.size, 2 * band + at_top)[fixed]
-    places, heights = np.append(ends, 0)[which], np.append(found.heights, law.zero.radius)[which]
-    free = torch.from_numpy(np.flatnonzero(~fixed))
-    start = np.interp(wanted[~fixed], *_rough_cdf(found, masses))
-    roots = _invert(law, wanted[~fixed], start, *ends[band[~fixed]].T)
+    which = np.where(at_zero, ends.size, 2 * band + at_top)
+    x, heights = np.append(ends, 0)[which], np.append(found.heights, law.zero.radius)[which]
+    if (free := ~fixed).any():
+        start = np.interp(wanted[free], *_rough_cdf(found, masses))
+        x[free], fixed[free] = _invert(law, wanted[free], start, *ends[band[free]].T)
+        heights[free] = support.HEIGHT * np.abs(x[free])
+    levels = q[torch.from_numpy(~fixed)]
     parts = (
-        support.moving(law, places, heights),
-        follow_root(lambda x: cdf(law, x[None])[0] - q[free], roots),
+        support.moving(law, x[fixed], heights[fixed]),
+        follow_root(lambda x: cdf(law, x[None])[0] - levels, x[~fixed]),
     )
     return torch.cat(parts)[torch.from_numpy(np.argsort(np.argsort(~fixed, kind="stable")))]
 
@@ -115,14 +128,15 @@ def _rough_cdf(found: support.Scan, masses: Array) -> tuple[Array, Array]:
 
 
 @torch.no_grad()
-def _invert(law: Law, q: Array, x: Array, low: Array, high: Array) -> Array:
-    """Newton's method on ``asinh(x / radius)``, with bisection where it fails to close in."""
+def _invert(law: Law, q: Array, x: Array, low: Array, high: Array) -> tuple[Array, Array]:
+    """The roots, and whether each is at an atom. By Newton's method on ``asinh(x / radius)``, with
+    bisection where it fails to close in."""
     unit = law.zero.radius[0]
     t, low, high = (np.arcsinh(values / unit) for values in (x.clip(low, high), low, high))
-    left, moved = np.arange(len(q)), high - low
+    left, moved, at_atom = np.arange(len(q)), high - low, np.zeros(len(q), bool)
     for _ in range(_ITERATIONS):
         if not len(left):
-            return unit * np.sinh(t)
+            return unit * np.sinh(t), at_atom
         now = t[left]
         mass = _mass(law, torch.from_numpy(unit * np.sinh(now))[None])
         excess, slope = host(mass.total)[0] - q[left], mass.density[0] * unit * np.cosh(now)
@@ -138,5 +152,5 @@ def _invert(law: Law, q: Array, x: Array, low: Array, high: Array) -> Array:
         settled |= high[left] - low[left] < 1e-13
         if (doubtful := settled & ~mass.sure[0]).any():
             raise _too_near(unit * np.sinh(now[doubtful][0]))
-        left = left[~settled]
+        at_atom[left], left = mass.at_atom[0], left[~settled]
     raise ConvergenceError(f"the quantile at {q[left[0]]:.6g} did not converge")

@@ -21,13 +21,14 @@ from .. import _checks
 from .._checks import Array
 from .._errors import ConvergenceError
 from . import panels as _panels
-from .law import NO_MASS, Law, host
+from .law import NO_MASS, Law, host, pole
 from .panels import NODES, TO_SERIES, Fit, Function, place
 
 _WANTED, _ENOUGH = 1e-9, 1e-6  # errors, over the mean of |f|
 _LEVELS, _ROUNDS, _MOST_PANELS = 3, 40, 4000  # splits between two solves; solves; panels
 _NARROWEST = 1e-13
-# An atom on the end of a panel spoils the masses. Another outer end moves all the others.
+_CLEAR = 14  # from this point of an arc on, G keeps 11 digits beside an atom on its end
+# An atom just beside the end of a panel spoils the masses. Another outer end moves all the others.
 _STRETCHES = (1.0137, 1.2391, 1.5772)
 
 
@@ -55,12 +56,14 @@ class _Solved(NamedTuple):
     panels: Array
     weights: Tensor  # (..., panels, nodes)
     size: Array  # (..., panels): the sum of the moduli of a mass's terms
+    atoms: Tensor  # (..., panels): the mass of an atom on the right end, which `weights` leave out
 
     def replace(self, old: Array, new: _Solved) -> _Solved:
         return _Solved(
             np.concatenate([self.panels[~old], new.panels]),
             torch.cat([self.weights[..., torch.from_numpy(~old), :], new.weights], -2),
             np.concatenate([self.size[..., ~old], new.size], -1),
+            torch.cat([self.atoms[..., torch.from_numpy(~old)], new.atoms], -1),
         )
 
 
@@ -77,23 +80,54 @@ def expect(
         with np.errstate(all="ignore"):
             solved, fit, point = _refine(law, values, batch, law.reach.max() * stretch, resolution)
         weights = host(solved.weights)
-        if np.abs(weights.sum((-2, -1)) - 1).max() < 100 * _WANTED:
+        if np.abs((weights.sum(-1) + host(solved.atoms)).sum(-1) - 1).max() < 100 * _WANTED:
             break
     else:
         raise ConvergenceError("the spectrum's mass does not add up to 1, so no mean is returned")
-    used = ~_is_empty(weights.sum(-1), solved.size) & (fit.finite == 1)
-    kept = np.flatnonzero(_anywhere(used))
-    x = place(solved.panels[kept] * ~point[kept, None], NODES)[0]
+
+    used = ~_is_empty(weights.sum(-1), solved.size) & (fit.finite == 1) & ~point
+    kept = _anywhere(used)
+    x = place(solved.panels[kept], NODES)[0]
     at_nodes = f(torch.from_numpy(x.ravel())).unflatten(-1, x.shape)
     at_nodes = torch.where(torch.from_numpy(used[..., kept, None]), at_nodes, 0)
-    return (at_nodes * solved.weights[..., torch.from_numpy(kept), :]).sum((-2, -1))
+    mean = (at_nodes * solved.weights[..., torch.from_numpy(kept), :]).sum((-2, -1))
+    if (central := _anywhere(point)).any():
+        masses = (solved.weights.sum(-1) * torch.from_numpy(point))[..., torch.from_numpy(central)]
+        mean = mean + _at_atoms(f, np.zeros(1), masses)
+    if (ends := _anywhere(host(solved.atoms) > 0)).any():
+        # A cut is found to about 13 digits, and the threshold that it stands for has fewer.
+        places = np.array([float(f"{end:.11e}") for end in solved.panels[ends, 1]])
+        mean = mean + _at_atoms(f, places, solved.atoms[..., torch.from_numpy(ends)])
+    return mean
+
+
+def _at_atoms(f: Callable[[Tensor], Tensor], x: Array, masses: Tensor) -> Tensor:
+    values = torch.where(masses > 0, f(torch.from_numpy(x)), 0)
+    if not (finite := np.isfinite(host(values))).all():
+        index = tuple(np.argwhere(~finite)[0])
+        raise _no_value(f"at {x[index[-1]]:.6g}", host(masses.expand_as(values))[index])
+    return (masses * values).sum(-1)
+
+
+def _no_value(where: str, mass: float) -> ValueError:
+    return ValueError(f"f is not finite {where}, where the spectrum has {mass:.3g} of its mass")
 
 
 def _solve(law: Law, panels: Array, batch: torch.Size) -> _Solved:
-    z, slope = place(panels, _ARC)
-    terms = law(z.reshape(1, -1)).reshape(*batch, *z.shape)
-    terms = terms * torch.from_numpy(slope * _ARC_WEIGHTS / -np.pi)
-    return _Solved(panels, (terms @ _LAGRANGE).imag, np.abs(host(terms)).sum(-1))
+    z, slope = map(torch.from_numpy, place(panels, _ARC))
+    G = law(z.reshape(1, -1)).reshape(*batch, *z.shape)
+    steps = slope * torch.from_numpy(_ARC_WEIGHTS / -np.pi)
+    moduli, atoms = np.abs(host(G) * host(steps)), G.real.new_zeros(G.shape[:-1])
+    # A kink is often put on an atom, and the cut then goes through it.
+    if moduli[..., [0, -1]].max() > 1e-3 / law.d:
+        count = torch.from_numpy(np.arange(len(_ARC)))
+        for end, steps_up in enumerate((count, count.flip(0))):
+            foot, nodes = torch.from_numpy(panels[:, end : end + 1]), steps_up[_CLEAR::2][:3]
+            atoms, apart = pole(z[:, nodes] - foot, G[..., nodes], 0.01 / law.d)
+            atoms = atoms * (apart.real.abs() < 1e-9 * foot[:, 0].abs())
+            G = G - atoms[..., None] / (z - foot - apart.real[..., None])
+            G = torch.where((atoms[..., None] > 0) & (steps_up < _CLEAR), G[..., nodes[:1]], G)
+    return _Solved(panels, ((G * steps) @ _LAGRANGE).imag, moduli.sum(-1), atoms)
 
 
 def _is_empty(mass: Array, size: Array) -> Array:
@@ -108,41 +142,56 @@ def _anywhere(mask: Array) -> Array:
 def _refine(
     law: Law, f: Function, batch: torch.Size, reach: float, resolution: Callable[[], float]
 ) -> tuple[_Solved, Fit, Array]:
-    """Splits the panels where the mass times the interpolant's error is too large."""
+    """Splits the panels where the mass times the interpolant's error is too large.
+
+    The last result marks where the central panel stands for an atom at zero alone.
+    """
+    levels = _LEVELS
 
     def solve(panels: Array) -> _Solved:
-        return _solve(law, _resolved(f, panels, law.positive, resolution), batch)
+        return _solve(law, _resolved(f, panels, law.positive, resolution, levels), batch)
 
     solved = solve(np.array([[-reach, reach]]))
     for rounds in itertools.count():
-        fit = _panels.fit(f, solved.panels)
-        if (point := _points(law, solved.panels, fit)).any():
-            fit = _panels.fit(f, solved.panels * ~point[:, None])
+        fit, weights = _panels.fit(f, solved.panels), host(solved.weights)
         _checks.broadcast(model=batch, f=fit.error.shape[:-1])
-        weights = host(solved.weights)
-        mass = weights.sum(-1)
+        mass, (low, high) = weights.sum(-1), solved.panels.T
         full = ~_is_empty(mass, solved.size)
-        _require_values(solved.panels, point, full & (fit.finite == 0) & (mass > _WANTED), mass)
-
-        scale = (np.abs((weights * fit.moduli).sum(-1)) * full).sum(-1, keepdims=True)
+        # |f| has a kink wherever f is 0, so its interpolant's mean can be far too large.
+        relative = fit.moduli / fit.largest[..., None].clip(1e-300)
+        first, second = (np.abs((weights * relative**k).sum(-1)) for k in (1, 2))
+        sizes = np.minimum(first, np.sqrt(np.abs(mass) * second)) * full + host(solved.atoms)
+        scale = (sizes * fit.largest).sum(-1, keepdims=True)
         unknown = np.where(fit.finite == 1, fit.error, np.maximum(fit.largest, scale.clip(1e-300)))
         errors = full * (np.abs(mass) * unknown + NO_MASS * solved.size * fit.largest)
         wanted = scale * max(_WANTED, 10 * resolution())
-        total = errors.sum(-1, keepdims=True)
         share = wanted / np.maximum(full.sum(-1, keepdims=True), 1)
-        width = np.diff(solved.panels)[:, 0]
-        poor = _anywhere((total > wanted) & (errors > share)) & ~point
-        poor &= width > np.maximum(_NARROWEST * np.abs(solved.panels[:, 0]), 1e-120 * reach)
+
+        point = (low == -high) & (np.abs(mass) * unknown > share)
+        if point.any():
+            zero = law.zero
+            alone = (zero.atom > 0) & (zero.rest < _ENOUGH)
+            point &= (alone[:, None] & (high <= zero.radius[:, None])).reshape(mass.shape)
+        if (bad := full & ~point & (fit.finite == 0) & (mass > _WANTED)).any():
+            index = tuple(np.argwhere(bad)[0])
+            where = f"from {low[index[-1]]:.6g} to {high[index[-1]]:.6g}"
+            raise _no_value(where, np.broadcast_to(mass, bad.shape)[index])
+
+        errors *= ~point
+        total = errors.sum(-1, keepdims=True)
+        poor = _anywhere((total > wanted) & (errors > share))
+        poor &= high - low > np.maximum(_NARROWEST * np.abs(low), 1e-120 * reach)
         if not poor.any() or len(poor) > _MOST_PANELS or rounds > _ROUNDS:
             break
         try:
-            solved = solved.replace(
-                poor, solve(_panels.split(f, solved.panels[poor], law.positive))
-            )
+            halves = _panels.split(f, solved.panels[poor], law.positive)
+            solved = solved.replace(poor, solve(halves))
         except ConvergenceError:  # so near the axis that rounding decides
-            break
+            if not levels:
+                break
+            levels = 0
     if (total > np.maximum(wanted, _ENOUGH * scale)).any():
-        worst = solved.panels[errors.reshape(-1, len(point)).max(0).argmax()]
+        worst = solved.panels[errors.reshape(-1, len(low)).max(0).argmax()]
         raise ConvergenceError(
             f"the mean of f did not converge near the eigenvalue {worst.mean():.6g}: it may be "
             "infinite, or f too rough there"
@@ -150,37 +199,16 @@ def _refine(
     return solved, fit, point
 
 
-def _is_rough(fit: Fit, resolution: float) -> Array:
-    inexact = fit.error > fit.largest * max(_WANTED / 4, 10 * resolution)
-    return _anywhere((fit.finite > 0) & (inexact | (fit.finite < 1)))
-
-
-def _resolved(f: Function, panels: Array, positive: bool, resolution: Callable[[], float]) -> Array:
+def _resolved(
+    f: Function, panels: Array, positive: bool, resolution: Callable[[], float], levels: int
+) -> Array:
     """Split a few times for the function's sake alone, since that costs no solve."""
     done = []
-    for _ in range(_LEVELS):
-        rough = _is_rough(_panels.fit(f, panels), resolution())
+    for _ in range(levels):
+        fit = _panels.fit(f, panels)
+        inexact = fit.error > fit.largest * max(_WANTED / 4, 10 * resolution())
+        rough = _anywhere((fit.finite > 0) & (inexact | (fit.finite < 1)))
         done.append(panels[~rough])
         if not len(panels := _panels.split(f, panels[rough], positive)):
             break
     return np.concatenate([*done, panels])
-
-
-def _points(law: Law, panels: Array, fit: Fit) -> Array:
-    """Marks the central panel if f is not smooth there, and it holds an atom and nothing else."""
-    central = (panels[:, 0] == -panels[:, 1]) & (_is_rough(fit, 0) | _anywhere(fit.finite == 0))
-    if not central.any():
-        return central
-    alone = law.zero.atom.any() and law.zero.rest.max() < _ENOUGH
-    return central & alone & (panels[:, 1] <= law.zero.radius.min())
-
-
-def _require_values(panels: Array, point: Array, bad: Array, mass: Array) -> None:
-    if bad.any():
-        index = tuple(np.argwhere(bad)[0])
-        low, high = panels[index[-1]]
-        where = "at 0" if point[index[-1]] else f"from {low:.6g} to {high:.6g}"
-        raise ValueError(
-            f"f is not finite {where}, where the spectrum has "
-            f"{np.broadcast_to(mass, bad.shape)[index]:.3g} of its mass"
-        )

@@ -37,6 +37,8 @@ class _Root(torch.autograd.Function):
 
 def follow_root(function: Callable[[Tensor], Tensor], root: Array) -> Tensor:
     """`root`, moving so that the real, elementwise `function` keeps its value there."""
+    if torch.autograd.forward_ad._current_level >= 0:
+        raise RuntimeError("quantile() and support() have no forward mode; use backward()")
     found = torch.from_numpy(root.copy())
     if not (torch.is_grad_enabled() and len(root)):
         return found

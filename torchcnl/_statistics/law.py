@@ -45,6 +45,26 @@ def aitken(first: Tensor, second: Tensor, third: Tensor) -> Tensor:
     return third + (third - second) * (ratio / (1 - ratio))
 
 
+def pole(z: Tensor, G: Tensor, least: float) -> tuple[Tensor, Tensor]:
+    """The mass and the place of an atom that stands out, from ``G = c + mass / (z - place)``.
+
+    The last dimension has three points, the lowest first. Without such an atom the mass is 0. The
+    place's imaginary part is about its error.
+    """
+    (z1, z2, z3), (G1, G2, G3) = z.unbind(-1), G.unbind(-1)
+
+    def fitted(near: Tensor, far: Tensor) -> tuple[Tensor, Tensor]:
+        apart = (z3 - z1) * far / (near - far)
+        return near * apart * (apart + z2 - z1), apart
+
+    near, far = (G1 - G2) / (z2 - z1), (G2 - G3) / (z3 - z2)
+    mass, apart = fitted(near.detach(), far.detach())
+    seen = (mass.real > least) & (mass.imag.abs() < 1e-3 * mass.real)
+    seen &= ((z1 - apart).imag.abs() < 1e-3 * apart.abs()) & (apart.abs() < 1e4 * z1.imag)
+    mass, apart = fitted(torch.where(seen, near, 1), torch.where(seen, far, 0.5))
+    return mass.real * seen, torch.where(seen, z1 - apart, z1.real + 0j)
+
+
 class Law:
     """Called with points ``(models or 1, n)``, it gives G on the host, in double precision.
 
@@ -55,6 +75,8 @@ class Law:
         positive: Whether none can be negative.
         finest: Under this share of `reach`, rounding may have moved an atom off zero.
     """
+
+    rounding = 0.0  # of the precision that the model answers in
 
     def __init__(
         self,

@@ -5,10 +5,12 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from .. import _checks
+from .._errors import ConvergenceError
 from . import distribution, expectation, support
 from .law import Law
 
@@ -45,11 +47,19 @@ class Statistics:
         """
         if not callable(f):
             raise TypeError(f"f must be a function of a tensor, such as torch.log; got {f!r:.60}")
-        function = _Function(f, self._like())
-        mean = expectation.expect(
-            self._solved(), function, self._batch_shape(), lambda: function.resolution
-        )
-        return self._result(mean)
+        function, law, batch = _Function(f, self._like()), self._solved(), self._batch_shape()
+
+        def mean(law: Law, batch: torch.Size) -> Tensor:
+            return expectation.expect(law, function, batch, lambda: function.resolution)
+
+        try:
+            return self._result(mean(law, batch))
+        except ConvergenceError:  # models of very different scales cannot share their points
+            if batch.numel() == 1:
+                raise
+        rows = torch.from_numpy(np.arange(batch.numel()).reshape(batch))
+        means = [mean(law.one(i), torch.Size()) * (rows == i) for i in range(batch.numel())]
+        return self._result(torch.stack(means).sum(0))
 
     @torch.compiler.disable
     def cdf(self, x: Any) -> Tensor:
@@ -101,7 +111,9 @@ class Statistics:
         device = self._like().device
         wide = _checks.widest_dtype(device) == torch.float64
         with torch.autocast(device.type, enabled=False):
-            return self._law(device if wide else torch.device("cpu"))
+            law = self._law(device if wide else torch.device("cpu"))
+        law.rounding = torch.finfo(_checks.working_dtype(self._like().dtype)).eps
+        return law
 
     def _result(self, value: Tensor, *dtypes: torch.dtype) -> Tensor:
         like = self._like()

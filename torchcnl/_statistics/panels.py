@@ -16,8 +16,8 @@ from .._checks import Array
 
 NODES = chebyshev.chebpts1(24)
 TO_SERIES = np.linalg.inv(chebyshev.chebvander(NODES, len(NODES) - 1))
-# The interpolant is checked here. The ends are left out, since a jump may stand at one.
-_CHECKS = np.linspace(-1, 1, 257) * (1 - 1e-10)
+_CHECKS = np.linspace(-1, 1, 257)  # where the interpolant is checked
+_INSET = 1e-12  # a jump may stand at an end, so f is read this far inside
 _TO_CHECKS = chebyshev.chebvander(_CHECKS, len(NODES) - 1) @ TO_SERIES
 _SHRINK = 32.0  # of the central panel, at each split
 _ZOOMS = 8  # each by 64, which ends at rounding
@@ -43,8 +43,13 @@ def place(panels: Array, t: Array) -> tuple[Array, Array]:
     return np.where(central, high * t, side), np.where(central, high, side * rate)
 
 
+def _inside(panels: Array, t: Array) -> Array:
+    ends = panels + np.minimum(_INSET * np.abs(panels), np.diff(panels) / 4) * [1, -1]
+    return place(panels, t)[0].clip(ends[:, :1], ends[:, 1:])
+
+
 def fit(f: Function, panels: Array) -> Fit:
-    x = place(panels, np.concatenate([NODES, _CHECKS]))[0]
+    x = _inside(panels, np.concatenate([NODES, _CHECKS]))
     values = f(x.ravel())
     values = values.reshape(*values.shape[:-1], *x.shape)
     finite = np.isfinite(values)
@@ -74,8 +79,8 @@ def _roughest(f: Function, panels: Array) -> Array:
     rows, last = np.arange(len(panels)), np.zeros(len(panels))
     for zoom in range(_ZOOMS):
         t = centre[:, None] + half * _CHECKS
-        inside, t = np.abs(t) < 1, t.clip(-1, 1)
-        values = f(place(panels, t)[0].ravel()).reshape(-1, *t.shape)
+        inside, t = np.abs(t) <= 1, t.clip(-1, 1)
+        values = f(_inside(panels, t).ravel()).reshape(-1, *t.shape)
         finite = np.isfinite(values)
         values = np.where(finite.all(-1, keepdims=True), values, finite)
         if not zoom:

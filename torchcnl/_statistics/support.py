@@ -132,6 +132,12 @@ def moving(law: Law, ends: Array, heights: Array) -> Tensor:
     The difference between two heights takes the regular part away, and its phase is held.
     """
     height = torch.from_numpy(heights.reshape(1, -1))
+    with torch.no_grad():
+        for _ in range(8 if ends.size else 0):
+            G = law.attempt(two_heights(torch.from_numpy(ends.reshape(1, -1)), height))
+            if not (failed := G.isnan().view(2, -1).any(0)).any():
+                break
+            height = torch.where(failed, 10 * height, height)
 
     def singular(x: Tensor) -> Tensor:
         high, low = law(two_heights(x[None], height))[0].chunk(2)

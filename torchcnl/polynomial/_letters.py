@@ -34,7 +34,9 @@ class Letter(Algebra, nn.Module):
 
     def _hold(self, name: str, tensor: Tensor, given: Any, learn: bool) -> None:
         """A Parameter to learn is shared, as is a fixed tensor's graph. The rest is copied."""
-        has_graph = isinstance(given, Tensor) and given.requires_grad
+        has_graph = isinstance(given, Tensor) and (
+            given.requires_grad or torch.autograd.forward_ad.unpack_dual(given).tangent is not None
+        )
         if not learn:
             self.register_buffer(name, given if has_graph else tensor.detach())
         elif isinstance(given, nn.Parameter):

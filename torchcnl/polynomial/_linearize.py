@@ -172,5 +172,6 @@ def _require_self_adjoint(terms: list[Term]) -> None:
             term = source[place]
             raise ValueError(
                 f"the polynomial must be self-adjoint, but nothing matches the term {term} with "
-                f"its adjoint {term.adjoint()}; add that, or write Y.H @ Y"
+                f"its adjoint {term.adjoint()}; add that, or write Y.H @ Y. Letters that were "
+                "made separately count as different, even with equal values"
             )
