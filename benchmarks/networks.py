@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import logging
+import tempfile
 from collections.abc import Iterator
 
 import numpy as np
@@ -79,6 +80,19 @@ def initialisation_rows() -> Iterator[list[object]]:
         yield [" x ".join(map(str, layer.shape)), layer.rank, f"{ratio:.3f}", layer.reliable]
 
 
+def picture_rows() -> Iterator[list[object]]:
+    for width in (64, 256, 1024):
+        network = nn.Sequential(*(nn.Linear(width, width) for _ in range(3)))
+        with tempfile.TemporaryDirectory() as folder:
+            monitors = [
+                torchcnl.SpectrumMonitor(network, folder, every=1, images_every=n) for n in (1, 0)
+            ]
+            drawn, plain = race(*(monitor.step for monitor in monitors))
+            for monitor in monitors:
+                monitor.close()
+        yield [width, f"{1e3 * plain:.0f} ms", f"{drawn / plain:.2f}"]
+
+
 def run(seed: int) -> None:
     torch.manual_seed(seed)
     table(
@@ -86,6 +100,7 @@ def run(seed: int) -> None:
         ["matrices", "with no noise floor", "alpha within 10%", "time over theirs"],
         transformer_rows(),
     )
+    table("A log of three layers", ["width", "without pictures", "with, over that"], picture_rows())
     table("Exact rank of a planted update", ["stored as", "1", "8", "32"], update_rows())
     header = ["layer", "rank", "noise level over the initialisation's", "reliable"]
     table("A trained classifier", header, initialisation_rows())

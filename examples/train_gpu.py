@@ -163,6 +163,10 @@ def load(path: Path) -> dict[str, Any] | None:
     """The checkpoint, if there is one, in today's format."""
     if not path.exists():
         return None
+    if torch.__version__ < "2.10":  # compared as versions
+        print(
+            f"warning: this torch can run code from {path} (GHSA-63cw-57p8-fm3p)", file=sys.stderr
+        )
     state = torch.load(path, map_location="cpu", weights_only=True)
     if state.get("format_version") not in (1, FORMAT_VERSION):
         raise ValueError(f"{path} has format {state.get('format_version')}, not {FORMAT_VERSION}")

@@ -57,9 +57,7 @@ def as_tensor(name: str, value: Any, copy: bool = True) -> Tensor:
             + (f"its .{inner}" if inner else "a tensor, a NumPy array or a DataFrame")
         )
     try:
-        if np.ma.is_masked(value):
-            value = np.ma.filled(value * 1.0, np.nan)
-        array = np.asarray(value)
+        array = np.asarray(_unmasked(value))
         dtype = array.dtype.newbyteorder("=")
         if dtype in (np.longdouble, np.clongdouble):  # torch has no such type
             dtype = np.dtype(complex if dtype.kind == "c" else float)
@@ -69,6 +67,16 @@ def as_tensor(name: str, value: Any, copy: bool = True) -> Tensor:
             return torch.from_numpy(array)
     except (TypeError, ValueError) as error:
         raise TypeError(f"{name} must be an array of numbers: {error}") from None
+
+
+def _unmasked(value: Any) -> Any:
+    """With NaN where it is masked, however deep in lists; NumPy would drop those masks."""
+    if isinstance(value, list | tuple):
+        nested = (list, tuple, np.ma.MaskedArray)
+        return [_unmasked(item) if isinstance(item, nested) else item for item in value]
+    if not np.ma.is_masked(value):
+        return value
+    return np.ma.filled(value if value.dtype.kind in "fc" else value.astype(float), np.nan)
 
 
 def is_frame(value: Any, package: str) -> bool:
@@ -94,8 +102,9 @@ def frame_numbers(name: str, value: Any) -> Any:
             f"drop them{'' if polars else ' or move them to the index'}"
         )
     if polars:
-        array = value.to_numpy()
-        return value.cast(float).to_numpy() if array.dtype == object else array
+        wide = any("128" in str(kind) or "Decimal" in str(kind) for kind in value.dtypes)
+        array = None if wide else value.to_numpy()
+        return value.cast(float).to_numpy() if array is None or array.dtype == object else array
     if all(isinstance(dtype, np.dtype) and dtype.kind != "b" for dtype in value.dtypes):
         return value.to_numpy()
     return value.to_numpy(dtype=complex if "c" in kinds else float, na_value=np.nan)

@@ -13,9 +13,14 @@ P = ParamSpec("P")
 R = TypeVar("R")
 
 
+def _default() -> torch.device:
+    """Before torch 2.8, `get_default_device` does not see ``with torch.device(...)``."""
+    return torch.empty(0).device
+
+
 def home(value: Any) -> torch.device:
     """A tensor's own device. Anything else goes to the default one, as in ``nn.Linear``."""
-    return value.device if isinstance(value, Tensor) else torch.get_default_device()
+    return value.device if isinstance(value, Tensor) else _default()
 
 
 def ignoring_default_device(function: Callable[P, R]) -> Callable[P, R]:
@@ -23,7 +28,7 @@ def ignoring_default_device(function: Callable[P, R]) -> Callable[P, R]:
 
     @functools.wraps(function)
     def wrapper(*arguments: P.args, **options: P.kwargs) -> R:
-        if torch.get_default_device().type == "cpu":
+        if _default().type == "cpu":
             return function(*arguments, **options)
         with torch.device("cpu"):
             return function(*arguments, **options)

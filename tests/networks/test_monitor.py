@@ -46,3 +46,56 @@ def test_filters_that_match_nothing(tmp_path):
     for option in ("include", "activations"):
         with pytest.raises(ValueError, match=r"none|no module"):
             torchcnl.SpectrumMonitor(nn.Linear(9, 9), tmp_path, **{option: "attention"})
+
+
+def test_without_a_folder():
+    network = nn.ModuleDict({"a$x^^$": nn.Linear(30, 30).double()})
+    nn.init.orthogonal_(network["a$x^^$"].weight)
+    monitor = torchcnl.SpectrumMonitor(network, every=2)
+    assert monitor.step().scalars["stable_rank/a$x^^$.weight"] == pytest.approx(30)
+    assert monitor.step().scalars == {}
+    writer = mock.Mock()
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        torchcnl.SpectrumMonitor(network, writer).step()
+    assert not caught and writer.add_image.call_args.args[1].shape == (3, 180, 360)
+
+
+@pytest.mark.parametrize(
+    ("layers", "shape"),
+    [
+        ((nn.Conv1d(4, 12, 3), nn.ReLU()), (8, 4, 14)),
+        ((nn.ConvTranspose1d(4, 12, 3), nn.Dropout()), (4, 50)),
+        ((nn.Linear(4, 12), nn.GELU()), (2, 12, 5, 4)),
+        ((nn.Conv2d(4, 12, 1), nn.MaxPool2d(2), nn.Flatten(2)), (2, 4, 10, 10)),
+    ],
+)
+def test_the_feature_axis(layers, shape):
+    network, x, name = nn.Sequential(*layers), torch.randn(shape), f"{len(layers) - 1}"
+    with torchcnl.SpectrumMonitor(network, activations=name) as monitor:
+        rows = network(x).numel() // 12
+        found = monitor.step()[f"{name}.output"]
+    assert found.shape == (rows, 12)
+
+
+def test_normalised_embeddings():
+    network = nn.LayerNorm(48)
+    with torchcnl.SpectrumMonitor(network, activations=True) as monitor:
+        network(torch.randn(600, 5) @ torch.randn(5, 48) + 0.1 * torch.randn(600, 48))
+        assert monitor.step()["output"].rank == 5
+
+
+def test_activations_under_compile():
+    inner, x, passes = nn.Sequential(nn.Linear(9, 9), nn.ReLU()), torch.randn(40, 9), []
+
+    def backend(graph, _):
+        return lambda *inputs: (passes.append(1), graph(*inputs))[1]
+
+    network = torch.compile(inner, backend=backend, fullgraph=True)
+    network(x)
+    with torchcnl.SpectrumMonitor(network, every=2, activations=True) as monitor:
+        found = [(network(x), monitor.step())[1] for _ in range(4)]
+    assert ["1.output" in each for each in found] == [True, False] * 2 and len(passes) == 3
+    with torchcnl.SpectrumMonitor(inner, activations=True) as monitor:
+        network(x)
+        with pytest.warns(match="that torch.compile returned"):
+            monitor.step()

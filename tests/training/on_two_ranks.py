@@ -1,10 +1,14 @@
 """Run under torchrun by test_train_script.py."""
 
+import contextlib
 import copy
+import pickle
 import warnings
 from unittest import mock
 
+import numpy as np
 import pytest
+import scipy.sparse
 import torch
 import torch.distributed as dist
 
@@ -61,6 +65,45 @@ with warnings.catch_warnings(action="ignore", category=torchcnl.ReliabilityWarni
     X[40::9, 3] = -9999
     for estimator in (torchcnl.estimate_signal, torchcnl.estimate_covariance):
         assert "-9999" in estimator(X[25:] if rank else X[:25], group=dist.group.WORLD).warnings[0]
+
+WORLD, rng = dist.group.WORLD, np.random.default_rng(0)
+ESTIMATORS = torchcnl.estimate_signal, torchcnl.estimate_covariance
+
+
+def most_bytes(shard):
+    sizes, gather = [], dist.all_gather_object
+
+    def spy(gathered, value, group):
+        sizes.append(len(pickle.dumps(value)))
+        gather(gathered, value, group=group)
+
+    with mock.patch.object(dist, "all_gather_object", spy):
+        for estimator in ESTIMATORS:
+            estimator(shard, group=WORLD)
+    return max(sizes)
+
+
+with warnings.catch_warnings(action="ignore"):
+    Y = 9 * torch.randn(100_000, 24, dtype=torch.float64)[rank::2]
+    for dtype in (torch.float64, torch.float32, torch.bfloat16, torch.complex128, torch.int16):
+        assert most_bytes(Y.to(dtype)) < 2 * Y.numel() / 3 * max(dtype.itemsize / 4, 1)
+    sparse = scipy.sparse.random(50_000 if rank else 500, 60, 0.02, "csr", random_state=rank)
+    assert most_bytes(sparse) < 2e6  # of 24e6 when dense
+
+    Y = torch.from_numpy(rng.normal(size=(200, 3)) @ rng.normal(size=(3, 20)))
+    assert torchcnl.estimate_signal((Y.half() if rank else Y)[rank::2], group=WORLD).rank == 3
+    Y = Y + torch.from_numpy(rng.normal(size=Y.shape)) * 1j
+    for first in (Y[:0].real.float(), Y[:50].real):
+        whole = torchcnl.estimate_covariance(torch.cat([first, Y]))
+        found = torchcnl.estimate_covariance(Y if rank else first, group=WORLD)
+        torch.testing.assert_close(found.covariance, whole.covariance)
+    mine = Y.imag[: 200 * rank]
+    assert "rank=0" in repr(torchcnl.estimate_signal(mine, torch.ones(len(mine), 1), group=WORLD))
+
+    for place in ("survey._extremes", "signal.sources.assemble", "signal.options._checks.choice"):
+        fault = mock.patch(f"torchcnl._estimators.{place}", side_effect=OSError("no disk"))
+        with fault if rank else contextlib.nullcontext(), pytest.raises(Exception, match="no disk"):
+            torchcnl.estimate_signal(Y.imag[rank::2], group=WORLD)
 
 criterion = torchcnl.CauchyNoiseLoss(0.02, 0.1, "quadrature")
 for model in (torchcnl.SPN(8, 5).double(), torchcnl.CW(8, 5).double()):

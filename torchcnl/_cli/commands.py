@@ -21,11 +21,11 @@ from .._estimators.signal import parts, sources
 from .._estimators.signal.options import Options as Settings
 from .._estimators.signal.options import require_same_columns
 from .._io import reading, writing
-from .._io.checkpoints import Checkpoint
-from .._io.source import Matrix, Options
+from .._io.checkpoints import Checkpoint, files_of
+from .._io.source import DEFAULT_MAX_MB, Matrix, Options
 from .._models.compound_wishart import CompoundWishart
 from .._models.signal_plus_noise import SignalPlusNoise
-from .._networks.weights import tabulate
+from .._networks.weights import choose, tabulate
 from .._optional import require
 from .._report import summary
 from .._training.adam import fit
@@ -78,8 +78,16 @@ def run(arguments: Namespace) -> int:
 
 def _weights(arguments: Namespace) -> int:
     paths = [path for path in (arguments.second, arguments.file) if path]
-    weights, *base = (Checkpoint(path).weights() for path in paths)
-    table = tabulate(weights, base[0] if base else None, arguments.include, arguments.exclude)
+    shards = [files_of(path) for path in paths]
+    # By default, no layer is refused that its file really holds, at a byte or more a number.
+    stored = sum(file.stat().st_size for files in shards for file in files)
+    options = Options(max_mb=arguments.max_mb or max(DEFAULT_MAX_MB, 8 * stored / 2**20))
+    store, *base = (Checkpoint(files, options).store for files in shards)
+    weights = choose(store, arguments.include, arguments.exclude, dict(arguments.layout))
+    for name, weight in weights.items():
+        size = 8 * math.prod(weight.slot.shape) * len(paths)
+        options.admit(size, f"{paths[0]}: the layer {name!r}, unless it is left out by --exclude,")
+    table = tabulate(weights, base[0] if base else None)
     lines = repr(table).split("\n")
     if picture := arguments.plot:
         with writing.atomic(picture, arguments.force) as draft:

@@ -49,10 +49,16 @@ def _megabytes(text: str) -> float:
     raise argparse.ArgumentTypeError(f"must be a positive number, got {text!r}")
 
 
+def _layout(text: str) -> tuple[str, str]:
+    pattern, _, layout = text.rpartition("=")
+    return pattern or "*", layout
+
+
 def _add_file(command: argparse.ArgumentParser) -> None:
     command.add_argument(
         "file", type=Path, metavar="FILE",
-        help="CSV, TSV or text (also .gz), xlsx, .npy, .npz, .mat, .mtx, .pt or safetensors",
+        help="CSV or other text (also .gz), xlsx, Parquet, Feather, .h5ad, .npy, .npz, .mat, .mtx, "
+        ".pt or safetensors",
     )  # fmt: skip
     command.add_argument("--plot", type=Path, metavar="OUT.png", help="save a picture of the fit")
     command.add_argument("--force", action="store_true", help="overwrite existing files")
@@ -81,10 +87,15 @@ def _add_file(command: argparse.ArgumentParser) -> None:
 
 def _add_checkpoints(command: argparse.ArgumentParser) -> None:
     add = command.add_argument
-    add("file", type=Path, metavar="FILE", help="safetensors, .pt, .pth, .bin, .ckpt or .npz")
+    add("file", type=Path, metavar="FILE", help="a checkpoint, a folder or an index of shards")
     add("second", type=Path, nargs="?", metavar="SECOND", help="analyse SECOND minus FILE")
     for flag, text in (("--include", "keep only"), ("--exclude", "leave out")):
         add(flag, action="append", metavar="PATTERN", help=f"{text} the names that match")
+    add(
+        "--layout", type=_layout, action="append", default=[], metavar="[PATTERN=]LAYOUT",
+        help="read kernels as channels_first, channels_last or transposed, or as a stack",
+    )  # fmt: skip
+    add("--max-mb", type=_megabytes, help="the size limit of a layer")
     add("--plot", type=Path, metavar="OUT.png", help="save a picture of the layers")
     add("--force", action="store_true", help="overwrite an existing picture")
 

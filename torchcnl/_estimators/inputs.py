@@ -34,6 +34,7 @@ class Data:
     device: torch.device | None  # None if it was no tensor
     frame: Any = None
     mapped: bool = False  # whether it lies in a file
+    coarsest: float = 0.0  # the rounding of the least precise process's shard
 
     @property
     def is_sparse(self) -> bool:
@@ -49,7 +50,7 @@ class Data:
 
     @property
     def rounding(self) -> float:
-        return torch.finfo(self.dtype).eps
+        return max(torch.finfo(self.dtype).eps, self.coarsest)
 
     def double(self, matrices: slice = slice(None)) -> Tensor:
         return double(self.stored)[None] if self.is_sparse else double(self.stored[matrices])
@@ -97,7 +98,7 @@ def double(block: Any) -> Tensor:
 def read(name: str, value: Any, dims: int, shard: bool = False) -> Data:
     """`dims` is 2 for matrices and 1 for spectra; any dimensions before those are a batch.
 
-    A `shard` may have no rows.
+    A `shard` may have no rows, and stays sparse however small it is.
     """
     frame = (
         value if _checks.is_frame(value, "pandas") or _checks.is_frame(value, "polars") else None
@@ -106,12 +107,17 @@ def read(name: str, value: Any, dims: int, shard: bool = False) -> Data:
         value.device if isinstance(value, Tensor) else None,
         isinstance(value, np.memmap),
     )
-    value = _by_rows(value)
+    value = _by_rows(value, -1 if shard else BLOCK)
     batch: tuple[int, ...]
     if scipy.sparse.issparse(value):
         stored, batch, dtype = value, (), torch.from_numpy(value.data[:0]).dtype
     else:
         tensor = _checks.as_tensor(name, _checks.frame_numbers(name, value), copy=False).detach()
+        tensor = tensor.resolve_neg()
+        if tensor.is_quantized or (tensor.is_floating_point() and tensor.itemsize == 1):
+            tensor = tensor.dequantize() if tensor.is_quantized else tensor.float()
+        elif tensor.dtype == torch.complex32:  # these types have no arithmetic
+            tensor = tensor.to(torch.complex64)
         if tensor.dim() < dims or (tensor.numel() == 0 and not (shard and tensor.shape[-1])):
             kind = "matrix (..., m, n)" if dims == 2 else "spectrum (..., d)"
             raise ValueError(f"{name} must be a non-empty {kind}, got shape {tuple(tensor.shape)}")
@@ -122,10 +128,10 @@ def read(name: str, value: Any, dims: int, shard: bool = False) -> Data:
     return Data(name, stored, batch, dtype, device, frame, mapped)
 
 
-def _by_rows(value: Any) -> Any:
+def _by_rows(value: Any, small: int) -> Any:
     """A large sparse matrix in SciPy's row format, a small one dense, and all else as it is."""
     if isinstance(value, Tensor) and value.layout != torch.strided:
-        if value.dim() != 2 or value.dense_dim() or value.numel() <= BLOCK:
+        if value.dim() != 2 or value.dense_dim() or value.numel() <= small:
             return value.to_dense()
         entries = value.detach().cpu().to_sparse_coo().coalesce()
         numbers = entries.values()
@@ -134,8 +140,12 @@ def _by_rows(value: Any) -> Any:
         )
         return scipy.sparse.csr_array((numbers.numpy(), entries.indices().numpy()), value.shape)
     if scipy.sparse.issparse(value):
-        small = value.ndim != 2 or math.prod(value.shape) <= BLOCK
-        return value.toarray() if small else scipy.sparse.csr_array(value)
+        if value.ndim != 2 or math.prod(value.shape) <= small:
+            return value.toarray()
+        value = scipy.sparse.csr_array(value)
+        if not value.has_canonical_format:  # SciPy would sort it later, in the caller's arrays
+            value = value.copy()
+            value.sum_duplicates()
     return value
 
 

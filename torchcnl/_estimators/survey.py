@@ -13,8 +13,9 @@ from torch import Tensor
 from .._backends import native
 from .._checks import Array
 from . import flags
-from .blocks import Blocks, from_all
+from .blocks import Blocks
 from .inputs import BLOCK, Data, double
+from .processes import from_all
 
 _FEWEST_CODES = 3  # an extreme value can repeat once by chance
 _FEWEST_OTHERS = 8  # values that show where the rest of a column lies

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import contextlib
 import math
-import pickle
 import zipfile
 import zlib
 from collections.abc import Iterator
@@ -19,16 +18,31 @@ import torch
 from .._estimators.blocks import has_long_shape
 from .._estimators.inputs import BLOCK
 from .._optional import require
-from . import matlab, text
+from . import hdf5, matlab, pickles, text
 from .source import Catalogue, Matrix, Options
+
+_PER_LINE = 128  # bytes that the estimators keep for each row of a long matrix
+
+
+def _npy_header(file: IO[bytes]) -> tuple[tuple[int, ...], np.dtype]:
+    old = np.lib.format.read_magic(file) == (1, 0)
+    header = np.lib.format.read_array_header_1_0 if old else np.lib.format.read_array_header_2_0
+    shape, _, dtype = header(file)
+    return shape, dtype
 
 
 def _npy_shape(file: IO[bytes]) -> tuple[int, ...] | None:
     """None if the array is not numbers."""
-    old = np.lib.format.read_magic(file) == (1, 0)
-    header = np.lib.format.read_array_header_1_0 if old else np.lib.format.read_array_header_2_0
-    shape, _, dtype = header(file)
+    shape, dtype = _npy_header(file)
     return shape if dtype.kind in "biufc" else None
+
+
+def npy_kind(archive: zipfile.ZipFile, name: str) -> np.dtype | None:
+    """The type of an array in an .npz file; None for a sparse matrix, which has no name."""
+    if not name:
+        return None
+    with archive.open(f"{name}.npy") as file:
+        return _npy_header(file)[1]
 
 
 def _npy(path: Path, options: Options) -> Catalogue:
@@ -52,7 +66,8 @@ def _npz(path: Path, options: Options) -> Catalogue:
         ) and options.key != "data":
             options.admit_archive(path)
             matrix, name = scipy.sparse.load_npz(path), options.key or ""
-            return Catalogue({name: matrix.shape}, lambda _: matrix, {name: 0})
+            size = sum(item.file_size for item in archive.infolist())
+            return Catalogue({name: matrix.shape}, lambda _: matrix, {name: size})
         for member in (name for name in archive.namelist() if name.endswith(".npy")):
             with archive.open(member) as file:
                 if (shape := _npy_shape(file)) is not None:
@@ -68,9 +83,12 @@ def _npz(path: Path, options: Options) -> Catalogue:
 def market(path: Path, options: Options) -> Catalogue:
     """The MatrixMarket format."""
     # By name: SciPy's reader aborts the process on some streams.
-    rows, columns, entries, *_ = scipy.io.mminfo(path)
+    rows, columns, entries, _, _, symmetry = scipy.io.mminfo(path)
+    entries *= 1 if symmetry == "general" else 2
     name = options.key or ""
-    return Catalogue({name: (rows, columns)}, lambda _: scipy.io.mmread(path), {name: 24 * entries})
+    return Catalogue(
+        {name: (rows, columns)}, lambda _: scipy.io.mmread(path), {name: 24 * entries + 1}
+    )
 
 
 def _tensors(value: Any, name: str = "") -> Iterator[tuple[str, torch.Tensor]]:
@@ -82,17 +100,11 @@ def _tensors(value: Any, name: str = "") -> Iterator[tuple[str, torch.Tensor]]:
 
 
 def _pt(path: Path, options: Options) -> Catalogue:
-    if zipfile.is_zipfile(path):
-        options.admit_archive(path)
-    options.admit(path.stat().st_size, "the file")
-    try:
-        with torch.sparse.check_sparse_tensor_invariants():
-            tensors = dict(_tensors(torch.load(path, map_location="cpu", weights_only=True)))
-    except pickle.UnpicklingError:
-        raise ValueError(
-            "the file is damaged or holds more than tensors, and other objects are not unpickled; "
-            "save a tensor or a state dict"
-        ) from None
+    pickles.admit(path, options)
+    pickles.warn_of_old_torch(path)
+    contents, unread = pickles.load(path)
+    if not (tensors := dict(_tensors(contents))) and unread:
+        raise pickles.refusal(unread)
     shapes = {name: tuple(tensor.shape) for name, tensor in tensors.items()}
     return Catalogue(shapes, lambda name: tensors[name].to_dense())
 
@@ -110,6 +122,7 @@ FORMATS = {
     ".npz": _npz,
     ".mat": matlab.catalogue,
     ".mtx": market,
+    ".h5ad": hdf5.anndata,
     ".pt": _pt,
     ".pth": _pt,
     ".safetensors": _safetensors,
@@ -126,7 +139,7 @@ def format_of(path: Path) -> str | None:
 
 
 def read(path: Path, options: Options) -> Matrix:
-    shapes, load, stored = FORMATS[format_of(path) or ""](path, options)
+    shapes, load, stored, labels = FORMATS[format_of(path) or ""](path, options)
     axes = {name: sum(side > 1 for side in shape) * all(shape) for name, shape in shapes.items()}
     most = min(max(axes.values(), default=0), 2)
     name = options.choose(list(shapes), [name for name in shapes if axes[name] >= most], "array")
@@ -139,14 +152,17 @@ def read(path: Path, options: Options) -> Matrix:
         and has_long_shape(shape, sparse=True)
     )
     long = long and (options.sparse or not stored[name])
-    options.admit(
-        max(stored[name], 8 * min(shape) ** 2) if long else dense, f"an array of shape {shape}"
-    )
+    needs = dense
+    if long:
+        needs = max(8 * min(shape) ** 2, stored[name] and 3 * stored[name] + _PER_LINE * max(shape))
+    options.admit(needs, f"an array of shape {shape}")
     if not dense:
         raise ValueError(f"the array is empty (shape {shape}), but a matrix with entries is needed")
     values = load(name)
     if scipy.sparse.issparse(values):
         values = scipy.sparse.csr_array(values) if long else values.toarray()
+        if long and len(np.unique(values.nonzero()[shape[0] < shape[1]])) <= min(shape) + 1:
+            options.admit(dense, f"an array of shape {shape} with so few entries")
     if isinstance(values, torch.Tensor):
         values = values.detach().resolve_conj()
         # NumPy lacks these types. Widening is exact.
@@ -154,4 +170,7 @@ def read(path: Path, options: Options) -> Matrix:
         values = (values.float() if narrow and values.dtype != torch.float16 else values).numpy()
     values = values if values.ndim == 2 or axes[name] > 2 else values.squeeze()
     notes = [f"Read the array {name!r}."] if len(shapes) > 1 else []
+    if labels and len(shape) == 2:
+        rows, columns = labels(name)
+        return Matrix(values, [["", *columns]], {0: rows}, notes=notes)
     return Matrix(values if values.ndim >= 2 else values.reshape(-1, 1), notes=notes)

@@ -12,7 +12,7 @@ import numpy as np
 from . import cells
 from .cells import Cell, Row
 from .header import RUN, evenly_spaced, filled, read_top
-from .source import Options
+from .source import Options, names_of
 
 _INDEX_NAME = re.compile(
     r"unnamed.*|index|idx|id|.*[_ .]id|id[_ .].*|row|nr|no\.?|#"
@@ -20,6 +20,12 @@ _INDEX_NAME = re.compile(
     re.IGNORECASE,
 )
 _TIME_NAME = re.compile(r"(date|time|datetime|timestamp|day|month|week)\b.*|t", re.IGNORECASE)
+# Where a gene or a peak lies, as featureCounts and BED files have it beside the samples.
+_LOCUS = re.compile(
+    r"#?(?P<chromosome>chr|chrom|chromosome|seqnames?)|(?P<start>(chrom)?start)"
+    r"|(?P<end>(chrom)?end|stop)|(?P<other>length|width|strand)",
+    re.IGNORECASE,
+)
 
 
 @dataclass(frozen=True)
@@ -30,7 +36,7 @@ class Layout:
     aside: dict[int, str]  # the columns that are not data, and why
 
     def name(self, column: int) -> str:
-        given = self.header[0][column] if self.header else ""
+        given = names_of(self.header, self.aside)[column] if self.header else ""
         return f'"{given}"' if given else str(column + 1)
 
 
@@ -53,15 +59,34 @@ def find(
         raise ValueError("the table has a header but no rows of numbers")
     layout = Layout(width, header, first, {})
     grid = np.array([values[i] for i in data], dtype=float)
+    return set_aside(layout, [rows[i][1] for i in data], grid, options, decimal, complete)
+
+
+def set_aside(
+    layout: Layout,
+    rows: list[list[Cell]],
+    grid: np.ndarray,
+    options: Options,
+    decimal: str,
+    complete: bool,
+) -> Layout:
+    """Marks the columns that are not data, from the first `rows` and their numbers."""
+    width, names = layout.width, layout.header[0] if layout.header else []
+    roles = [match and match.lastgroup for match in map(_LOCUS.fullmatch, names)]
+    is_genomic = {"chromosome", "start", "end"} <= set(roles)
     keep, drop = (_columns(names, layout) for names in (options.keep, options.drop))
     whole_numbers = bool(np.all(np.nan_to_num(grid) % 1 == 0))
     for j in range(width):
         if j in drop:
             layout.aside[j] = "--drop"
-        elif j not in keep:
-            column = [rows[i][1][j] for i in data]
-            leading = len(layout.aside) == j and width > j + 1
-            name = header[0][j] if header else None
+        elif j in keep:
+            layout.aside.pop(j, None)
+        elif is_genomic and roles[j]:
+            layout.aside[j] = "position"
+        elif j not in layout.aside:
+            column = [row[j] for row in rows]
+            leading = all(k in layout.aside for k in range(j)) and width > j + 1
+            name = names[j] if names else None
             if reason := _reason(name, column, grid[:, j], leading, whole_numbers, decimal):
                 starts_late = reason == "empty" and name and options.missing == "impute"
                 if complete or not starts_late:
@@ -73,9 +98,9 @@ def find(
 
 def _columns(names: Collection[str], layout: Layout) -> set[int]:
     """Columns by name, or by their number from 1."""
-    found, known = set(), layout.header[0] if layout.header else []
+    found, rows = set(), [*layout.header, names_of(layout.header)] if layout.header else []
     for name in names:
-        if name in known:
+        if known := next((row for row in rows if name in row), None):
             found |= {j for j, other in enumerate(known) if other == name}
         elif name.isdecimal() and 1 <= int(name) <= layout.width:
             found.add(int(name) - 1)

@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+import struct
+import zlib
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -10,9 +13,11 @@ import scipy.io
 import scipy.sparse
 
 from .._optional import require
+from .hdf5 import members
 from .source import Catalogue, Options
 
 _NUMBERS = ("double", "single", "int", "uint", "logical", "sparse")
+_COMPRESSED, _SPARSE = 15, 5  # miCOMPRESSED and mxSPARSE_CLASS
 
 
 def catalogue(path: Path, options: Options) -> Catalogue:
@@ -35,6 +40,7 @@ def catalogue(path: Path, options: Options) -> Catalogue:
             {name: v.shape for name, v in arrays.items() if not name.startswith("__")},
             arrays.__getitem__,
         )
+    sizes = dict(zip((entry[0] for entry in listed), _sparse_sizes(path), strict=False))
     # Names with two underscores are MATLAB's own, such as the bytes behind a function handle.
     listed = [
         entry for entry in listed if entry[2].startswith(_NUMBERS) and not entry[0].startswith("__")
@@ -42,23 +48,33 @@ def catalogue(path: Path, options: Options) -> Catalogue:
     return Catalogue(
         {name: shape for name, shape, _ in listed},
         lambda name: scipy.io.loadmat(path, variable_names=[name])[name],
-        {name: path.stat().st_size for name, _, kind in listed if kind == "sparse"},
+        {
+            name: sizes.get(name) or path.stat().st_size
+            for name, _, kind in listed
+            if kind == "sparse" or sizes.get(name)
+        },
     )
+
+
+def _sparse_sizes(path: Path) -> Iterator[int]:
+    """For each variable of format 5, its unpacked bytes if it is sparse, and else 0.
+
+    SciPy lists a sparse logical matrix as "logical", like a dense one.
+    """
+    with path.open("rb") as file:
+        order = {b"IM": "<", b"MI": ">"}.get(file.read(128)[126:])
+        while order and len(tag := file.read(8)) == 8:
+            (kind, length), start = struct.unpack(f"{order}2I", tag), file.tell()
+            head = file.read(min(length, 4096))
+            head = zlib.decompressobj().decompress(head, 20) if kind == _COMPRESSED else tag + head
+            _, size, _, _, flags = struct.unpack(f"{order}5I", head[:20].ljust(20, b"\0"))
+            yield size if flags & 0xFF == _SPARSE else 0
+            file.seek(start + length)
 
 
 def _hdf5(path: Path) -> Catalogue:
     """Format 7.3, which stores dense arrays transposed, and sparse ones by columns."""
     h5py = require("h5py", "reading a MATLAB 7.3 file")
-
-    def members(group: Any) -> dict[str, Any]:
-        """Links and external storage would read other files."""
-        own = (name for name in group if isinstance(group.get(name, getlink=True), h5py.HardLink))
-        items = {name: group[name] for name in own}
-        return {
-            n: v
-            for n, v in items.items()
-            if not (getattr(v, "external", 0) or getattr(v, "is_virtual", 0))
-        }
 
     def numbers(dataset: Any) -> Any:
         value = dataset[()].T

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 from pathlib import Path
 
-from . import arrays, sheets, text
+from . import arrays, arrow, sheets, text
 from .source import Matrix, Options
 
-_UNSUPPORTED = (".xls", ".ods", ".parquet", ".feather", ".pkl", ".pickle", ".h5", ".zip", ".json")
+_UNSUPPORTED = (".xls", ".ods", ".pkl", ".pickle", ".h5", ".zip", ".json")
 
 
 def read(path: Path, options: Options) -> Matrix:
@@ -17,10 +17,9 @@ def read(path: Path, options: Options) -> Matrix:
         if not path.is_file():
             raise ValueError("it is not a regular file" if path.exists() else "no such file")
         if suffix in _UNSUPPORTED:
-            raise ValueError(f"{suffix} files are not read; save it as CSV, xlsx or .npy")
-        reader = (
-            arrays if arrays.format_of(path) else sheets if suffix in (".xlsx", ".xlsm") else text
-        )
+            raise ValueError(f"{suffix} files are not read; save it as CSV, Parquet, xlsx or .npy")
+        tables = dict.fromkeys(arrow.FORMATS, arrow) | dict.fromkeys((".xlsx", ".xlsm"), sheets)
+        reader = tables.get(suffix) or (arrays if arrays.format_of(path) else text)
         if reader is arrays and (options.keep or options.drop or options.skip_rows):
             raise ValueError("--keep, --drop and --skip-rows are for tables, not for arrays")
         matrix: Matrix = reader.read(path, options)

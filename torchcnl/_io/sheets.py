@@ -16,7 +16,7 @@ from .cells import Cell, Row, number
 from .source import Matrix, Options
 
 
-def _cell(value: Any) -> Cell:
+def as_cell(value: Any) -> Cell:
     if isinstance(value, int | float) and not isinstance(value, bool):
         return float(value) if abs(value) < 2**53 or isinstance(value, float) else str(value)
     if isinstance(value, datetime.datetime):
@@ -31,7 +31,7 @@ def _rows(sheet: Any, options: Options) -> Iterator[Row]:
         seen += len(row)
         options.admit(8 * seen, "the sheet")
         if place > options.skip_rows and any(value is not None for value in row):
-            cells = list(map(_cell, row))
+            cells = list(map(as_cell, row))
             while cells and cells[-1] == "":
                 cells.pop()
             yield place, cells

@@ -2,6 +2,10 @@
 
 from __future__ import annotations
 
+import contextlib
+import functools
+import itertools
+import math
 import zipfile
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field
@@ -10,6 +14,19 @@ from typing import Any, NamedTuple
 
 DEFAULT_MAX_MB = 1024.0
 _LISTED = 8
+
+
+@functools.cache
+def _memory_cap() -> float:
+    """That of ``ulimit -v`` or of a container, in bytes."""
+    caps = [math.inf]
+    with contextlib.suppress(ImportError):
+        import resource
+
+        caps.append(resource.getrlimit(resource.RLIMIT_AS)[0])
+    with contextlib.suppress(OSError, ValueError):
+        caps.append(int(Path("/sys/fs/cgroup/memory.max").read_text()))
+    return min(cap for cap in caps if cap > 0)
 
 
 @dataclass(frozen=True)
@@ -30,10 +47,14 @@ class Options:
 
     def admit(self, size: float, what: str) -> None:
         """Refuse `size` bytes if they are past the limit."""
+        needs = f"{what} takes at least {size / 2**20:,.1f} MB"
         if size > self.max_mb * 2**20:
             raise ValueError(
-                f"{what} takes at least {size / 2**20:,.1f} MB, past the limit of "
-                f"{self.max_mb:,g} MB; raise it with --max-mb"
+                f"{needs}, past the limit of {self.max_mb:,g} MB; raise it with --max-mb"
+            )
+        if size > (cap := _memory_cap()):
+            raise ValueError(
+                f"{needs}, and this process may use {cap / 2**20:,.0f} MB, whatever --max-mb allows"
             )
 
     def admit_archive(self, path: Path) -> None:
@@ -58,6 +79,7 @@ class Catalogue(NamedTuple):
     shapes: dict[str, tuple[int, ...]]
     load: Callable[[str], Any]
     stored: Mapping[str, int] = {}
+    labels: Callable[[str], tuple[list[str], list[str]]] | None = None  # of rows and of columns
 
 
 @dataclass
@@ -78,7 +100,22 @@ class Matrix:
         """Those of the numeric columns."""
         if not self.header:
             return None
-        return [name for j, name in enumerate(self.header[0]) if j not in self.labels]
+        names = names_of(self.header, self.labels)
+        return [name for j, name in enumerate(names) if j not in self.labels]
+
+
+def names_of(header: list[list[str]], aside: Collection[int] = ()) -> list[str]:
+    """Each column's name, from the row that tells the columns apart, or else from all the rows."""
+    columns = [j for j in range(len(header[0])) if j not in aside]
+    if len(header) == 1:
+        return header[0]
+    rows = [row for row in header if len({row[j] for j in columns} - {""}) == len(columns)]
+    if rows:
+        return [next(filter(None, cells), "") for cells in zip(rows[0], *header, strict=True)]
+    # A spreadsheet writes a name that spans several columns only once.
+    spread = [list(itertools.accumulate(row, lambda last, cell: cell or last)) for row in header]
+    levels = [row for row in spread if len({row[j] for j in columns}) > 1] or spread[:1]
+    return [" ".join(filter(None, cells)) for cells in zip(*levels, strict=True)]
 
 
 def listing(names: list[str]) -> str:

@@ -16,7 +16,7 @@ from .layout import Layout
 from .source import Matrix, Options
 
 # The layout is read off this much of the top: at least the fewest rows, and then either limit.
-_FEWEST_ROWS, _HEAD_ROWS, _HEAD_CELLS = 30, 1000, 100_000
+FEWEST_ROWS, HEAD_ROWS, HEAD_CELLS = 30, 1000, 100_000
 _SUMMARY = re.compile(r"(grand )?totals?|sum|mean|average", re.IGNORECASE)
 
 
@@ -26,7 +26,7 @@ def read(rows: Iterable[Row], options: Options, notes: list[str], delimiter: str
     for number, row in rows:
         head.append((number, row))
         seen += len(row)
-        if len(head) >= _HEAD_ROWS or (len(head) >= _FEWEST_ROWS and seen >= _HEAD_CELLS):
+        if len(head) >= HEAD_ROWS or (len(head) >= FEWEST_ROWS and seen >= HEAD_CELLS):
             complete = False
             break
     if not head:
@@ -47,25 +47,25 @@ def read(rows: Iterable[Row], options: Options, notes: list[str], delimiter: str
         parsed = cells.numbers([row[j] for j in columns] if labels else row, decimal)
         if None in parsed and options.missing == "impute":
             parsed = [
-                np.nan if v is None and _is_hole(row[j]) else v
+                np.nan if v is None and is_hole(row[j]) else v
                 for j, v in zip(columns, parsed, strict=True)
             ]
         if None in parsed:
             j = columns[parsed.index(None)]
-            raise _bad_cell(number, found, j, row[j], first=not values)
+            raise bad_cell(number, found, j, row[j], first=not values)
         for j in empty:
             if cells.number(row[j], decimal) is not None:
-                raise _bad_cell(head[found.first][0], found, j, "", first=False)
+                raise bad_cell(head[found.first][0], found, j, "", first=False)
         values.extend(parsed)  # type: ignore[arg-type]
         options.admit(8 * len(values), "the table")
         for j, column in labels.items():
             column.append(cells.text(row[j]))
     if not values:
         raise ValueError("the table has no rows of numbers")
-    return _assemble(np.frombuffer(values).reshape(-1, len(columns)), found, labels, notes)
+    return assemble(np.frombuffer(values).reshape(-1, len(columns)), found, labels, notes)
 
 
-def _is_hole(cell: Cell) -> bool:
+def is_hole(cell: Cell) -> bool:
     return cells.is_missing(cell) and "inf" not in cells.text(cell).lower()
 
 
@@ -103,7 +103,7 @@ def _body(rows: Iterable[Row], found: Layout, decimal: str, notes: list[str]) ->
     notes += [f"Skipped row {n} under the table ({cells.text(row[0])[:40]!r})." for n, row in held]
 
 
-def _bad_cell(number: int, found: Layout, column: int, cell: Cell, first: bool) -> ValueError:
+def bad_cell(number: int, found: Layout, column: int, cell: Cell, first: bool) -> ValueError:
     text, where = cells.text(cell), f"row {number}, column {found.name(column)}"
     if cells.is_missing(cell):
         shown = f" ({text!r})" if text else ""
@@ -118,7 +118,7 @@ def _bad_cell(number: int, found: Layout, column: int, cell: Cell, first: bool) 
     return ValueError(f"{where} is not a number ({text[:40]!r}); {advice}")
 
 
-def _assemble(
+def assemble(
     values: np.ndarray, found: Layout, labels: dict[int, list[str]], notes: list[str]
 ) -> Matrix:
     """Columns with neither a name nor a cell are only stray delimiters, and vanish."""

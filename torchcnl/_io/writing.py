@@ -9,17 +9,19 @@ import os
 import secrets
 from collections.abc import Iterator
 from pathlib import Path
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
 import torch
 
 from .._optional import require
-from . import cells
+from . import arrow, cells
 from .source import Matrix
 
 _DELIMITERS = {".csv": ",", ".tsv": "\t", ".txt": " "}
-_PACKAGES = {".xlsx": "openpyxl", ".safetensors": "safetensors"}
+_PACKAGES = {".xlsx": "openpyxl", ".safetensors": "safetensors", ".parquet": "pyarrow"}
+_TABLES = (*_DELIMITERS, ".xlsx", ".parquet")
 SUFFIXES = (*_DELIMITERS, *_PACKAGES, ".npy", ".npz", ".mat", ".pt")
 _SHEET_ROWS, _SHEET_COLUMNS = 1 << 20, 1 << 14
 
@@ -69,15 +71,19 @@ def atomic(path: Path, force: bool) -> Iterator[Path]:
 def write(path: Path, matrix: Matrix, name: str, force: bool) -> None:
     """`name` is that of the array or the sheet, in formats that have one."""
     suffix, values = format_of(path), np.ascontiguousarray(matrix.values)
-    if np.iscomplexobj(values) and suffix in (*_DELIMITERS, ".xlsx"):
+    if np.iscomplexobj(values) and suffix in _TABLES:
         raise ValueError(f"{path}: a table cannot hold complex numbers; write .npy instead")
-    if values.ndim > 2 and suffix in (*_DELIMITERS, ".xlsx"):
+    if values.ndim > 2 and suffix in _TABLES:
         raise ValueError(f"{path}: a table cannot hold a stack of matrices; write .npy instead")
+    if values.dtype == complex and suffix == ".safetensors":
+        raise ValueError(f"{path}: safetensors has no double-precision complex type; write .npy")
     with atomic(path, force) as draft:
         if suffix in _DELIMITERS:
             _write_text(draft, matrix, _DELIMITERS[suffix])
         elif suffix == ".xlsx":
             _write_sheet(draft, matrix, name)
+        elif suffix == ".parquet":
+            arrow.write(draft, matrix)
         elif suffix == ".npy":
             np.save(draft, values)
         elif suffix == ".npz":
@@ -110,13 +116,11 @@ def _write_text(path: Path, matrix: Matrix, delimiter: str) -> None:
     opener: Any = gzip.open if path.suffix == ".gz" else open
     with opener(path, "wt", encoding="utf-8", newline="") as file:
         rows = (map(_as_text, row) for row in _rows(matrix))
-        if delimiter == " ":  # an empty cell needs quotes to be seen
-            writer = csv.writer(
-                file, delimiter=" ", lineterminator="\n", quoting=csv.QUOTE_NONNUMERIC
-            )
-        else:
-            writer = csv.writer(file, delimiter=delimiter, lineterminator="\n")
-        writer.writerows(rows)
+        # The writer quotes only the characters of its own line ending, so it is given both.
+        lines = SimpleNamespace(write=lambda line: file.write(line[:-2] + "\n"))
+        # With spaces, an empty cell needs quotes to be seen.
+        quoting: Any = csv.QUOTE_NONNUMERIC if delimiter == " " else csv.QUOTE_MINIMAL
+        csv.writer(lines, delimiter=delimiter, quoting=quoting).writerows(rows)
 
 
 def _write_sheet(path: Path, matrix: Matrix, name: str) -> None:

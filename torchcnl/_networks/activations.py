@@ -1,31 +1,126 @@
-"""Keeps what a module put out, as a matrix with one column for each feature."""
+"""Keeps what modules put out, as matrices with one column for each feature."""
 
 from __future__ import annotations
 
+import contextlib
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 _ROWS = 8192  # several for each feature of most layers, and little memory
+_FEATURES_LAST = (
+    nn.Linear,
+    nn.Bilinear,
+    nn.LayerNorm,
+    nn.RMSNorm,
+    nn.Embedding,
+    nn.RNNBase,
+    nn.MultiheadAttention,
+)
+_CHANNELS_FIRST = nn.modules.batchnorm._NormBase, nn.GroupNorm
 
 
-class Tap:
-    """A forward hook. A copy or a pickle of the network gets an empty one."""
+class _Hook:
+    """A copy or a pickle of the network gets one that does nothing."""
 
-    def __init__(self) -> None:
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _Hook, ()
+
+    def __call__(self, *_: Any) -> None:
+        pass
+
+
+class Axis(_Hook):
+    """Where the last layer that mixes features had them, and how many they were."""
+
+    place, size = -1, 0
+
+    def __call__(self, module: nn.Module, _: Any, output: Any) -> None:  # type: ignore[override]
+        if (output := _first(output)) is None:
+            return
+        if isinstance(module, nn.modules.conv._ConvNd):
+            self.place = output.dim() - len(module.kernel_size) - 1
+        else:
+            self.place = 1 if isinstance(module, _CHANNELS_FIRST) else -1
+        self.size = output.shape[self.place]
+
+    def of(self, output: Tensor) -> int:
+        """There if the size fits, or wherever else it has moved to."""
+        if output.dim() == 2:
+            return 0 if self.place == 0 and len(output) == self.size else -1
+        if output.shape[self.place] == self.size:
+            return self.place
+        moved = [dim for dim in range(1, output.dim()) if output.shape[dim] == self.size]
+        if len(moved) == 1:
+            return moved[0]
+        return self.place if self.size else 1 if output.dim() > 3 else -1
+
+
+class Tap(_Hook):
+    def __init__(self, axis: Axis | None = None) -> None:
+        self.axis, self.ran, self.sharded = axis or Axis(), False, False
         self.matrix: Tensor | None = None
 
-    def __reduce__(self) -> tuple[type[Tap], tuple[()]]:
-        return Tap, ()
-
-    @torch.compiler.disable
-    def __call__(self, module: nn.Module, _: Any, output: Any) -> None:
-        output = output[0] if isinstance(output, tuple | list) and output else output
-        if not isinstance(output, Tensor) or output.is_nested or output.layout != torch.strided:
+    def __call__(self, module: nn.Module, _: Any, output: Any) -> None:  # type: ignore[override]
+        self.ran = True
+        if (output := _first(output)) is None:
             return
-        if output.dim() < 2 or not output.numel():
+        if hasattr(output, "device_mesh"):  # slicing it would be a collective
+            self.sharded = True
             return
-        channels = output.dim() > 3 or isinstance(module, nn.Conv1d | nn.BatchNorm1d)
-        rows = (output.detach().movedim(1, -1) if channels else output.detach()).flatten(0, -2)
+        rows = output.detach().movedim(self.axis.of(output), -1).flatten(0, -2)
         self.matrix = rows[:: -(-len(rows) // _ROWS)].clone()  # the next layer may write in place
+
+
+class _Eager(_Hook):
+    """Compiled code ignores hooks that came after it, so a watched pass runs without it."""
+
+    def __init__(self) -> None:
+        self.stances: list[contextlib.ExitStack] = []
+
+    def __call__(self, module: nn.Module, _: Any, *output: Any) -> None:  # type: ignore[override]
+        if torch.compiler.is_compiling():
+            return
+        if output:
+            self.stances.pop().close()
+        else:
+            self.stances.append(contextlib.ExitStack())
+            self.stances[-1].enter_context(torch.compiler.set_stance("force_eager"))
+
+
+def _first(output: Any) -> Tensor | None:
+    output = output[0] if isinstance(output, tuple | list) and output else output
+    if not isinstance(output, Tensor) or output.is_nested or output.layout != torch.strided:
+        return None
+    return output if output.dim() >= 2 and output.numel() else None
+
+
+class Recorder:
+    """Hooks on the `watched` modules of a network, which may be wrapped."""
+
+    def __init__(self, network: nn.Module, watched: dict[str, nn.Module]) -> None:
+        self._network, self._watched, self._axis = network, watched, Axis()
+        self.taps = {name: Tap(self._axis) for name in watched}
+        self._handles: list[Any] = []
+
+    def start(self, keep: bool) -> None:
+        """All processes run the pass alike, but only one need `keep` it."""
+        for module in self._network.modules() if self._watched else ():
+            if "_orig_mod" in module._modules:
+                eager = _Eager()
+                self._handles.append(module.register_forward_pre_hook(eager))
+                self._handles.append(module.register_forward_hook(eager, always_call=True))
+            elif keep and isinstance(
+                module, (*_FEATURES_LAST, *_CHANNELS_FIRST, nn.modules.conv._ConvNd)
+            ):
+                self._handles.append(module.register_forward_hook(self._axis))
+        for name, module in self._watched.items() if keep else ():
+            self._handles.append(module.register_forward_hook(self.taps[name]))
+
+    def stop(self) -> None:
+        while self._handles:
+            self._handles.pop().remove()
+        self._axis.size = 0
+        for tap in self.taps.values():
+            tap.matrix, tap.ran = None, False

@@ -9,13 +9,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._checks import Array, widest_dtype, working_dtype
+from .._checks import Array, widest_dtype
 from .._estimators import flags
 from .._estimators.signal import sources
 from .._estimators.signal.options import Options
 from .._estimators.signal.result import SignalEstimate
 from .._results import to_numpy
 from . import figures
+from .stored import Values
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -23,8 +24,8 @@ class Layer:
     """One row of a `WeightTable`. A figure that does not exist is None.
 
     Attributes:
-        name: The parameter's name.
-        shape: Its shape. A kernel counts as one row for each output channel.
+        name: The weight's name; for one matrix of several, with its number in brackets.
+        shape: The weight's shape, or that matrix's.
         rank: How many components stand above white noise.
         noise_std: That noise's level: the initialisation's, while training has left it alone.
         noise_floor: False if no noise can be seen, so that those two and the share mean little.
@@ -36,6 +37,8 @@ class Layer:
         tail_distance: Its Kolmogorov-Smirnov distance from the power law.
         under_noise: How many singular values lie under the noise's bulk.
         reliable: False if the rank cannot be trusted; `reason` says why.
+        layout: How a weight of more than two dimensions was read, as in `inspect_weights`.
+        layout_guessed: Whether that follows from its shape and name alone.
     """
 
     name: str
@@ -52,32 +55,25 @@ class Layer:
     under_noise: int | None = None
     reliable: bool = False
     reason: str | None = None
+    layout: str | None = None
+    layout_guessed: bool = False
     singular_values: Array = field(default_factory=lambda: np.zeros(0), repr=False)
 
 
-def as_matrix(weight: Tensor) -> Tensor:
-    weight = weight.detach()
-    weight = weight.dequantize() if weight.is_quantized else weight
-    weight = weight.float() if weight.dtype.itemsize == 1 else weight  # float8 has no arithmetic
-    return (weight if weight.layout == torch.strided else weight.to_dense()).flatten(1)
+def examine(
+    name: str, matrix: Tensor, activations: bool = False, stacked: bool = False
+) -> tuple[Layer, SignalEstimate | None]:
+    """The figures and the estimate behind them, or no estimate and the reason.
 
-
-def _absent(weight: Tensor) -> str | None:
-    if hasattr(weight, "device_mesh"):  # reading it on one rank would leave that rank waiting
-        return "is sharded over processes; inspect a full state dict"
-    return "has no values on the meta device" if weight.is_meta else None
-
-
-def examine(name: str, weight: Tensor, center: bool = False) -> tuple[Layer, SignalEstimate | None]:
-    """The figures and the estimate behind them, or no estimate and the reason."""
-    shape = tuple(weight.shape)
-    if reason := _absent(weight):
-        return Layer(name=name, shape=shape, reason=reason), None
-    matrix = as_matrix(weight)
+    Among `stacked` matrices, which are compared with each other, some pass the noise's edge by
+    chance. So there a rank counts as reliable only if its whole interval reaches it.
+    """
+    shape = tuple(matrix.shape)
     if not (matrix.sum().isfinite() or matrix.isfinite().all()):
         return Layer(name=name, shape=shape, reason="has NaN or infinite values"), None
     # An initialisation is white. What departs from it is what training added, and not noise.
-    options = Options(center=center, noise="white", rough=True)
+    # Activations are data, whose rows and features differ in level.
+    options = Options(center=activations, noise="auto" if activations else "white", rough=True)
     estimate, _ = sources.run(matrix, options, rank=False)
     s, clean = (
         to_numpy(v).astype(float)
@@ -86,14 +82,17 @@ def examine(name: str, weight: Tensor, center: bool = False) -> tuple[Layer, Sig
     rank, doubts = int(estimate.rank), estimate._flags[0]
     doubts += (flags.GAPLESS,) * _lacks_floor(s, rank, estimate)
     reason, floorless = flags.gravest(doubts), flags.Code.NO_FLOOR in (f.code for f in doubts)
+    if stacked and not reason and estimate.rank_interval[0] < rank:
+        reason = "the last component may be noise: in a stack, some pass the edge by chance"
     tail = figures.power_law(s[: int(estimate.numerical_rank)])
+    share = float(np.sum((clean / s[0]) ** 2)) / figures.stable_rank(s) if s[0] else 0.0
     layer = Layer(
         name=name,
         shape=shape,
         rank=rank,
         noise_std=float(estimate.noise_std),
         noise_floor=bool(estimate.noise_std > 0) and not floorless,
-        signal_share=float(np.sum((clean / s[0]) ** 2)) / figures.stable_rank(s) if s[0] else 0.0,
+        signal_share=min(share, 1.0),
         stable_rank=figures.stable_rank(s),
         effective_rank=figures.effective_rank(s),
         alpha=tail.alpha if tail else None,
@@ -109,19 +108,18 @@ def examine(name: str, weight: Tensor, center: bool = False) -> tuple[Layer, Sig
     return layer, estimate
 
 
-def examine_step(name: str, after: Tensor, before: Tensor) -> Layer:
-    """What was added. Where little else changed, the floor is the two weights' own rounding."""
-    shape = tuple(after.shape)
-    if reason := _absent(after) or _absent(before):
-        return Layer(name=name, shape=shape, reason=reason)
-    errors = math.hypot(*map(_rounding, (after, before)))
-    after, before = as_matrix(after), as_matrix(before)
+def examine_step(name: str, after: Values, before: Values) -> Layer:
+    """What was added. Where little else changed, the floor is the weights' own rounding."""
     # In twice the precision where the device has it, so that subtracting adds no rounding.
-    dtype = widest_dtype(after.device)
-    added = after.to(dtype.to_complex() if after.is_complex() else dtype, copy=True)
-    layer, _ = examine(name, added.sub_(before.to(after.device).to(added.dtype)).reshape(shape))
-    s = layer.singular_values
-    if not (layer.rank and errors and s[-1] <= errors):
+    dtype = widest_dtype((new := after.weight).device)
+    added = new.to(dtype.to_complex() if new.is_complex() else dtype, copy=True)
+    layer, _ = examine(name, added.sub_(before.weight.to(new.device).to(added.dtype)))
+    if not layer.rank:
+        return layer
+    # The base's rounding shows only if the other was not made from the rounded base.
+    s, own, other = layer.singular_values, _rounding(after), _rounding(before)
+    errors = own if other > 2 * own and s[len(s) // 2] <= own else math.hypot(own, other)
+    if not s[-1] <= errors:
         return layer
     rank = int((s > errors).sum())
     # That noise is as uneven as the weights, so it is known by its bound and not by its law.
@@ -141,14 +139,21 @@ def examine_step(name: str, after: Tensor, before: Tensor) -> Layer:
     )
 
 
-def _rounding(weight: Tensor) -> float:
-    """About the largest singular value of its rounding errors, each under half a step."""
-    if weight.is_quantized:
-        return 0.0
-    matrix = as_matrix(weight).abs()
-    dtype = working_dtype(matrix.dtype)
-    sizes = (torch.linalg.vector_norm(matrix, dim=dim, dtype=dtype).max() for dim in (0, 1))
-    return torch.finfo(weight.dtype).eps * float(sum(sizes)) / 12**0.5
+def _rounding(values: Values) -> float:
+    """About the largest singular value of its rounding errors, each under half a step.
+
+    The precision is that of the narrowest type that holds all the values, whichever they are in.
+    """
+    weight, steps = values
+    if steps is None:
+        parts = torch.view_as_real(weight.resolve_conj()) if weight.is_complex() else weight
+        fits = (
+            dtype
+            for dtype in (torch.bfloat16, torch.float16, torch.float32)
+            if all(torch.equal(part.to(dtype).to(part.dtype), part) for part in (parts[0], parts))
+        )
+        steps = torch.finfo(next(fits, parts.dtype)).eps * weight.abs()
+    return float(sum(torch.linalg.vector_norm(steps, dim=dim).max() for dim in (0, 1))) / 12**0.5
 
 
 def _lacks_floor(s: Array, rank: int, estimate: SignalEstimate) -> bool:

@@ -8,20 +8,21 @@ import warnings
 from collections.abc import Iterator
 from typing import Any
 
+import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import nn
 
 from .. import _checks
 from .._devices import ignoring_default_device
 from .._estimators.signal.result import SignalEstimate
 from .._models.base import unwrap
-from .._report.plots import signal_density
 from .._training.board import open_writer
-from .._training.density import new_figure
-from . import selection
-from .activations import Tap
+from . import selection, thumbnail, weights
+from .activations import Recorder
 from .layer import Layer, examine
 from .selection import Patterns
+from .sources import store_of
+from .stored import Weight
 
 _SCALARS = (
     "rank",
@@ -36,8 +37,16 @@ _SCALARS = (
 )
 
 
+class Figures(dict[str, SignalEstimate]):
+    """Each matrix's estimate by name. `scalars` has the figures as numbers, by tag."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.scalars: dict[str, float] = {}
+
+
 class SpectrumMonitor:
-    """Logs each weight matrix's row of `inspect_weights` to TensorBoard.
+    """Logs each weight matrix's row of `inspect_weights`, to TensorBoard or for any logger.
 
     A random initialisation is pure noise, so the rank counts what training has added. A tag is
     ``FIGURE/NAME``, as in ``rank/0.weight``. ``singular_values/NAME`` is a histogram,
@@ -46,13 +55,15 @@ class SpectrumMonitor:
 
     Args:
         model: The network. It is only read, and no random state is touched.
-        log_dir: A folder, or a ``SummaryWriter`` to share.
+        log_dir: A folder, or a ``SummaryWriter`` to share. Without one nothing is written, and
+            ``step().scalars`` is for your own logger.
         every: Log on the first call of `step`, and then on every this many.
         include: Patterns of the parameters to watch, as in `inspect_weights`.
         exclude: Patterns of those to leave out.
         activations: Patterns of modules whose last output is watched too, as ``NAME.output``
             with each feature's mean removed. True stands for every module without children.
-        images_every: Drawing is slow, so it is done on every this many logs; 0 for never.
+        images_every: Draw on every this many logs; 0 for never.
+        layout: How to read weights of more than two dimensions, as in `inspect_weights`.
 
     Example:
         >>> import tempfile
@@ -65,97 +76,107 @@ class SpectrumMonitor:
     def __init__(
         self,
         model: nn.Module,
-        log_dir: Any,
+        log_dir: Any = None,
         *,
         every: int = 100,
         include: Patterns = None,
         exclude: Patterns = None,
         activations: Patterns | bool = None,
         images_every: int = 5,
+        layout: weights.Layouts = None,
     ) -> None:
         self._model, self._every, self._calls = unwrap(model), _checks.count("every", every), 0
         self._images_every = _checks.count("images_every", images_every, minimum=0)
         self._filters = (
             selection.patterns("include", include),
             selection.patterns("exclude", exclude),
+            layout,
         )
         if not any(map(nn.parameter.is_lazy, self._model.parameters())):
             self._weights()  # a filter that matches nothing is a mistake in the call
-        self._modules = _watched(self._model, activations)
+        self._recorder: Recorder | None = Recorder(model, _watched(self._model, activations))
         is_folder = isinstance(log_dir, str | os.PathLike)
-        if not (is_folder or hasattr(log_dir, "add_scalar") or _is_other_rank()):
+        if not (log_dir is None or is_folder or hasattr(log_dir, "add_scalar") or _is_other_rank()):
             raise TypeError(f"log_dir must be a folder or a SummaryWriter, got {log_dir!r}")
         self._owns_writer = is_folder and not _is_other_rank()
         self._writer = open_writer(log_dir) if self._owns_writer else log_dir
         self._silent = _is_other_rank()
-        self._taps: dict[str, tuple[Tap, Any]] = {}
         self._flags: dict[str, str | None] = {}
         self._listen()
 
     @ignoring_default_device
-    def step(self, step: int | None = None) -> dict[str, SignalEstimate]:
+    def step(self, step: int | None = None) -> Figures:
         """Call once a step; returns what was logged. By default `step` counts the calls."""
         step = self._calls if step is None else step
         (logs, late), self._calls = divmod(self._calls, self._every), self._calls + 1
-        found: dict[str, SignalEstimate] = {}
+        found = Figures()
         if not (late or self._silent or _is_other_rank()):
             with _contained("the network", step):
                 self._log_all(found, step, self._images_every and not logs % self._images_every)
         self._listen()
         return found
 
-    def _log_all(self, found: dict[str, SignalEstimate], step: int, draw: object) -> None:
-        outputs = {
-            f"{name}.output".lstrip("."): tap.matrix
-            for name, (tap, _) in self._taps.items()
-            if tap.matrix is not None and selection.is_matrix(tap.matrix.shape)
-        }
-        for name, matrix in (self._weights() | outputs).items():
-            with _contained(name, step):
-                layer, estimate = examine(name, matrix, center=name in outputs)
-                if estimate is None:
-                    _warn(f"{name} {layer.reason} at step {step}")
-                else:
-                    found[name] = estimate
-                self._log(layer, estimate, step, bool(draw))
-        self._writer.flush()
+    def _log_all(self, found: Figures, step: int, draw: object) -> None:
+        for name, weight in self._weights().items():
+            for layer, estimate in weights.rows(name, weight):
+                with _contained(layer.name, step):
+                    self._log(found, layer, estimate, step, bool(draw))
+        taps = self._recorder.taps if self._recorder else {}
+        if taps and not any(tap.ran for tap in taps.values()):
+            _warn(
+                "SpectrumMonitor saw no activations: the network has not run since the last step, "
+                "or ran compiled code. Give the monitor the module that torch.compile returned"
+            )
+        for name, tap in taps.items():
+            name = f"{name}.output".lstrip(".")
+            if tap.sharded:
+                _warn(f"{name} is sharded over processes, and is not logged")
+            elif tap.matrix is not None and min(tap.matrix.shape) >= 2:
+                with _contained(name, step):
+                    self._log(found, *examine(name, tap.matrix, activations=True), step, bool(draw))
+        if hasattr(self._writer, "flush"):
+            self._writer.flush()
 
-    def _log(self, layer: Layer, estimate: SignalEstimate | None, step: int, draw: bool) -> None:
+    def _log(
+        self, found: Figures, layer: Layer, estimate: SignalEstimate | None, step: int, draw: bool
+    ) -> None:
         writer, name = self._writer, layer.name
-        for figure in _SCALARS if estimate else ():
-            if (value := getattr(layer, figure)) is not None:
-                writer.add_scalar(f"{figure}/{name}", float(value), step)
         if layer.reason != self._flags.get(name) and hasattr(writer, "add_text"):
             writer.add_text(f"flag/{name}", layer.reason or "reliable again", step)
         self._flags[name] = layer.reason
-        if estimate and hasattr(writer, "add_histogram"):
-            writer.add_histogram(f"singular_values/{name}", layer.singular_values, step, "sqrt")
-        if estimate and draw and hasattr(writer, "add_figure"):
-            try:
-                picture, axes = new_figure(1)
-            except ImportError:  # the pictures alone need matplotlib
-                return
-            signal_density(axes, estimate, 0)
-            axes.set_title(f"{name}: {f'rank {layer.rank}' if layer.reliable else 'not reliable'}")
-            writer.add_figure(f"density/{name}", picture, step)
+        if estimate is None:
+            return _warn(f"{name} {layer.reason} at step {step}")
+        values = {f"{figure}/{name}": getattr(layer, figure) for figure in _SCALARS}
+        scalars = {tag: float(value) for tag, value in values.items() if value is not None}
+        found[name] = estimate
+        found.scalars |= scalars
+        for tag, value in scalars.items() if writer is not None else ():
+            writer.add_scalar(tag, value, step)
+        if hasattr(writer, "add_histogram"):
+            s = layer.singular_values
+            margin = 1e-6 * s[0] or 1.0  # they may all be equal
+            edges = np.linspace(s[-1] - margin, s[0] + margin, 2 + int(len(s) ** 0.5))
+            writer.add_histogram(f"singular_values/{name}", s, step, edges)
+        if draw and hasattr(writer, "add_image"):
+            with contextlib.suppress(ImportError):  # the pictures alone need Pillow
+                title = f"rank {layer.rank}" if layer.reliable else "not reliable"
+                thumbnail.write(writer, f"density/{name}", thumbnail.draw(estimate, title), step)
 
-    def _weights(self) -> dict[str, Tensor]:
-        weights = selection.weights_of(self._model)
-        shapes = {name: weight.shape for name, weight in weights.items()}
-        return {name: weights[name] for name in selection.choose(shapes, *self._filters)}
+    def _weights(self) -> dict[str, Weight]:
+        return weights.choose(store_of(self._model), *self._filters)
 
     def _listen(self) -> None:
         """Hooks are in place only for the forward pass before a log."""
-        while self._taps:
-            self._taps.popitem()[1][1].remove()
-        if not (self._silent or self._calls % self._every):
-            for name, module in self._modules.items():
-                self._taps[name] = (tap := Tap()), module.register_forward_hook(tap)
+        if self._recorder:
+            self._recorder.stop()
+            if not self._calls % self._every:
+                self._recorder.start(keep=not self._silent)
 
     def close(self) -> None:
         """Remove the hooks, and close the writer unless it was passed in."""
-        self._modules = {}
-        self._listen()
+        if self._recorder:
+            self._recorder.stop()
+        self._recorder = None
         if self._owns_writer:
             with _contained("the log", self._calls):
                 self._writer.close()

@@ -97,4 +97,6 @@ def _cells(layer: Layer) -> list[str]:
         note = "no noise floor: the rank is exact" if layer.rank else "all zero"
     if layer.under_noise and not floorless:
         note = "; ".join(filter(None, [note, f"{layer.under_noise} under the noise"]))
+    if layer.layout_guessed:
+        note = "; ".join(filter(None, [note, f"layout guessed: {layer.layout}"]))
     return [layer.name, " x ".join(map(str, layer.shape)), *numbers, note]

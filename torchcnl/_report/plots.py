@@ -74,6 +74,11 @@ def _compare(axes: Any, observed: Array, recovered: Array, quantity: str, floor:
     axes.set(xlabel="component", ylabel=quantity)
 
 
+def blur(d: int, rank: int, level: float) -> float:
+    """About the spacing of the noise values, or a fiftieth of their range."""
+    return level * math.sqrt(d) * max(0.04, min(4 / max(d - rank, 1), 0.3))
+
+
 def signal_density(axes: Any, result: Any, position: int) -> None:
     rank, level, edge = (
         to_numpy(v).flat[position] for v in (result.rank, result.noise_std, result.noise_edge)
@@ -82,9 +87,8 @@ def signal_density(axes: Any, result: Any, position: int) -> None:
         axes.text(0.5, 0.5, "no noise, so no density to fit", ha="center", transform=axes.transAxes)
         axes.set_axis_off()
         return
-    # About the spacing of the noise values, or a fiftieth of their range.
     model = result.model
-    gamma = level * math.sqrt(model.d) * max(0.04, min(4 / max(model.d - rank, 1), 0.3))
+    gamma = blur(model.d, rank, level)
     values = torch.from_numpy(_row(result._fitted_values, position)).to(model.a)
     draw_density(axes, model, values**2, gamma, True, position, edge)
 

@@ -111,6 +111,7 @@ class Law:
 
     def one(self, row: int) -> Law:
         law = copy.copy(self)
+        vars(law).pop("zero", None)
         law._rows = rows = slice(row, row + 1)
         law.reach, law.size = self.reach[rows], self.size[rows]
         return law

@@ -14,8 +14,9 @@ from ..._devices import ignoring_default_device
 from ..._models.compound_wishart import CompoundWishart
 from ..._results import report_doubts
 from .. import inputs
-from ..blocks import Blocks, from_all, is_long, read_everywhere
+from ..blocks import Blocks, is_long
 from ..inputs import Data
+from ..processes import all_rows, from_all, read_everywhere, sharing_errors
 from ..reduce import regression
 from ..survey import gap_codes
 from . import moments, pipeline
@@ -26,6 +27,7 @@ _RUN = 2048  # rows of a long matrix that are looked at for dependence
 _FEW_VALUES = 10  # with fewer, a column's variance is not known to a factor of 2
 
 
+@sharing_errors
 @ignoring_default_device
 def estimate_covariance(
     X: Any, center: bool = True, *, missing: str = "error", group: Any = None
@@ -94,7 +96,7 @@ def _in_memory(
 ) -> tuple[Tensor, Moments, list[str | None]]:
     """All rows without holes, their moments, and each matrix's doubt."""
     mine = data.double()
-    X = mine if group is None else torch.cat(from_all(mine.cpu(), group), 1).to(mine.device)
+    X = mine if group is None else torch.cat(all_rows(data, group), 1)
     doubts: list[str | None] = [None] * len(X)
     if holes:
         X, named = X.clone(), data if group is None else replace(data, frame=None)

@@ -10,6 +10,7 @@ from torch import Tensor
 from ..blocks import Blocks
 from ..inputs import subtract_mean
 from ..linalg import gram_matrix
+from ..processes import sum_over_all
 
 
 class Moments(NamedTuple):
@@ -55,7 +56,7 @@ def of_all_ranks(mine: Moments, group: Any) -> Moments:
     message[:, :features, :-1] = mine.scatter
     slot = message[:, features + dist.get_rank(group)]
     slot[:, :-1], slot[:, -1] = mine.mean, mine.samples
-    dist.all_reduce(message, group=group)
+    message = sum_over_all(message, group)
 
     means, counts = message[:, features:, :-1], message[:, features:, -1:].real
     samples = int(counts[0].sum())

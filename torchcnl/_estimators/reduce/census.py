@@ -10,8 +10,9 @@ import torch
 from torch import Tensor
 
 from ..._checks import Array
-from ..blocks import Blocks, from_all, my_place
+from ..blocks import Blocks
 from ..noise.model import Margins, are_counts
+from ..processes import from_all, my_place
 from . import lines
 
 _PROBES = 4  # entries that tell nearly all rows of continuous values apart

@@ -16,9 +16,10 @@ import torch
 from torch import Tensor
 
 from ..._checks import Array
-from ..blocks import Blocks, from_all
+from ..blocks import Blocks
 from ..linalg import gram_matrix, unit_of
 from ..noise.stages.correlation import cosines, from_cosines
+from ..processes import from_all
 
 # A Cholesky pivot of the scaled Gram matrix under this has lost half of its digits.
 _LEAST_PIVOT = 1e-4

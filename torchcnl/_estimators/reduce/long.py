@@ -17,11 +17,12 @@ from torch import Tensor
 
 from ..._checks import Array
 from .. import flags, major, rounding
-from ..blocks import Blocks, from_all
+from ..blocks import Blocks
 from ..inputs import subtract_mean
 from ..noise import ranking, select
 from ..noise.stages.correlation import from_cosines
 from ..problem import Answer, Pattern, Problem, Solution
+from ..processes import from_all
 from ..spectrum.result import CLEAR
 from .census import Census, census
 from .condense import Condensed, condense

@@ -11,6 +11,7 @@ from ..._devices import ignoring_default_device
 from .. import inputs, rounding
 from ..noise import white
 from ..problem import Solution
+from ..processes import sharing_errors
 from . import parts
 from .check import against_its_spectrum
 from .options import Options, known_noise
@@ -18,6 +19,7 @@ from .result import SignalEstimate, assemble, warn
 from .sources import run
 
 
+@sharing_errors
 def estimate_signal(
     Y: Any,
     noise_std: Any = None,
@@ -70,6 +72,7 @@ def estimate_signal(
     return run(Y, options)[0]
 
 
+@sharing_errors
 def denoise(
     Y: Any,
     noise_std: Any = None,
@@ -115,6 +118,7 @@ def denoise(
     return run(Y, options, denoise=True, rank=False)[1]
 
 
+@sharing_errors
 def decompose(
     Y: Any,
     noise_std: Any = None,

@@ -9,10 +9,11 @@ from typing import Any
 import numpy as np
 
 from .. import flags, survey
-from ..blocks import from_all
 from ..inputs import Data
 from ..problem import Solution
+from ..processes import from_all
 from ..spectrum.estimate import quick_rank
+from .options import Options
 
 # What a level may exceed the spread by: the bias of a fitted one, and three standard errors, which
 # are 1 / sqrt(entries) with the tails of counts.
@@ -22,11 +23,13 @@ _NEARLY_FULL, _TINY = 0.8, 10
 
 
 def against_the_data(
-    solutions: list[Solution], data: Data, size: int, holes: bool, center: bool, group: Any
+    solutions: list[Solution], data: Data, size: int, holes: bool, options: Options
 ) -> list[Solution]:
     """For matrices with `size` entries in all processes. Raises if the answer has overflowed."""
     allowed, checked = 1 + _BIAS + _ERRORS / math.sqrt(size), []
-    for i, code in enumerate(survey.gap_codes(data, group)):
+    center, group = options.center, options.group
+    codes = [None] * len(solutions) if options.rough else survey.gap_codes(data, group)
+    for i, code in enumerate(codes):
         solution, doubts = solutions[i], [code]
         if not math.isfinite(solution.observed[0]):
             cause = code.message if code else "divide it by a constant"

@@ -25,7 +25,10 @@ _FEWEST_ROWS = 10  # of a noise sample; with fewer, a variance is not known to a
 
 @dataclass(frozen=True)
 class Options:
-    """Those of `denoise`, and `Problem`'s `rough` and `major`."""
+    """Those of `denoise`, and `Problem`'s `rough` and `major`.
+
+    `rough` is for a network's matrices, which are not searched for codes of missing values either.
+    """
 
     noise_std: Any = None
     center: bool = False
@@ -103,6 +106,9 @@ def known_noise(
     level = (
         _checks.as_tensor("noise_std", _checks.frame_numbers("noise_std", noise_std)).detach().cpu()
     )
+    if not level.numel() and not data.shape[0]:  # the map of a process that has no rows
+        count = math.prod(data.batch)
+        return None, Pattern(np.ones((count, 0)), np.ones((count, data.shape[1])))
     _checks.positive("noise_std", level if level.dim() else level.item(), or_zero=True)
     is_map = maps and level.dim() == len(data.batch) + 2
     shape = (*data.batch, *data.shape) if is_map else data.batch

@@ -13,9 +13,10 @@ from ... import _checks
 from ..._devices import ignoring_default_device
 from ..._results import brief, to_numpy
 from .. import inputs
-from ..blocks import Blocks, from_all, is_long
+from ..blocks import Blocks, is_long
 from ..inputs import Data
 from ..linalg import decompose, unit_of
+from ..processes import all_rows
 from ..reduce.condense import condense
 from .result import SignalEstimate
 
@@ -77,7 +78,7 @@ def _unit_rows(rows: Tensor) -> Tensor:
 
 def _in_memory(data: Data, ranks: Any, center: bool, group: Any) -> tuple[Tensor, Tensor, Tensor]:
     mine = data.double()
-    X = mine if group is None else torch.cat(from_all(mine.cpu(), group), 1).to(mine.device)
+    X = mine if group is None else torch.cat(all_rows(data, group), 1)
     mean = X.mean(1, keepdim=True) * center
     components = _factors(X - mean, ranks)
     return mean, (mine - mean) @ components.mH, components

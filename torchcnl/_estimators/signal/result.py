@@ -40,7 +40,7 @@ class Noise:
         spans = [
             f", {name} {to_numpy(levels).min():.3g} to {to_numpy(levels).max():.3g}"
             for name, levels in (("rows", self.row_std), ("columns", self.column_std))
-            if np.ptp(to_numpy(levels), axis=-1).any()
+            if levels.shape[-1] and np.ptp(to_numpy(levels), axis=-1).any()
         ]
         return f"Noise({kinds}{''.join(spans)})"
 

@@ -21,10 +21,11 @@ from ... import _checks
 from ..._checks import Array
 from ..._devices import ignoring_default_device
 from .. import flags, inputs, major
-from ..blocks import Blocks, from_all, is_long, my_place, read_everywhere, together
+from ..blocks import Blocks, is_long
 from ..inputs import BLOCK, Data
 from ..noise.select import MODELS
 from ..problem import Pattern, Problem, Solution
+from ..processes import all_rows, from_all, my_place, of_a_shard, read_everywhere
 from ..reduce import long
 from . import check, pipeline
 from .options import Options
@@ -52,7 +53,7 @@ def run(
     data, shape, holes = read_everywhere("Y", Y, options.missing, group)
     if not shape[0]:
         raise ValueError("Y has no rows in any process")
-    level, pattern, sample = together(
+    level, pattern, sample = of_a_shard(
         lambda: options.known_noise(data), group, "noise that does not fit it"
     )
     if len(set(from_all((level is None, pattern is None, sample is None), group))) > 1:
@@ -91,7 +92,7 @@ def run(
     told = template.noise_is_known or getattr(MODELS.get(options.noise), "exact", False)
     solutions = [check.against_its_spectrum(solution, told, data.beta) for solution in solutions]
     size = math.prod(shape)
-    solutions = check.against_the_data(solutions, data, size, bool(holes), options.center, group)
+    solutions = check.against_the_data(solutions, data, size, bool(holes), options)
     estimate = assemble(data, solutions, shape, data.beta, missing, data.shape[0])
     if rank or denoise:
         warn(estimate, data.batch, denoising=not rank)
@@ -110,7 +111,7 @@ def _gathered(
     if group is None:
         solutions, clean = _in_memory(data, template, missing)
         return solutions, _as_given(data, clean)
-    parts, pattern = from_all(data.double().cpu(), group), template.pattern
+    parts, pattern = all_rows(data, group), template.pattern
     pattern = pattern and pattern._replace(rows=np.concatenate(from_all(pattern.rows, group), 1))
     whole = replace(data, stored=torch.cat(parts, 1), frame=None)
     solutions, clean = _in_memory(whole, replace(template, pattern=pattern), missing)

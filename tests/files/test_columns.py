@@ -1,0 +1,124 @@
+"""Parquet, Feather and .h5ad, and the labels of any table."""
+
+import csv
+import json
+
+import h5py
+import numpy as np
+import pandas as pd
+import pytest
+import scipy.io
+import scipy.sparse
+
+from torchcnl._cli.main import main
+from torchcnl._io import source
+from torchcnl._io.reading import read
+from torchcnl._io.source import Options
+
+WRITERS = {
+    "a.csv": lambda frame, path: frame.to_csv(path),
+    "a.parquet": lambda frame, path: frame.to_parquet(path, row_group_size=7),
+    "a.feather": lambda frame, path: frame.to_feather(path, compression="zstd"),
+}
+
+
+@pytest.fixture
+def frame(rng):
+    days = pd.date_range("2020-01-01", periods=40, name="day")
+    return pd.DataFrame(rng.normal(size=(40, 6)), days, [f"c{j}" for j in range(6)])
+
+
+@pytest.mark.parametrize("name", WRITERS)
+def test_every_format_gives_the_same_table(name, frame, tmp_path):
+    table, path = (
+        frame.assign(id=np.arange(40) * 3, site=pd.Categorical(["x", "y"] * 20)),
+        tmp_path / name,
+    )
+    WRITERS[name](table, path)
+    found = read(path, Options())
+    np.testing.assert_array_equal(found.values, frame)
+    assert found.column_names() == list(frame) and list(found.labels) == [0, 7, 8]
+    assert found.labels[0][1] == "2020-01-02" and found.labels[8][:2] == ["x", "y"]
+    assert read(path, Options(keep=["id"], drop=["c0"])).column_names()[::5] == ["c1", "id"]
+    with pytest.raises(ValueError, match="--max-mb"):
+        read(path, Options(max_mb=1e-3))
+    table.iloc[5, 2] = np.nan
+    WRITERS[name](table, path)
+    with pytest.raises(ValueError, match=r'row [67], column "c2" is missing'):
+        read(path, Options())
+    assert np.argwhere(np.isnan(read(path, Options(missing="impute")).values)).tolist() == [[5, 2]]
+
+
+@pytest.mark.parametrize("name", WRITERS)
+@pytest.mark.parametrize(
+    ("levels", "names"),
+    [
+        ([["Close"], list("uvwxyz")], list("uvwxyz")),
+        ([["Open", "Close"], list("xyz")], [f"{a} {b}" for a in ("Open", "Close") for b in "xyz"]),
+    ],
+)
+def test_names_tell_the_columns_apart(name, levels, names, frame, tmp_path):
+    frame.columns = pd.MultiIndex.from_product(levels, names=["Price", "Ticker"])
+    WRITERS[name](frame, tmp_path / name)
+    assert main(["covariance", str(tmp_path / name), "-o", str(tmp_path / "b.parquet")]) == 0
+    found = pd.read_parquet(tmp_path / "b.parquet").set_index("index")
+    assert list(found) == list(found.index) == names
+
+
+def test_the_place_of_a_gene_is_no_count(tmp_path, rng):
+    start = rng.integers(1, 10**6, 30)
+    about = {"Geneid": [f"g{i}" for i in start], "Chr": 1, "Start": [f"{i};{i + 9}" for i in start]}
+    about |= {"End": start + 99, "Length": rng.integers(90, 900, 30)}
+    pd.DataFrame(about | {f"s{j}": rng.poisson(9, 30) for j in range(4)}).to_csv(
+        tmp_path / "a.txt", sep="\t", index=False
+    )
+    assert read(tmp_path / "a.txt", Options()).column_names() == ["s0", "s1", "s2", "s3"]
+
+
+@pytest.mark.parametrize("kind", ["array", "csr_matrix", "csc_matrix"])
+def test_anndata(kind, tmp_path, rng):
+    X, path = rng.poisson(2, (30, 5)).astype("f4"), tmp_path / "a.h5ad"
+    with h5py.File(path, "w") as file:
+        for name, values in (("X", X), ("layers/twice", 2 * X)):
+            if kind == "array":
+                file[name] = values
+                continue
+            for part in ("data", "indices", "indptr"):
+                file[f"{name}/{part}"] = getattr(getattr(scipy.sparse, kind)(values), part)
+            file[name].attrs.update({"encoding-type": kind, "shape": X.shape})
+        file["obs/cell"], file["var/_index/values"] = [f"c{i}" for i in range(30)], list("abcde")
+        file["obs"].attrs["_index"] = "cell"
+        file["layers/elsewhere"] = h5py.ExternalLink("b.h5ad", "X")
+    found = read(path, Options())
+    np.testing.assert_array_equal(found.values, X)
+    np.testing.assert_array_equal(read(path, Options(key="layers/twice")).values, 2 * X)
+    assert found.column_names() == list("abcde") and found.labels[0][29] == "c29"
+    with pytest.raises(ValueError, match="choose one of 'X', 'layers/twice' with"):
+        read(path, Options(key="layers/elsewhere"))
+
+
+@pytest.mark.parametrize("label", ["x\r=1+1", "x\n=1+1", "x\r\ny"])
+def test_a_line_break_stays_in_its_cell(label, frame, tmp_path):
+    frame.rename(columns={"c0": label}).to_parquet(tmp_path / "a.parquet")
+    assert main(["denoise", str(tmp_path / "a.parquet"), "-o", str(tmp_path / "b.csv")]) == 0
+    with (tmp_path / "b.csv").open(newline="") as file:
+        rows = list(csv.reader(file))
+    assert (
+        len(rows) == 41 and rows[0][1] == read(tmp_path / "b.csv", Options()).header[0][1] == label
+    )
+
+
+def test_what_a_sparse_file_will_need(tmp_path, monkeypatch, capsys):
+    path = tmp_path / "a.mtx"
+    for shape in ("2000000000 3", "2000000 1000"):
+        path.write_text(f"%%MatrixMarket matrix coordinate real general\n{shape} 1\n1 1 1.0\n")
+        with pytest.raises(ValueError, match="raise it with --max-mb"):
+            read(path, Options(sparse=True))
+    monkeypatch.setattr(source, "_memory_cap", lambda: 2**32)
+    with pytest.raises(ValueError, match="may use 4,096 MB"):
+        read(path, Options(sparse=True, max_mb=1e9))
+    truths = scipy.sparse.random(30_000, 100, 0.01, "csc", random_state=0) > 0
+    for packed in (False, True):
+        scipy.io.savemat(tmp_path / "a.mat", {"x": 1.0, "A": truths}, do_compression=packed)
+        assert main(["rank", str(tmp_path / "a.mat"), "--max-mb", "10", "--json"]) == 0
+        assert json.loads(capsys.readouterr().out)["input"]["shape"] == [30_000, 100]
