@@ -43,6 +43,7 @@ def _sparse_kind(item: Any) -> str | None:
 
 def _index(table: Any, length: int, options: Options) -> list[str]:
     """That of a data frame: a group of columns or, in old files, an array of records."""
+    parts: dict[str, Any]
     if hasattr(table, "keys"):
         column = members(table).get(_text(table.attrs.get("_index", "_index")))
         parts = members(column) if hasattr(column, "keys") else {"values": column}

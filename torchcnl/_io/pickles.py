@@ -33,7 +33,7 @@ class _Items:
 
 
 def warn_of_old_torch(path: Path) -> None:
-    if torch.torch_version.TorchVersion(torch.__version__) < (2, 10):
+    if torch.torch_version.TorchVersion(torch.__version__) < "2.10.0a0":
         warnings.warn(
             f"{path} is a pickle, and in torch {torch.__version__} a crafted one can run code even "
             "with weights_only=True (GHSA-63cw-57p8-fm3p); upgrade to 2.10, or trust the file",

@@ -113,9 +113,13 @@ def names_of(header: list[list[str]], aside: Collection[int] = ()) -> list[str]:
     if rows:
         return [next(filter(None, cells), "") for cells in zip(rows[0], *header, strict=True)]
     # A spreadsheet writes a name that spans several columns only once.
-    spread = [list(itertools.accumulate(row, lambda last, cell: cell or last)) for row in header]
+    spread = [list(itertools.accumulate(row, _or_last)) for row in header]
     levels = [row for row in spread if len({row[j] for j in columns}) > 1] or spread[:1]
     return [" ".join(filter(None, cells)) for cells in zip(*levels, strict=True)]
+
+
+def _or_last(last: str, cell: str) -> str:
+    return cell or last
 
 
 def listing(names: list[str]) -> str:

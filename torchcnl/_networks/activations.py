@@ -36,7 +36,7 @@ class Axis(_Hook):
 
     place, size = -1, 0
 
-    def __call__(self, module: nn.Module, _: Any, output: Any) -> None:  # type: ignore[override]
+    def __call__(self, module: nn.Module, _: Any, output: Any) -> None:
         if (output := _first(output)) is None:
             return
         if isinstance(module, nn.modules.conv._ConvNd):
@@ -62,7 +62,7 @@ class Tap(_Hook):
         self.axis, self.ran, self.sharded = axis or Axis(), False, False
         self.matrix: Tensor | None = None
 
-    def __call__(self, module: nn.Module, _: Any, output: Any) -> None:  # type: ignore[override]
+    def __call__(self, module: nn.Module, _: Any, output: Any) -> None:
         self.ran = True
         if (output := _first(output)) is None:
             return
@@ -79,7 +79,7 @@ class _Eager(_Hook):
     def __init__(self) -> None:
         self.stances: list[contextlib.ExitStack] = []
 
-    def __call__(self, module: nn.Module, _: Any, *output: Any) -> None:  # type: ignore[override]
+    def __call__(self, module: nn.Module, _: Any, *output: Any) -> None:
         if torch.compiler.is_compiling():
             return
         if output:

@@ -1,4 +1,4 @@
-"""A layer's fitted density as a small picture, drawn directly: matplotlib takes 50 times longer."""
+"""A layer's fitted density as a small picture, drawn directly, since matplotlib is slow."""
 
 from __future__ import annotations
 
