@@ -8,6 +8,10 @@ import torchcnl
 from torchcnl._backends import native
 
 
+@pytest.mark.skipif(
+    not hasattr(torch.utils.backend_registration, "_setup_privateuseone_for_python_backend"),
+    reason="an old torch cannot have a device written in Python",
+)
 def test_every_public_call_on_a_pretend_device():
     done = python(
         "-m", "pytest", "-q", "--tb=short", "tests/device/calls.py", cwd=ROOT, timeout=400

@@ -122,3 +122,14 @@ def test_what_a_sparse_file_will_need(tmp_path, monkeypatch, capsys):
         scipy.io.savemat(tmp_path / "a.mat", {"x": 1.0, "A": truths}, do_compression=packed)
         assert main(["rank", str(tmp_path / "a.mat"), "--max-mb", "10", "--json"]) == 0
         assert json.loads(capsys.readouterr().out)["input"]["shape"] == [30_000, 100]
+
+
+def test_totals_ranges_and_lists(frame, tmp_path):
+    path, values = tmp_path / "a.parquet", frame.to_numpy()
+    table = pd.DataFrame(
+        {"name": ["x"] * 39 + ["Total"], "v": list(values)}, pd.RangeIndex(9, 89, 2)
+    )
+    table.to_parquet(path)
+    found = read(path, Options())
+    np.testing.assert_array_equal(found.values, values[:39])
+    assert found.labels[0][:2] == ["9", "11"] and found.column_names()[5] == "v[5]"

@@ -218,3 +218,23 @@ def test_the_size_limit(tmp_path, weights):
             packed.writestr(name, plain.read(name))
     assert list(weights(tmp_path / "a.pt", "--max-mb", 1)[0]) == list(weights(tmp_path / "b.pt")[0])
     assert "unpacked file" in weights(tmp_path / "b.pt", "--max-mb", 1)[0]
+
+
+def test_square_weights_do_not_hide_which_side_is_which():
+    layer = parametrizations.spectral_norm(nn.ConvTranspose2d(8, 8, 3)).eval()
+    (row,) = inspect_weights(layer.state_dict(), layout="transposed")
+    holds(row, layer.weight.transpose(0, 1).flatten(1))
+    scale = (W := planted(40, 40)).abs().amax(0) / 127
+    for stored in (scale, 1 / scale):
+        state = {"d/kernel": (W / scale).round().to(torch.int8), "d/kernel_scale": stored}
+        holds(*inspect_weights(state), W, 0.01)
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_no_layer_vanishes():
+    state = torch.ao.quantization.quantize_dynamic(nn.Sequential(nn.LSTM(9, 9))).state_dict()
+    state |= {"depthwise_kernel": torch.randn(3, 3, 32, 1), "q.weight._scale": torch.tensor(0.1)}
+    state["q.weight._data"] = torch.randint(-9, 9, (20, 20), dtype=torch.int8)
+    packed, depthwise, scaled = inspect_weights(state)
+    assert "inspect the module" in packed.reason and len(depthwise.singular_values) == 9
+    holds(scaled, 0.1 * state["q.weight._data"])

@@ -99,3 +99,12 @@ def test_activations_under_compile():
         network(x)
         with pytest.warns(match="that torch.compile returned"):
             monitor.step()
+
+
+def test_every_position_of_a_sequence_is_sampled():
+    network, x = nn.Identity(), torch.zeros(8192, 4, 8)
+    x[:, 1:] = torch.randn(8192, 3, 8)
+    with torchcnl.SpectrumMonitor(network, activations=True) as monitor:
+        network(x)
+        energy = monitor.step()["output"].observed_singular_values.square().mean()
+    assert energy == pytest.approx(0.75 * 8192, rel=0.05)

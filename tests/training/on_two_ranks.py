@@ -100,6 +100,8 @@ with warnings.catch_warnings(action="ignore"):
     mine = Y.imag[: 200 * rank]
     assert "rank=0" in repr(torchcnl.estimate_signal(mine, torch.ones(len(mine), 1), group=WORLD))
 
+    with pytest.raises(ValueError, match="center must be the same"):
+        torchcnl.estimate_signal(Y.imag, center=bool(rank), group=WORLD)
     for place in ("survey._extremes", "signal.sources.assemble", "signal.options._checks.choice"):
         fault = mock.patch(f"torchcnl._estimators.{place}", side_effect=OSError("no disk"))
         with fault if rank else contextlib.nullcontext(), pytest.raises(Exception, match="no disk"):

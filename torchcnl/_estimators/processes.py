@@ -73,6 +73,13 @@ def sharing_errors(function: Callable[P, T]) -> Callable[P, T]:
     return wrapper
 
 
+def require_alike(group: Any, **options: object) -> None:
+    first, *others = from_all(options, group)
+    for name in options:
+        if any(other[name] != first[name] for other in others):
+            raise ValueError(f"{name} must be the same in all processes")
+
+
 def my_place(group: Any) -> int:
     return 0 if group is None else dist.get_rank(group)
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import ast
+import contextlib
 from collections import Counter
 from pathlib import Path
 from typing import Any
@@ -17,39 +18,65 @@ from .source import Matrix, Options, names_of
 FORMATS = {".parquet": "parquet", ".pq": "parquet", ".feather": "ipc", ".arrow": "ipc"}
 
 
-def _header(schema: Any) -> tuple[list[int], list[list[str]], int]:
-    """The columns in order, the header's rows, and how many columns are a pandas index."""
-    about = schema.pandas_metadata or {}
-    index = [name for name in about.get("index_columns", []) if isinstance(name, str)]
-    order = sorted(range(len(schema)), key=lambda j: schema.names[j] not in index)
-    depth = max(len(about.get("column_indexes", [])), 1)
+def _levels(name: str, depth: int) -> list[str]:
+    """pandas stores a name of several levels as the text of a tuple."""
+    with contextlib.suppress(ValueError, SyntaxError, TypeError):
+        if depth > 1 and len(levels := ast.literal_eval(name)) == depth:
+            return list(map(str, levels))
+    return [name, *[""] * (depth - 1)]
 
-    def levels(name: str) -> list[str]:
-        if name in index:
-            return ["" if name.startswith("__index_level_") else name, *[""] * (depth - 1)]
-        return list(map(str, ast.literal_eval(name))) if depth > 1 else [name]
 
-    columns = [levels(schema.names[j]) for j in order]
-    return order, list(map(list, zip(*columns, strict=True))), len(index)
+def _columns(whole: Any, arrow: Any) -> tuple[list[Any], list[list[str]], int]:
+    """The columns, the header's rows, and how many columns at the front are a pandas index."""
+    about = whole.schema.pandas_metadata or {}
+    depth, found = max(len(about.get("column_indexes", [])), 1), []
+    for index in (indices := about.get("index_columns", [])):
+        if isinstance(index, str):
+            found.append(("" if index.startswith("__index_level_") else index, whole[index]))
+        elif (index["name"], index["start"], index["step"]) != (None, 0, 1):  # a range is no column
+            labels = index["start"] + index["step"] * np.arange(len(whole))
+            found.append((str(index["name"] or ""), arrow.array(labels)))
+    front = len(found)
+    for name, column in zip(whole.schema.names, whole.columns, strict=True):
+        if "list" in str(column.type).partition("<")[0]:  # such as embeddings
+            sizes = require("pyarrow.compute", "reading lists").list_value_length(column)
+            if len(sizes := sizes.unique().to_pylist()) == 1 and sizes[0]:
+                flat = column.combine_chunks().flatten()
+                found += [(f"{name}[{k}]", flat[k :: sizes[0]]) for k in range(sizes[0])]
+                continue
+        if name not in indices:
+            found.append((name, column))
+    header = zip(*(_levels(name, depth) for name, _ in found), strict=True)
+    return [column for _, column in found], list(map(list, header)), front
+
+
+def _load(path: Path, options: Options) -> Any:
+    kind = FORMATS[path.suffix.lower()]
+    file = require("pyarrow.dataset", "reading Parquet or Feather").dataset(path, format=kind)
+    options.admit(8 * (size := file.count_rows() * len(file.schema)), "the table")
+    if kind == "parquet":
+        groups = (group for part in file.get_fragments() for group in part.row_groups)
+        options.admit(sum(group.total_byte_size for group in groups), "the unpacked file")
+    if not size:
+        raise ValueError("the table has no rows of numbers")
+    if len(set(file.schema.names)) < len(file.schema):
+        raise ValueError("two of its columns have the same name; rename one")
+    return file.to_table()
 
 
 def read(path: Path, options: Options) -> Matrix:
     if options.skip_rows:
         raise ValueError("--skip-rows is for text and sheets")
-    kind, arrow = FORMATS[path.suffix.lower()], require("pyarrow", "reading Parquet or Feather")
-    file = require("pyarrow.dataset", "reading Parquet or Feather").dataset(path, format=kind)
-    order, header, index = _header(file.schema)
-    length = file.count_rows()
-    options.admit(8 * length * len(order), "the table")
-    if kind == "parquet":
-        groups = (group for part in file.get_fragments() for group in part.row_groups)
-        options.admit(sum(group.total_byte_size for group in groups), "the unpacked file")
-    if not (length and order):
-        raise ValueError("the table has no rows of numbers")
-    whole = file.to_table() if len(set(file.schema.names)) == len(order) else None
-    if whole is None:
-        raise ValueError("two of its columns have the same name; rename one")
-    columns = [whole.column(j) for j in order]
+    arrow, notes = require("pyarrow", "reading Parquet or Feather"), []
+    columns, header, index = _columns(_load(path, options), arrow)
+    length, width = len(columns[0]), len(columns)
+    options.admit(8 * length * width, "the table")
+    while length > 1 and (
+        word := next(filter(table.SUMMARY.fullmatch, (str(c[length - 1]) for c in columns)), None)
+    ):
+        notes.append(f"Skipped row {length} under the table ({word!r}).")
+        length -= 1
+    columns = [column[:length] for column in columns]
 
     def as_cells(column: Any) -> list[cells.Cell]:
         return list(map(as_cell, column.to_pylist()))
@@ -60,27 +87,27 @@ def read(path: Path, options: Options) -> Matrix:
             return np.array(cells.numbers(as_cells(column), decimal), float)
         if arrow.types.is_decimal(column.type):
             column = column.cast(arrow.float64())
-        return column.to_numpy().astype(float)
+        return column.to_numpy(zero_copy_only=False).astype(float)
 
-    top = max(table.FEWEST_ROWS, min(table.HEAD_ROWS, -(-table.HEAD_CELLS // len(order))))
+    top = max(table.FEWEST_ROWS, min(table.HEAD_ROWS, -(-table.HEAD_CELLS // width)))
     head = list(map(list, zip(*(as_cells(column[:top]) for column in columns), strict=True)))
     decimal = options.decimal or cells.decimal_mark(list(enumerate(head)), None)
     grid = np.array([cells.numbers(row, decimal) for row in head], float)
-    found = layout.Layout(len(order), header, 0, dict.fromkeys(range(index), "index"))
+    found = layout.Layout(width, header, 0, dict.fromkeys(range(index), "index"))
     layout.set_aside(found, head, grid, options, decimal, length <= top)
     for j, why in list(found.aside.items()):
         if why == "empty" and np.isfinite(numbers(columns[j])).any():
             del found.aside[j]  # it starts late, and is reported as missing
 
-    values = np.empty((length, len(order) - len(found.aside)))
-    for place, j in enumerate(j for j in range(len(order)) if j not in found.aside):
+    values = np.empty((length, width - len(found.aside)))
+    for place, j in enumerate(j for j in range(width) if j not in found.aside):
         values[:, place] = numbers(columns[j])
         for i in np.flatnonzero(~np.isfinite(values[:, place])).tolist():
             cell = as_cell(columns[j][i].as_py())
             if not (options.missing == "impute" and table.is_hole(cell)):
                 raise table.bad_cell(i + 1, found, j, cell, first=False)
     labels = {j: list(map(cells.text, as_cells(columns[j]))) for j in found.aside}
-    return table.assemble(values, found, labels, [])
+    return table.assemble(values, found, labels, notes)
 
 
 def write(path: Path, matrix: Matrix) -> None:

@@ -91,6 +91,11 @@ def files_of(path: Path) -> list[Path]:
             ]:
                 return files_of(index[0])
             if shards := [file for file in found if file.suffix.lower() in kinds]:
+                if others := [f.name for f in found if f.suffix in _OPENERS and f not in shards]:
+                    warnings.warn(f"{path}: {listing(others)} was not read", stacklevel=1)
+                counts = {int(m[1]) for f in shards if (m := re.search(r"\d-of-(\d+)", f.name))}
+                if len(shards) < sum(counts):
+                    raise ValueError(f"{path} has only {len(shards)} of {sum(counts)} shards")
                 return shards
         raise ValueError(f"{path}: the folder has no file that ends in {', '.join(_OPENERS)}")
     if not path.is_file():

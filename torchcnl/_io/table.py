@@ -17,7 +17,7 @@ from .source import Matrix, Options
 
 # The layout is read off this much of the top: at least the fewest rows, and then either limit.
 FEWEST_ROWS, HEAD_ROWS, HEAD_CELLS = 30, 1000, 100_000
-_SUMMARY = re.compile(r"(grand )?totals?|sum|mean|average", re.IGNORECASE)
+SUMMARY = re.compile(r"(grand )?totals?|sum|mean|average", re.IGNORECASE)
 
 
 def read(rows: Iterable[Row], options: Options, notes: list[str], delimiter: str | None) -> Matrix:
@@ -89,7 +89,7 @@ def _body(rows: Iterable[Row], found: Layout, decimal: str, notes: list[str]) ->
         remark = several and not any(map(cells.text, row[1:])) and cells.is_word(start, decimal)
         # A label with nothing beside it is a row of missing values, unless it is a sentence.
         remark = remark and (0 not in texts or len(row) < found.width or " " in start)
-        if remark or any(j < len(row) and _SUMMARY.fullmatch(cells.text(row[j])) for j in texts):
+        if remark or any(j < len(row) and SUMMARY.fullmatch(cells.text(row[j])) for j in texts):
             held.append((number, row))
             continue
         for place, data in (*held, (number, row)):
@@ -105,12 +105,14 @@ def _body(rows: Iterable[Row], found: Layout, decimal: str, notes: list[str]) ->
 
 def bad_cell(number: int, found: Layout, column: int, cell: Cell, first: bool) -> ValueError:
     text, where = cells.text(cell), f"row {number}, column {found.name(column)}"
-    if cells.is_missing(cell):
+    if is_hole(cell):
         shown = f" ({text!r})" if text else ""
         return ValueError(
             f"{where} is missing{shown}; pass --missing impute, or leave the column out with --drop"
         )
     advice = "mend it, or leave the column out with --drop"
+    if cells.is_missing(cell):
+        return ValueError(f"{where} is infinite; {advice}")
     if cells.could_be_number(cell):
         advice = "its decimal mark is not the table's, which --decimal sets"
     elif first and not found.header:

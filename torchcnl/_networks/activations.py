@@ -70,7 +70,11 @@ class Tap(_Hook):
             self.sharded = True
             return
         rows = output.detach().movedim(self.axis.of(output), -1).flatten(0, -2)
-        self.matrix = rows[:: -(-len(rows) // _ROWS)].clone()  # the next layer may write in place
+        # One from each run, at a place that moves by the golden ratio: a fixed stride could see
+        # only one position of a sequence. It is a copy, as the next layer may write in place.
+        run = -(-len(rows) // _ROWS)
+        count = torch.arange(len(rows) // run, device=rows.device)
+        self.matrix = rows[count * run + count * 40503 % 65536 * run // 65536]
 
 
 class _Eager(_Hook):

@@ -48,9 +48,12 @@ def power_law(s: Array) -> Tail | None:
         return None
     distances = np.empty(len(counts))
     parts = min(-(-len(counts) * len(s) // _CELLS), len(counts))
+    # Single precision halves the time, and is far finer than the distances differ.
+    gaps, slopes = (logs - logs[len(s) // 2]).astype(np.float32), rates.astype(np.float32)
     for part in np.array_split(np.arange(len(counts)), parts):
-        n, places = counts[part, None], np.arange(1, counts[part[-1]] + 1)
-        above = np.exp(-rates[part, None] * np.maximum(logs[: len(places)] - logs[n - 1], 0))
-        distances[part] = np.where(places <= n, np.abs(above - places / n), 0).max(1)
+        n, places = counts[part, None], np.arange(1, counts[part[-1]] + 1, dtype=np.float32)
+        above = np.exp(slopes[part, None] * np.minimum(gaps[n - 1] - gaps[: len(places)], 0))
+        # Past a tail's end both shares are 1.
+        distances[part] = np.abs(above - np.minimum(places / n.astype(np.float32), 1)).max(1)
     best = int(distances.argmin())
     return Tail(1 + float(rates[best]), int(counts[best]), float(distances[best]))

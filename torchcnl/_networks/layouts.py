@@ -33,9 +33,12 @@ class Layout(NamedTuple):
         outputs = {"channels_first": shape[0], "channels_last": shape[-1]}.get(
             self.kind, shape[1] * self.groups
         )
+        # Depthwise filters have one channel each, and are read as one bank.
+        if self.kind == "channels_last" and outputs == 1:
+            outputs = shape[-2]
         columns = math.prod(shape) // max(outputs, 1)
-        # Depthwise groups have one row each, and are read as one bank of filters.
-        groups = self.groups if outputs > self.groups else 1
+        inputs = shape[0] // self.groups if self.kind == "transposed" else shape[1]
+        groups = self.groups if outputs > self.groups and inputs > 1 else 1
         return groups, outputs // groups, columns
 
     def matrices(self, weight: Tensor) -> Tensor:

@@ -26,6 +26,8 @@ def _splits(name: str) -> list[tuple[tuple[str, ...], tuple[str, ...]]]:
 def partners(names: Iterable[str], others: Iterable[str]) -> dict[str, str]:
     """By the same name or, if there is none, under the prefixes that pair the most."""
     names, others, by_rest = list(names), list(others), defaultdict(list)
+    if len(names) == len(others) == 1:
+        return {names[0]: others[0]}
     for other in others:
         for prefix, rest in _splits(other):
             by_rest[rest].append((prefix, other))

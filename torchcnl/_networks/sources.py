@@ -30,6 +30,9 @@ def flatten(value: Any, name: str) -> Iterator[tuple[str, Tensor]]:
         yield name, _checks.as_tensor(name, value, copy=False)
     elif isinstance(value, Tensor):
         yield name, value
+    elif isinstance(value, torch.ScriptObject):  # as a quantised recurrent layer's weights are
+        vars(stand_in := torch.empty(0, 0))["is_opaque"] = True
+        yield name, stand_in
     elif isinstance(value, Mapping) and "param_groups" not in value:  # not an optimiser's state
         for key, item in value.items():
             yield from flatten(item, f"{name}.{key}" if name else str(key))

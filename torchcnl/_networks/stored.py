@@ -15,7 +15,8 @@ from .layouts import Layout
 _ASIDE = re.compile(
     r"(.*_)?(scales?|scale_inv|scale_2|zero_point|q?zeros|mask|absmax|g_idx)|scale_weight|SCB"
 )
-_WEIGHT = re.compile(r"weight|kernel|_blocks$")
+_WEIGHT = re.compile(r"weight|kernel|_blocks$|^_data$")
+_LAYER_SCALES = "scale_weight", "SCB", "scale", "scales", "_scale"
 _BLOCK = 128  # of block-wise float8 scales, whose last block may be shorter
 
 
@@ -52,7 +53,7 @@ def weights(store: Store) -> dict[str, Weight]:
     """In the store's order, under the names that the layers give them."""
     found = {}
     for key, slot in store.slots.items():
-        last = key.rpartition(".")[2]
+        last = key.removeprefix(_layer(key))
         # Attention's causal mask is often stored as a `bias` of shape (1, 1, n, n).
         if _ASIDE.fullmatch(last) or (last == "bias" and slot.shape[:2] == (1, 1)):
             continue
@@ -63,6 +64,11 @@ def weights(store: Store) -> dict[str, Weight]:
             if name is not None:
                 found[name] = Weight(slot, read)
     return found
+
+
+def _layer(key: str) -> str:
+    """The name up to its last dot or slash."""
+    return key[: max(map(key.rfind, "./")) + 1]
 
 
 def _is_packed(slot: Slot) -> bool:
@@ -90,11 +96,13 @@ def _reader(store: Store, key: str) -> tuple[str | None, Callable[[], Values]]:
         return stem if ending == "v" else None, rule(_weight_norm, f"{stem}_g")
     if match := re.fullmatch(r"((.*)parametrizations\.(\w+)\.)(.*)", key):
         folder, name, part = match[1], match[2] + match[3], match[4]
-        if has(f"{folder}original0", f"{folder}original1"):
-            return name if part == "original1" else None, rule(_weight_norm, f"{folder}original0")
-        if has(*(vectors := (f"{folder}0._u", f"{folder}0._v"))):
-            return name if part == "original" else None, rule(_spectral_norm, *vectors)
-        return name if part == "original" else None, _parametrised
+        parts = {other.removeprefix(folder) for other in store.slots if other.startswith(folder)}
+        read: Callable[[], Values] = _parametrised
+        if parts == {"original0", "original1"}:
+            read = rule(_weight_norm, f"{folder}original0")
+        elif parts == {"original", "0._u", "0._v"}:
+            read = rule(_spectral_norm, f"{folder}0._u", f"{folder}0._v")
+        return name if part in ("original", "original1") else None, read
     return re.sub(r"_packed_params\._packed_(params\.0|weight)$", "weight", key), plain
 
 
@@ -108,12 +116,15 @@ def _weight_norm(v: Tensor, g: Tensor) -> Tensor:
 
 
 def _spectral_norm(weight: Tensor, u: Tensor, v: Tensor) -> Tensor:
-    matrix = (weight if len(weight) == len(u) else weight.transpose(0, 1)).flatten(1)
-    return weight / (u @ matrix @ v)
+    """A transposed convolution's `u` lies along its second side. Only there does it fit `v`."""
+    sides = [side for side in (0, 1) if weight.shape[side] == len(u)]
+    return weight / max(u @ weight.movedim(side, 0).flatten(1) @ v for side in sides)
 
 
 def _dense(tensor: Tensor) -> Tensor:
     """In a type that has arithmetic."""
+    if hasattr(tensor, "is_opaque"):
+        raise Unreadable("is packed in an object of its own; inspect the module instead")
     if hasattr(tensor, "device_mesh"):  # reading it on one process would leave that one waiting
         raise Unreadable("is sharded over processes; inspect a full state dict")
     if torch.nn.parameter.is_lazy(tensor):
@@ -129,7 +140,7 @@ def _dense(tensor: Tensor) -> Tensor:
 
 
 def _dequantised(store: Store, key: str) -> Values:
-    tensor, layer = store.load(key), key[: key.rfind(".") + 1]
+    tensor, layer = store.load(key), _layer(key)
     if "float4" in str(dtype := tensor.dtype):
         raise Unreadable("is packed in 4 bits, which are not unpacked")
     weight = _dense(tensor)
@@ -142,8 +153,8 @@ def _dequantised(store: Store, key: str) -> Values:
     is_float = dtype.is_floating_point or dtype.is_complex
     if is_float and dtype.itemsize > 1:
         return Values(weight)
-    names = f"{key}_scale", f"{key}_scale_inv", f"{layer}scale_weight", f"{layer}SCB"
-    name = next((name for name in (*names, f"{layer}scale") if name in store.slots), None)
+    names = [f"{key}_scale", f"{key}_scale_inv", *(layer + name for name in _LAYER_SCALES)]
+    name = next((name for name in names if name in store.slots), None)
     if name is None and is_float:
         return Values(weight)
     has_zero = f"{key}_zero_point" in store.slots
@@ -154,6 +165,9 @@ def _dequantised(store: Store, key: str) -> Values:
     scale = _dense(stored := store.load(name)).float()
     if stored.dtype == torch.uint8:  # an exponent alone
         scale = torch.exp2(scale - 127)
+    if "kernel" in key.removeprefix(layer) and scale.dim() == 1:  # its outputs come last
+        # No weight is as large as 127, so a scale over 1 is one to divide by.
+        scale = scale.expand_as(weight) ** (-1 if scale.median() > 1 else 1)
     scale = _spread(scale / 127 if name.endswith("SCB") else scale, weight.shape, is_float)
     if has_zero:
         weight = weight - _spread(_dense(store.load(f"{key}_zero_point")), weight.shape, is_float)

@@ -69,7 +69,7 @@ def _points(axes: Any, values: Tensor, gamma: float, edge: float | None, roots: 
     """
     low, high = float(values.min()) - 4 * gamma, float(values.max()) + 4 * gamma
     low = max(low, 0) if roots else low
-    reach = max(float(values.abs().quantile(0.75)), 4 * gamma)
+    reach = max(float(values.abs().cpu().quantile(0.75)), 4 * gamma)
     reach = min(max(reach, edge), 4 * edge) if edge else reach
     limit = 1.5 * max(reach, float(values.abs().min()))  # a failed fit's edge may be under all
     axes.set_xlim(low, high)

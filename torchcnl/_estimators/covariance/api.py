@@ -16,7 +16,7 @@ from ..._results import report_doubts
 from .. import inputs
 from ..blocks import Blocks, is_long
 from ..inputs import Data
-from ..processes import all_rows, from_all, read_everywhere, sharing_errors
+from ..processes import all_rows, from_all, read_everywhere, require_alike, sharing_errors
 from ..reduce import regression
 from ..survey import gap_codes
 from . import moments, pipeline
@@ -54,6 +54,7 @@ def estimate_covariance(
     """
     _checks.choice("missing", missing, inputs.MISSING)
     center = bool(center)
+    require_alike(group, center=center, missing=missing)
     data, shape, holes = read_everywhere("X", X, missing, group)
     samples, features = shape
     if samples - center < 1:

@@ -25,7 +25,7 @@ from ..blocks import Blocks, is_long
 from ..inputs import BLOCK, Data
 from ..noise.select import MODELS
 from ..problem import Pattern, Problem, Solution
-from ..processes import all_rows, from_all, my_place, of_a_shard, read_everywhere
+from ..processes import all_rows, from_all, my_place, of_a_shard, read_everywhere, require_alike
 from ..reduce import long
 from . import check, pipeline
 from .options import Options
@@ -50,6 +50,8 @@ def run(
     It warns of doubts about the `rank`, the denoised matrix or neither, as they were asked for.
     """
     group = options.group
+    shared = "center", "noise", "shared_noise", "missing", "outliers", "refine"
+    require_alike(group, **{name: getattr(options, name) for name in shared})
     data, shape, holes = read_everywhere("Y", Y, options.missing, group)
     if not shape[0]:
         raise ValueError("Y has no rows in any process")
