@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+from scipy.integrate import trapezoid
 
 import torchcnl
 
@@ -37,4 +38,4 @@ def test_batches_need_an_index(rng):
 def test_the_covariance_picture_shows_a_density(rng, samples):
     axes = torchcnl.estimate_covariance(rng.normal(size=(samples, 60))).plot().axes[0]
     x, density = axes.lines[0].get_data()
-    assert 0.8 < np.trapezoid(density, np.log(x)) <= 1
+    assert 0.8 < trapezoid(density, np.log(x)) <= 1

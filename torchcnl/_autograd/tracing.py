@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 from torch._C import _functorch
 
+from .._checks import Array
 from . import operators
 
 
@@ -19,6 +20,14 @@ def is_plain_eager(tensor: Tensor) -> bool:
         and not tensor.is_meta
         and not torch._C._len_torch_dispatch_stack()
     )
+
+
+def host(tensor: Tensor) -> Array:
+    """The values, even under a transform of `torch.func`."""
+    with torch._C._DisableFuncTorch():
+        while _functorch.is_functorch_wrapped_tensor(tensor):
+            tensor = _functorch.get_unwrapped(tensor)
+        return tensor.detach().cpu().resolve_conj().resolve_neg().numpy()
 
 
 def can_branch() -> bool:

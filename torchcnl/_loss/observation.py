@@ -51,7 +51,7 @@ def observe(
     else:
         if isinstance(gamma, str) and extent is not None:
             low, high, width = (
-                v.to(values.dtype)[..., None] for v in (*extent[:2], width_of(extent))
+                v.to(values.dtype)[..., None] for v in (extent.low, extent.high, width_of(extent))
             )
             # The divergence's slope fades with distance, and Adam would leave far values behind.
             outside = ((values - values.clamp(low, high)).abs() / width).mean(-1)

@@ -95,7 +95,7 @@ class SpectrumLoss(nn.Module):
         ours = core if isinstance(core, SpectralModel) else None
         check = ours is None or ours.check
         given, matrix = matrix, matrices.as_matrix("matrix", matrix)
-        like = next(core.parameters(), next(core.buffers(), matrix))
+        like = [*core.parameters(), *core.buffers(), matrix][0]
         if matrix.device != like.device:
             if isinstance(given, Tensor):
                 raise ValueError(

@@ -69,7 +69,10 @@ class Scaled(nn.Module):
 
     def _value(self, name: str, raw: Tensor) -> Tensor:
         wide = raw.to(_checks.working_dtype(raw.dtype))
-        return self._charts[name].forward(wide) * self._unit_for(raw)
+        # In torch 2.6, DDP's broadcast of the buffers counts as a change of what a graph has saved.
+        unit = self._unit_for(raw)
+        shared = torch.distributed.is_available() and torch.distributed.is_initialized()
+        return self._charts[name].forward(wide) * (unit.clone() if shared else unit)
 
     def __getattr__(self, name: str) -> Any:
         if name in self._charts and name not in self._parameters:

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor, nn
 
 from .. import _checks
-from .._autograd.tracing import can_branch, guard
+from .._autograd.tracing import can_branch, guard, host
 from .._errors import warn
 from .._loss import fused_penalty, lanczos
 from .._loss.target import Target, tabulate
@@ -140,7 +140,7 @@ class SpectrumPenalty(nn.Module):
         if isinstance(source, nn.Module):
             for key, weight in selection.computed_weights(source, self.include, self.exclude):
                 yield from self._matrices(weight, key)
-        elif isinstance(source, list | tuple | Iterator):
+        elif isinstance(source, (list, tuple, Iterator)):  # torch 2.6 compiles no union
             for place, item in enumerate(source):
                 if not (isinstance(item, nn.Parameter) and item.dim() < 2):  # such as a bias
                     yield from self._matrices(item, f"{name} {place}")
@@ -221,7 +221,9 @@ class SpectrumPenalty(nn.Module):
         """
         if (p, d) not in self._solved:
             build = _TARGETS[self.target] if isinstance(self.target, str) else self.target
-            self._solved[p, d] = tuple(map(tuple, tabulate(_checked(build(p, d), p, d)).tolist()))
+            self._solved[p, d] = tuple(
+                map(tuple, host(tabulate(_checked(build(p, d), p, d))).tolist())
+            )
         return self._solved[p, d]
 
     def extra_repr(self) -> str:

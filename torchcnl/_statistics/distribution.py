@@ -9,11 +9,12 @@ import torch
 from scipy.integrate import cumulative_trapezoid
 from torch import Tensor
 
+from .._autograd.tracing import host
 from .._checks import Array
 from .._errors import ConvergenceError
 from . import support
 from .implicit import follow_root
-from .law import NO_MASS, Law, aitken, host, pole
+from .law import NO_MASS, Law, aitken, pole
 
 _STEP = 0.38  # in the height's logarithm; the trapezoid rule's error is exp(-pi^2 / step)
 _TOP = 1e4  # over the reach; the error above it is the inverse's cube
@@ -60,7 +61,7 @@ def _integral(law: Law, x: Tensor) -> _Mass:
     lowest = wanted = support.HEIGHT * np.where(size > 0, size, law.zero.floor[:, None]).clip(
         1e-120 * reach
     )
-    for solve in (law.attempt, law.attempt, law):
+    for solve in (*[law.attempt] * 3, law):
         span = np.log(_TOP * reach / lowest)
         count = int(span.max() / _STEP) + 1
         step = span[..., None] / count
@@ -68,13 +69,19 @@ def _integral(law: Law, x: Tensor) -> _Mass:
         y = torch.from_numpy(heights)
         z = torch.complex(x[..., None].expand_as(y), y)
         G = solve(z.flatten(1)).reshape(y.shape)
-        if not (failed := ~np.isfinite(host(G))).any():
+        if (failed := ~np.isfinite(host(G))).any():
+            lowest = np.maximum(lowest, np.minimum(3 * (heights * failed).max(-1), reach))
+            continue
+        # An atom about as near as the lowest height would be blurred, so it is counted apart. G
+        # loses digits beside it, and without it the integral can stop higher up.
+        nodes = [-1, -3, -5]
+        atom, place = pole(z[..., nodes] - x[..., None], G[..., nodes], 0.01 / law.d)
+        low = (host(atom) > 0) & (lowest == wanted)
+        if solve is law or not low.any():
             break
-        lowest = np.maximum(lowest, np.minimum(3 * (heights * failed).max(-1), reach))
+        lowest = np.where(low, 100 * lowest, lowest)
 
-    # An atom about as near as the lowest height would be blurred, so it is counted apart.
-    atom, place = pole(z[..., [-1, -3, -5]] - x[..., None], G[..., [-1, -3, -5]], 0.01 / law.d)
-    slack = size * max(support.HEIGHT, 2 * law.rounding) + 10 * np.abs(host(place).imag)
+    slack = np.maximum(wanted, 2 * law.rounding * size) + 10 * np.abs(host(place).imag)
     counted = torch.from_numpy((host(place).real <= slack) - 0.5)
     terms = y * (G - atom[..., None] / (1j * y - place.real[..., None]))
     sums = terms.real.cumsum(-1) + terms.real[..., :1] / torch.from_numpy(np.expm1(step))

@@ -18,10 +18,11 @@ from numpy.polynomial import chebyshev
 from torch import Tensor
 
 from .. import _checks
+from .._autograd.tracing import host
 from .._checks import Array
 from .._errors import ConvergenceError
 from . import panels as _panels
-from .law import NO_MASS, Law, host, pole
+from .law import NO_MASS, Law, pole
 from .panels import NODES, TO_SERIES, Fit, Function, place
 
 _WANTED, _ENOUGH = 1e-9, 1e-6  # errors, over the mean of |f|

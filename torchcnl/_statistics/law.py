@@ -11,6 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._autograd.tracing import host
 from .._checks import Array
 from .._errors import ConvergenceError
 
@@ -25,14 +26,6 @@ class Zero(NamedTuple):
     radius: Array  # within it there is only the mass `rest` besides
     rest: Array  # nothing, unless rounding keeps the solver from coming nearer
     floor: Array  # within it there is much less than one more eigenvalue
-
-
-def host(tensor: Tensor) -> Array:
-    """The values, even under a transform of `torch.func`."""
-    with torch._C._DisableFuncTorch():
-        while torch._C._functorch.is_functorch_wrapped_tensor(tensor):
-            tensor = torch._C._functorch.get_unwrapped(tensor)
-        return tensor.detach().cpu().resolve_conj().resolve_neg().numpy()
 
 
 def unsolved(x: float) -> ConvergenceError:

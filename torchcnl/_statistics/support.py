@@ -15,10 +15,11 @@ from numpy.polynomial import chebyshev
 from scipy.optimize import brentq
 from torch import Tensor
 
+from .._autograd.tracing import host
 from .._checks import Array
 from .axis import AT_EDGE, is_outside, two_heights
 from .implicit import follow_root
-from .law import Law, host, unsolved
+from .law import Law, unsolved
 from .panels import place
 
 HEIGHT = 1e-9  # over the distance from zero
