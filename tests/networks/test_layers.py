@@ -14,6 +14,7 @@ from safetensors.torch import save_file
 from torch import nn
 from torch.nn.utils import parametrizations, prune
 
+from benchmarks.measure import threads
 from torchcnl import inspect_weights
 from torchcnl._cli.main import main
 
@@ -238,3 +239,10 @@ def test_no_layer_vanishes():
     packed, depthwise, scaled = inspect_weights(state)
     assert "inspect the module" in packed.reason and len(depthwise.singular_values) == 9
     holds(scaled, 0.1 * state["q.weight._data"])
+
+
+def test_threads_change_nothing():
+    state = {f"{i}.weight": planted(40, 30, i) for i in range(1, 6)}
+    with threads(2):
+        assert [row.rank for row in inspect_weights(state)] == [1, 2, 3, 4, 5]
+        assert torch.get_num_threads() == 2

@@ -42,7 +42,7 @@ def flatten(value: Any, name: str) -> Iterator[tuple[str, Tensor]]:
 
 def _slot(tensor: Tensor, layout: layouts.Layout | None = None) -> Slot:
     unknown = nn.parameter.is_lazy(tensor) or tensor.is_nested
-    return Slot((0, 0) if unknown else tuple(tensor.shape), tensor.dtype, layout)
+    return Slot((0, 0) if unknown else tuple(tensor.shape), tensor.dtype, layout, tensor.is_cpu)
 
 
 def owners(network: nn.Module) -> dict[str, tuple[nn.Module, str, Tensor]]:

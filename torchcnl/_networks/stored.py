@@ -26,6 +26,7 @@ class Slot(NamedTuple):
     shape: tuple[int, ...]
     dtype: torch.dtype | None
     layout: Layout | None = None  # if its module has told
+    on_host: bool = True
 
 
 class Store(NamedTuple):

@@ -2,7 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+import itertools
+import math
+import threading
+from collections.abc import Callable, Iterator, Mapping
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from typing import Any
 
@@ -21,6 +25,9 @@ from .stored import Store, Unreadable, Values, Weight
 from .table import WeightTable
 
 _PATIENCE = 1.0  # seconds before a progress bar appears
+_SMALL = 1 << 22  # entries of a weight of which several may be in memory at once
+_MOST_WORKERS = 4  # more would only wait for Python's lock
+_READING = threading.Lock()
 
 Layouts = str | Mapping[str, str] | None
 
@@ -105,21 +112,45 @@ def tabulate(
         return [layer for layer, _ in rows(name, weights[name], before)]
 
     hidden, delay = (None, _PATIENCE) if progress is None else (not progress, 0)
-    bar = tqdm(weights, desc="layers", disable=hidden, leave=False, delay=delay)
-    return WeightTable(tuple(layer for name in bar for layer in of(name)))
+    small = [
+        name
+        for name, (slot, _) in weights.items()
+        if slot.on_host and math.prod(slot.shape) <= _SMALL
+    ]
+    found = {}
+    with tqdm(total=len(weights), desc="layers", disable=hidden, leave=False, delay=delay) as bar:
+        large = ((name, of(name)) for name in weights if name not in found)
+        for name, layers in itertools.chain(_side_by_side(of, small), large):
+            found[name] = layers
+            bar.update()
+    return WeightTable(tuple(layer for name in weights for layer in found[name]))
+
+
+def _side_by_side(
+    job: Callable[[str], list[Layer]], names: list[str]
+) -> Iterator[tuple[str, list[Layer]]]:
+    """A small eigenproblem gains nothing from several threads, so each gets one to itself."""
+    threads = torch.get_num_threads()
+    if (workers := min(threads, len(names), _MOST_WORKERS)) > 1:
+        try:
+            with ThreadPoolExecutor(
+                workers, initializer=torch.set_num_threads, initargs=(1,)
+            ) as pool:
+                yield from zip(names, pool.map(job, names), strict=True)
+        finally:
+            torch.set_num_threads(threads)
 
 
 def rows(
     name: str, weight: Weight, before: Weight | None = None
 ) -> Iterator[tuple[Layer, SignalEstimate | None]]:
     """One for each of its matrices. Whatever keeps it from being read is the row's reason."""
-    shape, _, layout = weight.slot
+    shape, layout = weight.slot.shape, weight.slot.layout
     assert layout is not None
     try:
-        parts = [
-            [None if part is None else layout.matrices(part) for part in each.read()]
-            for each in filter(None, (weight, before))
-        ]
+        with _READING:
+            read = [each.read() for each in (weight, before) if each]
+        parts = [[p if p is None else layout.matrices(p) for p in values] for values in read]
         count = layout.sizes(shape)[0]
         for i in range(count):
             label = name if count == 1 else f"{name}[{i}]"

@@ -61,7 +61,7 @@ def _integral(law: Law, x: Tensor) -> _Mass:
     lowest = wanted = support.HEIGHT * np.where(size > 0, size, law.zero.floor[:, None]).clip(
         1e-120 * reach
     )
-    for solve in (*[law.attempt] * 3, law):
+    for solve in (*[law.attempt] * 3, law.__call__):
         span = np.log(_TOP * reach / lowest)
         count = int(span.max() / _STEP) + 1
         step = span[..., None] / count
@@ -77,7 +77,7 @@ def _integral(law: Law, x: Tensor) -> _Mass:
         nodes = [-1, -3, -5]
         atom, place = pole(z[..., nodes] - x[..., None], G[..., nodes], 0.01 / law.d)
         low = (host(atom) > 0) & (lowest == wanted)
-        if solve is law or not low.any():
+        if not low.any():
             break
         lowest = np.where(low, 100 * lowest, lowest)
 
