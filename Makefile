@@ -6,7 +6,7 @@ KERNEL_SOURCES := setup.py $(shell find csrc -type f)
 .PHONY: test oldest newest lint wheel demo bench pictures paper clean
 
 test: lint .venv/built
-	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -n auto --maxprocesses 4
+	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -n auto --maxprocesses 4 --dist worksteal
 
 # The tests in an environment of their own: at the declared lower bounds, or with what pip picks
 # today. Each downloads a torch of several GB. The kernel does not depend on torch's version.
@@ -15,7 +15,7 @@ newest: REQUIREMENTS = $(shell sed -n 's/==.*//p' requirements-dev.txt)
 oldest newest: .venv/built
 	$(PYTHON) -m venv .venv/$@
 	.venv/$@/bin/pip install -q $(REQUIREMENTS)
-	OMP_NUM_THREADS=1 .venv/$@/bin/python -m pytest -n auto --maxprocesses 4
+	OMP_NUM_THREADS=1 .venv/$@/bin/python -m pytest -n auto --maxprocesses 4 --dist worksteal
 
 lint: .venv/installed
 	$(BIN)/ruff check .
