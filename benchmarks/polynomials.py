@@ -11,6 +11,8 @@ import numpy as np
 import torch
 
 from torchcnl.polynomial import Dense, Diagonal, Ginibre, Haar, Scalar, Wigner, inverse
+from torchcnl.polynomial._linearize import Pencil
+from torchcnl.polynomial._pairing import Pairing
 
 
 def ramp(low: float, high: float, size: int, **options: Any) -> Diagonal:
@@ -95,7 +97,15 @@ GALLERY: dict[str, Callable[[int], Any]] = {
 }
 
 
-def random_polynomial(rng: np.random.Generator, d: int) -> Any:
+def random_polynomial(rng: np.random.Generator, d: int, most: int = 50) -> Any:
+    """One with at `most` so many unknown traces, since a point costs their cube."""
+    while True:
+        expression = _random_polynomial(rng, d)
+        if len(Pairing(Pencil(expression)).pattern.unknowns) <= most:
+            return expression
+
+
+def _random_polynomial(rng: np.random.Generator, d: int) -> Any:
     """Of up to about ten letters, with repeats, inverses, and sizes that span a factor of 100."""
     pool: dict[tuple[int, int], list[Any]] = {}
 

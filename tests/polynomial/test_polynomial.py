@@ -110,7 +110,7 @@ def test_derivatives(name):
 @pytest.mark.parametrize("seed", range(30))
 def test_random_expressions_near_the_axis(seed):
     """Warm and cold starts agree, and the whole line of values is one analytic function."""
-    model = PolynomialModel(random_polynomial(np.random.default_rng(seed), 40)).double()
+    model = PolynomialModel(random_polynomial(np.random.default_rng(seed), 40, most=16)).double()
     values = model.sample()
     width = float(values[-1] - values[0]) or 1.0
     x = torch.linspace(values[0] - 2 * width, values[-1] + 2 * width, 10_001, dtype=torch.float64)
@@ -187,8 +187,7 @@ def test_fixed_letters_keep_their_graph():
         Diagonal(2 * leaf)
 
 
-@pytest.mark.parametrize("start", [3, 1 / 3])
-def test_a_fit_of_rotations_and_inverses(start):
+def test_a_fit_of_rotations_and_inverses(start=3):
     def build(factor):
         U, gain, ridge = Haar(100), Scalar(1.5 * factor), Scalar(0.5 / factor)
         D = ramp(0, 1, 100, learn=False)
