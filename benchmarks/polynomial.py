@@ -37,7 +37,8 @@ def root_rows(rng: np.random.Generator, count: int = 300) -> Iterator[list[str]]
     for _ in range(count):
         model = PolynomialModel(random_polynomial(rng, 120), check=False).double()
         values = model.sample(complex=True)
-        width = float(values[-1] - values[0]) or 1.0
+        width = float(values[-1] - values[0])
+        width = width if width > 1e-9 else 1.0  # terms may cancel to a constant
         x = torch.cat([values[::3], values[0] + width * torch.tensor(rng.uniform(-0.5, 1.5, 40))])
         z = x + 1j * width * 10 ** torch.tensor(rng.uniform(-3, -1, len(x)))
         warm, cold = model(z), torch.cat([model(point[None]) for point in z[::4]])

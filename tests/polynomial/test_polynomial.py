@@ -112,7 +112,8 @@ def test_random_expressions_near_the_axis(seed):
     """Warm and cold starts agree, and the whole line of values is one analytic function."""
     model = PolynomialModel(random_polynomial(np.random.default_rng(seed), 40, most=16)).double()
     values = model.sample()
-    width = float(values[-1] - values[0]) or 1.0
+    width = float(values[-1] - values[0])
+    width = width if width > 1e-9 else 1.0  # terms may cancel to a constant
     x = torch.linspace(values[0] - 2 * width, values[-1] + 2 * width, 10_001, dtype=torch.float64)
     low = model(x + 1e-3j * width)
     z = values[::13] + 0.2j * width
@@ -187,7 +188,9 @@ def test_fixed_letters_keep_their_graph():
         Diagonal(2 * leaf)
 
 
-def test_a_fit_of_rotations_and_inverses(start=3):
+def test_a_fit_of_rotations_and_inverses():
+    start = 3
+
     def build(factor):
         U, gain, ridge = Haar(100), Scalar(1.5 * factor), Scalar(0.5 / factor)
         D = ramp(0, 1, 100, learn=False)
