@@ -84,7 +84,7 @@ def most_bytes(shard):
 
 
 with warnings.catch_warnings(action="ignore"):
-    Y = 9 * torch.randn(88_000, 24, dtype=torch.float64)[rank::2]
+    Y = 9 * torch.randn(100_000, 24, dtype=torch.float64)[rank::2]
     for dtype in (torch.float64, torch.float32, torch.bfloat16, torch.complex128, torch.int16):
         assert most_bytes(Y.to(dtype)) < 2 * Y.numel() / 3 * max(dtype.itemsize / 4, 1)
     sparse = scipy.sparse.random(50_000 if rank else 500, 60, 0.02, "csr", random_state=rank)
