@@ -117,6 +117,12 @@ def test_help_does_not_import_torch():
     assert "--model" in done.stdout and "argparse" in imported and not imported & {"torch", "numpy"}
 
 
+def test_estimates_do_not_import_the_compiler():
+    calls = "Y = torch.randn(40, 9); torchcnl.denoise(Y); torchcnl.estimate_covariance(Y)"
+    done = python("-c", f"import sys, torch, torchcnl; {calls}; print(*sys.modules)")
+    assert "torchcnl._statistics" in done.stdout and "torch._dynamo" not in done.stdout.split()
+
+
 def test_noise_models_holes_and_spikes(frame, run):
     frame.mul(np.geomspace(1, 100, 20)).to_csv("levels.csv")
     out = run("rank levels.csv --plot fit.png").out

@@ -127,7 +127,7 @@ def test_kinks_and_thresholds_on_an_atom():
     offsets = double([-1e-7, -1e-8, -1e-10, 0, 1e-10, 1e-9, 1e-8, 1e-7])
     close(model.cdf(1 + offsets), [0.75] * 2 + [1] * 6)
     single = SPN(4, 2, [0.3, 0.7], 0.0)
-    close(single.cdf(single.quantile([0.25, 0.75])), [0.5, 1], 1e-6)
+    close(single.cdf(single.quantile([0.25, 0.75])), [0.5, 1])
 
 
 def test_rows_of_a_batch_do_not_disturb_each_other():
@@ -177,7 +177,13 @@ def test_a_gap_that_has_just_opened():
 
 @pytest.mark.parametrize(
     "name",
-    ["a sum of rotated diagonals", "an orthogonal network", "a ratio of covariances", "spikes"],
+    [
+        "a sum of rotated diagonals",
+        "an orthogonal network",
+        "a ratio of covariances",
+        "a ridge estimator",
+        "spikes",
+    ],
 )
 def test_against_draws(name):
     spikes = SPN(90, 60, double([6, 4, 4] + [0] * 57), 1.0)
@@ -265,6 +271,12 @@ def test_single_precision_and_functions_with_weights():
     assert mean.dtype == torch.float32
     slopes = torch.func.grad(lambda b: CW(4, 8, b, learn=False).expect(lambda x: x))(torch.ones(4))
     close(slopes, [1 / 8] * 4)
+
+
+def test_inside_a_compiled_function():
+    model = CW(4, 8, torch.ones(4))
+    mean = torch.compile(lambda scale: scale * model.expect(lambda x: x), backend="eager")
+    close(mean(torch.tensor(3.0)), 1.5, 1e-6)
 
 
 def test_resized():

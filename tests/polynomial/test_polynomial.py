@@ -110,7 +110,7 @@ def test_derivatives(name):
 @pytest.mark.parametrize("seed", range(30))
 def test_random_expressions_near_the_axis(seed):
     """Warm and cold starts agree, and the whole line of values is one analytic function."""
-    model = PolynomialModel(random_polynomial(np.random.default_rng(seed), 40, most=16)).double()
+    model = PolynomialModel(random_polynomial(np.random.default_rng(seed), 40)).double()
     values = model.sample()
     width = float(values[-1] - values[0])
     width = width if width > 1e-9 else 1.0  # terms may cancel to a constant

@@ -2,12 +2,30 @@
 
 from __future__ import annotations
 
+import functools
+import sys
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
 import torch
 from torch import Tensor
 from torch._C import _functorch
 
 from .._checks import Array
 from . import operators
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+
+def uncompiled(function: F) -> F:
+    """`torch.compiler.disable`, but without the seconds that importing the compiler takes."""
+
+    @functools.wraps(function)
+    def wrapper(*arguments: Any, **options: Any) -> Any:
+        call = torch.compiler.disable(function) if "torch._dynamo" in sys.modules else function
+        return call(*arguments, **options)
+
+    return cast(F, wrapper)
 
 
 def is_plain_eager(tensor: Tensor) -> bool:

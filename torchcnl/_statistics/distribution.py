@@ -75,7 +75,7 @@ def _integral(law: Law, x: Tensor) -> _Mass:
         # An atom about as near as the lowest height would be blurred, so it is counted apart. G
         # loses digits beside it, and without it the integral can stop higher up.
         nodes = [-1, -3, -5]
-        atom, place = pole(z[..., nodes] - x[..., None], G[..., nodes], 0.01 / law.d)
+        atom, place = pole(z[..., nodes] - x[..., None], G[..., nodes], law.least_atom)
         low = (host(atom) > 0) & (lowest == wanted)
         if not low.any():
             break

@@ -120,11 +120,11 @@ def _solve(law: Law, panels: Array, batch: torch.Size) -> _Solved:
     steps = slope * torch.from_numpy(_ARC_WEIGHTS / -np.pi)
     moduli, atoms = np.abs(host(G) * host(steps)), G.real.new_zeros(G.shape[:-1])
     # A kink is often put on an atom, and the cut then goes through it.
-    if moduli[..., [0, -1]].max() > 1e-3 / law.d:
+    if moduli[..., [0, -1]].max() > law.least_atom / 10:
         count = torch.from_numpy(np.arange(len(_ARC)))
         for end, steps_up in enumerate((count, count.flip(0))):
             foot, nodes = torch.from_numpy(panels[:, end : end + 1]), steps_up[_CLEAR::2][:3]
-            atoms, apart = pole(z[:, nodes] - foot, G[..., nodes], 0.01 / law.d)
+            atoms, apart = pole(z[:, nodes] - foot, G[..., nodes], law.least_atom)
             atoms = atoms * (apart.real.abs() < 1e-9 * foot[:, 0].abs())
             G = G - atoms[..., None] / (z - foot - apart.real[..., None])
             G = torch.where((atoms[..., None] > 0) & (steps_up < _CLEAR), G[..., nodes[:1]], G)
@@ -140,13 +140,45 @@ def _anywhere(mask: Array) -> Array:
     return np.asarray(mask.reshape(-1, mask.shape[-1]).any(0))
 
 
+class _Errors(NamedTuple):
+    """Those of the mean."""
+
+    each: Array  # (..., panels)
+    scale: Array  # (..., 1): the mean of |f|
+    poor: Array  # (panels,): which to split
+    point: Array  # (..., panels): where the central panel stands for an atom at zero alone
+
+
+def _errors(law: Law, solved: _Solved, fit: Fit, tolerance: float) -> _Errors:
+    """A panel's error is its mass times that of the interpolant."""
+    weights, (low, high) = host(solved.weights), solved.panels.T
+    full = ~_is_empty(mass := weights.sum(-1), solved.size)
+    # |f| has a kink wherever f is 0, so its interpolant's mean can be far too large.
+    relative = fit.moduli / fit.largest[..., None].clip(1e-300)
+    first, second = (np.abs((weights * relative**k).sum(-1)) for k in (1, 2))
+    sizes = np.minimum(first, np.sqrt(np.abs(mass) * second)) * full + host(solved.atoms)
+    scale = (sizes * fit.largest).sum(-1, keepdims=True)
+    unknown = np.where(fit.finite == 1, fit.error, np.maximum(fit.largest, scale.clip(1e-300)))
+    share = scale * tolerance / np.maximum(full.sum(-1, keepdims=True), 1)
+
+    point = (low == -high) & (np.abs(mass) * unknown > share)
+    if point.any():
+        alone = (law.zero.atom > 0) & (law.zero.rest < _ENOUGH)
+        point &= (alone[:, None] & (high <= law.zero.radius[:, None])).reshape(mass.shape)
+    if (bad := full & ~point & (fit.finite == 0) & (mass > _WANTED)).any():
+        index = tuple(np.argwhere(bad)[0])
+        where = f"from {low[index[-1]]:.6g} to {high[index[-1]]:.6g}"
+        raise _no_value(where, np.broadcast_to(mass, bad.shape)[index])
+
+    each = (full & ~point) * (np.abs(mass) * unknown + NO_MASS * solved.size * fit.largest)
+    poor = (each.sum(-1, keepdims=True) > scale * tolerance) & (each > share)
+    return _Errors(each, scale, _anywhere(poor), point)
+
+
 def _refine(
     law: Law, f: Function, batch: torch.Size, reach: float, resolution: Callable[[], float]
 ) -> tuple[_Solved, Fit, Array]:
-    """Splits the panels where the mass times the interpolant's error is too large.
-
-    The last result marks where the central panel stands for an atom at zero alone.
-    """
+    """Splits the panels whose error is too large. The last result is `_Errors.point`."""
     levels = _LEVELS
 
     def solve(panels: Array) -> _Solved:
@@ -154,34 +186,10 @@ def _refine(
 
     solved = solve(np.array([[-reach, reach]]))
     for rounds in itertools.count():
-        fit, weights = _panels.fit(f, solved.panels), host(solved.weights)
+        fit, (low, high) = _panels.fit(f, solved.panels), solved.panels.T
         _checks.broadcast(model=batch, f=fit.error.shape[:-1])
-        mass, (low, high) = weights.sum(-1), solved.panels.T
-        full = ~_is_empty(mass, solved.size)
-        # |f| has a kink wherever f is 0, so its interpolant's mean can be far too large.
-        relative = fit.moduli / fit.largest[..., None].clip(1e-300)
-        first, second = (np.abs((weights * relative**k).sum(-1)) for k in (1, 2))
-        sizes = np.minimum(first, np.sqrt(np.abs(mass) * second)) * full + host(solved.atoms)
-        scale = (sizes * fit.largest).sum(-1, keepdims=True)
-        unknown = np.where(fit.finite == 1, fit.error, np.maximum(fit.largest, scale.clip(1e-300)))
-        errors = full * (np.abs(mass) * unknown + NO_MASS * solved.size * fit.largest)
-        wanted = scale * max(_WANTED, 10 * resolution())
-        share = wanted / np.maximum(full.sum(-1, keepdims=True), 1)
-
-        point = (low == -high) & (np.abs(mass) * unknown > share)
-        if point.any():
-            zero = law.zero
-            alone = (zero.atom > 0) & (zero.rest < _ENOUGH)
-            point &= (alone[:, None] & (high <= zero.radius[:, None])).reshape(mass.shape)
-        if (bad := full & ~point & (fit.finite == 0) & (mass > _WANTED)).any():
-            index = tuple(np.argwhere(bad)[0])
-            where = f"from {low[index[-1]]:.6g} to {high[index[-1]]:.6g}"
-            raise _no_value(where, np.broadcast_to(mass, bad.shape)[index])
-
-        errors *= ~point
-        total = errors.sum(-1, keepdims=True)
-        poor = _anywhere((total > wanted) & (errors > share))
-        poor &= high - low > np.maximum(_NARROWEST * np.abs(low), 1e-120 * reach)
+        errors = _errors(law, solved, fit, max(_WANTED, 10 * resolution()))
+        poor = errors.poor & (high - low > np.maximum(_NARROWEST * np.abs(low), 1e-120 * reach))
         if not poor.any() or len(poor) > _MOST_PANELS or rounds > _ROUNDS:
             break
         try:
@@ -191,13 +199,13 @@ def _refine(
             if not levels:
                 break
             levels = 0
-    if (total > np.maximum(wanted, _ENOUGH * scale)).any():
-        worst = solved.panels[errors.reshape(-1, len(low)).max(0).argmax()]
+    if (errors.each.sum(-1, keepdims=True) > errors.scale * max(_ENOUGH, 10 * resolution())).any():
+        worst = solved.panels[errors.each.reshape(-1, len(low)).max(0).argmax()]
         raise ConvergenceError(
             f"the mean of f did not converge near the eigenvalue {worst.mean():.6g}: it may be "
             "infinite, or f too rough there"
         )
-    return solved, fit, point
+    return solved, fit, errors.point
 
 
 def _resolved(

@@ -81,7 +81,8 @@ class Law:
         bounded: bool = True,
     ) -> None:
         self._solve, self._rows, self._finest = solve, slice(None), finest
-        self.d, self.positive, self.size = d, positive, host(reach)
+        self.positive, self.size = positive, host(reach)
+        self.least_atom = 0.01 / d  # a true one holds a whole eigenvalue
         if not np.isfinite(self.size).all():
             raise ValueError("a parameter is so large that the spectrum overflows; rescale it")
         self.reach = self.size = np.where(self.size > 0, self.size, 1.0)
@@ -143,10 +144,10 @@ class Law:
             raise unsolved(0)
         lowest = count - 2  # the last one that was solved may have few digits
         limit = host(aitken(*(torch.from_numpy(masses[rows, lowest - k]) for k in (2, 1, 0))))
-        atom = np.where(limit > 0.01 / self.d, limit, 0)
+        atom = np.where(limit > self.least_atom, limit, 0)
 
         def first(mass: float) -> Array:
             return np.minimum((masses - atom[:, None] >= mass).sum(1), lowest)
 
-        inner = rows, first(NO_MASS)
-        return Zero(atom, heights[inner], masses[inner] - atom, heights[rows, first(0.01 / self.d)])
+        inner, floor = (rows, first(NO_MASS)), (rows, first(self.least_atom))
+        return Zero(atom, heights[inner], masses[inner] - atom, heights[floor])

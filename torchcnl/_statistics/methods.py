@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from .. import _checks
+from .._autograd.tracing import uncompiled
 from .._errors import ConvergenceError
 from . import distribution, expectation, support
 from .law import Law
@@ -31,7 +32,7 @@ class Statistics:
         """At the present parameters, solved on a device that has double precision."""
         raise NotImplementedError
 
-    @torch.compiler.disable
+    @uncompiled
     def expect(self, f: Callable[[Tensor], Tensor]) -> Tensor:
         """The mean of ``f(eigenvalue)``, differentiable in the parameters and in what `f` holds.
 
@@ -61,7 +62,7 @@ class Statistics:
         means = [mean(law.one(i), torch.Size()) * (rows == i) for i in range(batch.numel())]
         return self._result(torch.stack(means).sum(0))
 
-    @torch.compiler.disable
+    @uncompiled
     def cdf(self, x: Any) -> Tensor:
         """The share of the eigenvalues that are at most `x`, which is a number or ``(..., n)``.
 
@@ -72,7 +73,7 @@ class Statistics:
         """
         return self._at("x", x, distribution.cdf)
 
-    @torch.compiler.disable
+    @uncompiled
     def quantile(self, q: Any) -> Tensor:
         """The least x where `cdf` reaches `q`, which is a number or ``(..., n)``.
 
@@ -87,7 +88,7 @@ class Statistics:
 
         return self._at("q", q, each)
 
-    @torch.compiler.disable
+    @uncompiled
     def support(self) -> Tensor:
         """The ends ``(intervals, 2)`` of the intervals that hold the eigenvalues, ascending.
 
