@@ -22,7 +22,7 @@ class Correlated(NoiseModel):
     def candidates(
         self, problem: Problem, lost: Lost, tried: list[Solution]
     ) -> Iterator[Candidate]:
-        task = replace(Task.of(problem, lost), correlated=(True, True))
+        task = replace(Task.of(problem, lost, tried[0]), correlated=(True, True))
         # Levels that passed their tests can only hide a strong correlation, in many components.
         passed = [solution.fit for solution in tried if solution.fitted and not solution.rejected]
         tested = len(problem.Y) == 1 and not problem.extra_rows  # for a correlation, that is

@@ -20,7 +20,7 @@ class Levels(NoiseModel):
     def candidates(
         self, problem: Problem, lost: Lost, tried: list[Solution]
     ) -> Iterator[Candidate]:
-        task = replace(Task.of(problem, lost), rivalled=problem.model == "auto")
+        task = replace(Task.of(problem, lost, tried[0]), rivalled=problem.model == "auto")
         # The level of a short row is poorly measured, and can fail to settle.
         # So the columns' alone are tried first on a long matrix, and last on any other.
         early = task.rows and tried[0].fit.narrow

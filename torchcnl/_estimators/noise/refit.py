@@ -11,7 +11,7 @@ from torch import Tensor
 from ..._checks import Array
 from .. import ridge
 from ..linalg import energy, squares
-from ..problem import Problem
+from ..problem import Problem, Solution
 from .stages.correlation import Correlation, cosines, from_cosines
 from .stages.levels import Levels
 from .stages.measured import Measured, before_mixing, from_residual
@@ -44,8 +44,10 @@ class Task:
     rivalled: bool = False
 
     @classmethod
-    def of(cls, problem: Problem, lost: Lost) -> Task:
-        return cls(problem.Y, lost, problem.extra_rows, not problem.extra_rows)
+    def of(cls, problem: Problem, lost: Lost, white: Solution) -> Task:
+        """What passes the tests of `white` noise can hide only along the short side."""
+        rows = not problem.extra_rows and (white.rejected or problem.model != "auto")
+        return cls(problem.Y, lost, problem.extra_rows, rows)
 
     @property
     def beta(self) -> int:
