@@ -7,6 +7,7 @@ import pytest
 import torch
 
 import torchcnl
+from torchcnl._estimators import processes
 from torchcnl.polynomial import Dense, Diagonal, Ginibre, Haar, PolynomialModel, Scalar
 
 from . import pretend
@@ -200,6 +201,22 @@ def test_networks(tmp_path):
     with torchcnl.SpectrumMonitor(layer, tmp_path, activations=True) as monitor:
         layer(matrix().to(DEVICE))
         assert set(monitor.step()) == {"weight", "output"}
+
+
+@pytest.mark.parametrize(("served", "other"), [("pretend", "cpu"), ("cpu", "pretend")])
+def test_a_sum_travels_on_the_groups_device(served, other, monkeypatch):
+    """NCCL takes only its own device's tensors. The second process is a stand-in."""
+
+    def all_reduce(message, group):
+        assert message.device.type == served
+        message.mul_(2)
+
+    monkeypatch.setattr(processes, "_exchange", lambda value, group: [value, value])
+    monkeypatch.setattr(processes.dist, "get_backend_config", lambda group: f"{served}:ccl")
+    monkeypatch.setattr(processes.dist, "all_reduce", all_reduce)
+    for device in (served, other):
+        total = processes.sum_over_all(torch.ones(3, device=device), group="two")
+        assert total.device.type == device and total.tolist() == [2, 2, 2]
 
 
 def test_the_benchmark_for_a_gpu():

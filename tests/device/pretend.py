@@ -10,7 +10,6 @@ import types
 from collections import Counter
 
 import torch
-from torch.utils import _pytree as tree
 from torch.utils import backend_registration as registration
 from torch.utils._mode_utils import no_dispatch
 
@@ -79,6 +78,17 @@ def _held(value):
     return value.held if isinstance(value, Remote) else value
 
 
+def _each(function, value):
+    """Over the tensors of an operator's arguments; far quicker than torch's general pytrees."""
+    if isinstance(value, torch.Tensor):
+        return function(value)
+    if isinstance(value, dict):
+        return {key: _each(function, item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return type(value)([_each(function, item) for item in value])
+    return value
+
+
 def _police(operator, name, arguments, options, local):
     """Raises where CUDA would. Returns whether CUDA would wait."""
     if options.get("generator") is not None:
@@ -100,7 +110,8 @@ def _police(operator, name, arguments, options, local):
 def _dispatch(operator, *arguments, **options):
     with torch._C.DisableTorchFunction():
         name = operator.overloadpacket.__name__
-        tensors = [t for t in tree.tree_leaves((arguments, options)) if torch.is_tensor(t)]
+        tensors = []
+        inner, settings = _each(lambda t: tensors.append(t) or _held(t), (arguments, options))
         local = [t for t in tensors if not isinstance(t, Remote)]
         stays = options.get("device") is None or torch.device(options["device"]).type == "pretend"
         state.waits[name] += _police(operator, name, arguments, options, local) or not stays
@@ -109,7 +120,6 @@ def _dispatch(operator, *arguments, **options):
             return Remote(
                 (torch.conj_physical if name == "_conj" else torch.neg)(arguments[0].held)
             )
-        inner, settings = tree.tree_map(_held, (arguments, options))
         if options.get("device") is not None:
             settings["device"] = torch.device("cpu")
         given = {id(_held(t)): t for t in tensors} if operator._schema.is_mutable else {}
@@ -124,7 +134,7 @@ def _dispatch(operator, *arguments, **options):
                     operator(*arguments, **options)
             return outer
 
-        return tree.tree_map_only(torch.Tensor, wrap, operator(*inner, **settings))
+        return _each(wrap, operator(*inner, **settings))
 
 
 _library = torch.library.Library("aten", "IMPL")
