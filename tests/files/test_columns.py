@@ -6,6 +6,8 @@ import json
 import h5py
 import numpy as np
 import pandas as pd
+import pyarrow as pa
+import pyarrow.parquet as pq
 import pytest
 import scipy.io
 import scipy.sparse
@@ -63,6 +65,19 @@ def test_names_tell_the_columns_apart(name, levels, names, frame, tmp_path):
     assert main(["covariance", str(tmp_path / name), "-o", str(tmp_path / "b.parquet")]) == 0
     found = pd.read_parquet(tmp_path / "b.parquet").set_index("index")
     assert list(found) == list(found.index) == names
+
+
+def test_folders_streams_and_empty_rows(frame, tmp_path):
+    spaced = frame.reset_index(drop=True).reindex([*range(9), -1, *range(9, 40)])
+    spaced.to_csv(tmp_path / "a.csv", index=False)
+    table = pa.Table.from_pandas(spaced, preserve_index=False)
+    (tmp_path / "a.parquet").mkdir(), (tmp_path / "a.parquet/_SUCCESS").touch()
+    for part in range(11):
+        pq.write_table(table[4 * part :][:4], tmp_path / f"a.parquet/part.{part}.parquet")
+    with pa.ipc.new_stream(tmp_path / "a.arrow", table.schema) as stream:
+        stream.write_table(table, 7)
+    for name in ("a.csv", "a.parquet", "a.arrow"):
+        np.testing.assert_array_equal(read(tmp_path / name, Options()).values, frame)
 
 
 def test_the_place_of_a_gene_is_no_count(tmp_path, rng):

@@ -66,6 +66,24 @@ def test_reparametrised_layers(wrap):
         holds(stored, matrix)
 
 
+@pytest.mark.filterwarnings("ignore::FutureWarning")
+def test_pruning_over_the_older_weight_norm():
+    layer = nn.utils.weight_norm(nn.Linear(20, 30, bias=False))
+    prune.l1_unstructured(layer, "weight_v", 0.5)
+    (row,) = inspect_weights(layer)
+    assert row.name == "weight"
+    holds(row, layer(torch.eye(20)))
+
+
+def test_chance_components_are_flagged_however_they_are_stored():
+    noise = torch.randn(400, 40, 20)
+    stacked = inspect_weights({"experts": noise})
+    chance = [i for i, row in enumerate(stacked) if row.rank]
+    apart = inspect_weights({str(i): noise[i] for i in chance})
+    assert [row.reason for row in apart] == [stacked[i].reason for i in chance]
+    assert sum(row.reliable for row in apart) < len(chance) / 2
+
+
 @pytest.mark.parametrize("kind", [nn.Conv1d, nn.ConvTranspose1d])
 @pytest.mark.parametrize("groups", [1, 2])
 def test_convolutions(kind, groups):
@@ -196,6 +214,7 @@ class Touch:
 def test_settings_beside_the_weights_are_not_run(tmp_path, weights):
     settings = argparse.Namespace(lr=0.1, folder=tmp_path, best=np.float64(1), seen=np.ones(3))
     counts, path = collections.defaultdict(list, a=[1]), tmp_path / "run.ckpt"
+    counts["recent"] = collections.deque([0.5, 0.4], maxlen=9)
     torch.save(
         {"args": settings, "n": counts, "x": Touch(tmp_path / "ran"), "w": planted(40, 30)}, path
     )

@@ -6,7 +6,6 @@ import contextlib
 import math
 import zipfile
 import zlib
-from collections.abc import Iterator
 from pathlib import Path
 from typing import IO, Any
 
@@ -17,6 +16,7 @@ import torch
 
 from .._estimators.blocks import has_long_shape
 from .._estimators.inputs import BLOCK
+from .._networks.sources import flatten
 from .._optional import require
 from . import hdf5, matlab, pickles, text
 from .source import Catalogue, Matrix, Options
@@ -52,10 +52,8 @@ def _npy(path: Path, options: Options) -> Catalogue:
         raise ValueError("the array holds text, records or Python objects, which are not loaded")
     # A long matrix is read in blocks, so it can stay in its file.
     mapped = len(shape) == 2 and has_long_shape(shape, sparse=False)
-    name = options.key or ""
-    return Catalogue(
-        {name: shape}, lambda _: np.load(path, "r" if mapped else None), {name: 0} if mapped else {}
-    )
+    shapes = {options.key or "": shape}
+    return Catalogue(shapes, lambda _: np.load(path, "r" if mapped else None), mapped=mapped)
 
 
 def _npz(path: Path, options: Options) -> Catalogue:
@@ -86,24 +84,14 @@ def market(path: Path, options: Options) -> Catalogue:
     rows, columns, entries, _, _, symmetry = scipy.io.mminfo(path)
     entries *= 1 if symmetry == "general" else 2
     name = options.key or ""
-    return Catalogue(
-        {name: (rows, columns)}, lambda _: scipy.io.mmread(path), {name: 24 * entries + 1}
-    )
-
-
-def _tensors(value: Any, name: str = "") -> Iterator[tuple[str, torch.Tensor]]:
-    if isinstance(value, torch.Tensor):
-        yield name, value
-    elif isinstance(value, dict | list | tuple):
-        for key, item in value.items() if isinstance(value, dict) else enumerate(value):
-            yield from _tensors(item, f"{name}.{key}" if name else str(key))
+    return Catalogue({name: (rows, columns)}, lambda _: scipy.io.mmread(path), {name: 24 * entries})
 
 
 def _pt(path: Path, options: Options) -> Catalogue:
     pickles.admit(path, options)
     pickles.warn_of_old_torch(path)
     contents, unread = pickles.load(path)
-    if not (tensors := dict(_tensors(contents))) and unread:
+    if not (tensors := dict(flatten(contents, ""))) and unread:
         raise pickles.refusal(unread)
     shapes = {name: tuple(tensor.shape) for name, tensor in tensors.items()}
     return Catalogue(shapes, lambda name: tensors[name].to_dense())
@@ -139,22 +127,22 @@ def format_of(path: Path) -> str | None:
 
 
 def read(path: Path, options: Options) -> Matrix:
-    shapes, load, stored, labels = FORMATS[format_of(path) or ""](path, options)
+    shapes, load, sparse, labels, mapped = FORMATS[format_of(path) or ""](path, options)
     axes = {name: sum(side > 1 for side in shape) * all(shape) for name, shape in shapes.items()}
     most = min(max(axes.values(), default=0), 2)
     name = options.choose(list(shapes), [name for name in shapes if axes[name] >= most], "array")
     shape = shapes[name]
     dense = 8 * math.prod(shape)
     long = (
-        name in stored
+        (mapped or (name in sparse and options.sparse))
         and len(shape) == 2
         and dense > 8 * BLOCK
         and has_long_shape(shape, sparse=True)
     )
-    long = long and (options.sparse or not stored[name])
     needs = dense
     if long:
-        needs = max(8 * min(shape) ** 2, stored[name] and 3 * stored[name] + _PER_LINE * max(shape))
+        held = 0 if mapped else 3 * sparse[name] + _PER_LINE * max(shape)
+        needs = max(8 * min(shape) ** 2, held)
     options.admit(needs, f"an array of shape {shape}")
     if not dense:
         raise ValueError(f"the array is empty (shape {shape}), but a matrix with entries is needed")

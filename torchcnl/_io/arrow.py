@@ -13,7 +13,7 @@ import numpy as np
 from .._optional import require
 from . import cells, layout, table
 from .sheets import as_cell
-from .source import Matrix, Options, names_of
+from .source import Matrix, Options, names_of, naturally
 
 FORMATS = {".parquet": "parquet", ".pq": "parquet", ".feather": "ipc", ".arrow": "ipc"}
 
@@ -51,17 +51,47 @@ def _columns(whole: Any, arrow: Any) -> tuple[list[Any], list[list[str]], int]:
 
 
 def _load(path: Path, options: Options) -> Any:
+    """A file, or a folder of them as Spark and Dask write. Rows without any cell are left out."""
     kind = FORMATS[path.suffix.lower()]
-    file = require("pyarrow.dataset", "reading Parquet or Feather").dataset(path, format=kind)
+    arrow, datasets, compute = (
+        require(name, "reading Parquet or Feather")
+        for name in ("pyarrow", "pyarrow.dataset", "pyarrow.compute")
+    )
+    if kind == "ipc" and path.is_file() and _is_stream(path):
+        options.admit(path.stat().st_size, "the file")
+        batches, size = [], 0
+        with arrow.ipc.open_stream(path) as stream:
+            for batch in stream:
+                options.admit(size := size + batch.nbytes, "the unpacked file")
+                batches.append(batch)
+        file = datasets.dataset(batches, stream.schema)
+    else:
+        parts = sorted(datasets.dataset(path, format=kind).files, key=naturally)
+        file = datasets.dataset(parts, format=kind)
     options.admit(8 * (size := file.count_rows() * len(file.schema)), "the table")
     if kind == "parquet":
         groups = (group for part in file.get_fragments() for group in part.row_groups)
         options.admit(sum(group.total_byte_size for group in groups), "the unpacked file")
-    if not size:
-        raise ValueError("the table has no rows of numbers")
     if len(set(file.schema.names)) < len(file.schema):
         raise ValueError("two of its columns have the same name; rename one")
-    return file.to_table()
+    whole = file.to_table()
+    if not size or not (filled := _filled(whole, compute)).any():
+        raise ValueError("the table has no rows of numbers")
+    return whole if filled.all() else whole.filter(filled)
+
+
+def _is_stream(path: Path) -> bool:
+    """Arrow's stream format, as Hugging Face's datasets have, opens with a continuation mark."""
+    with path.open("rb") as file:
+        return file.read(4) == b"\xff" * 4
+
+
+def _filled(whole: Any, compute: Any) -> Any:
+    filled = np.zeros(len(whole), bool)
+    for column in whole.columns:
+        if (filled := filled | ~np.asarray(compute.is_null(column, nan_is_null=True))).all():
+            break
+    return filled
 
 
 def read(path: Path, options: Options) -> Matrix:

@@ -20,7 +20,7 @@ from .._networks.sources import store_of
 from .._networks.stored import Slot, Store
 from .._optional import require
 from . import arrays, pickles
-from .source import Options, listing
+from .source import Options, listing, naturally
 
 _MAPPED = 1 << 25  # bytes read, after which the file is mapped afresh to let its pages go
 _PICKLES = (".pt", ".pth", ".bin", ".ckpt", ".tar")
@@ -46,16 +46,11 @@ def _pickled(path: Path, options: Options, first: bool) -> Store:
 def _safetensors(path: Path, options: Options, first: bool) -> Store:
     file = require("safetensors", "reading safetensors").safe_open(str(path), "pt")
     slots = {}
-    for name in sorted(file.keys(), key=_naturally):
+    for name in sorted(file.keys(), key=naturally):
         kind = (part := file.get_slice(name)).get_dtype()
         dtype = _KINDS.get(kind, torch.int32 if kind[0] in "IU" else None)
         slots[name] = Slot(tuple(part.get_shape()), dtype)
     return Store(slots, file.get_tensor)
-
-
-def _naturally(name: str) -> list[str]:
-    """The format keeps no order, so layer 2 is put before layer 10."""
-    return [part.zfill(12) if part.isdecimal() else part for part in name.split(".")]
 
 
 def _npz(path: Path, options: Options, first: bool) -> Store:
@@ -130,7 +125,7 @@ class Checkpoint:
                         "shards of one checkpoint; name one file"
                     )
                 slots[name] = slot
-        order = sorted(slots, key=_naturally) if len(files) > 1 else slots
+        order = sorted(slots, key=naturally) if len(files) > 1 else slots
         self.store = Store({name: slots[name] for name in order}, self._load)
 
     def _open(self, path: Path, first: bool = False) -> None:

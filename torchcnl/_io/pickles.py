@@ -32,6 +32,19 @@ class _Items:
         return OrderedDict()
 
 
+class _Entries:
+    """And for a kind of list."""
+
+    def __new__(cls, *_: object) -> Any:
+        return []
+
+
+def _stand_in(name: str) -> type:
+    if name.lower().endswith(("dict", "cfgnode", "munch")):
+        return _Items
+    return _Entries if name.lower().endswith(("deque", "list")) else _Unread
+
+
 def warn_of_old_torch(path: Path) -> None:
     if torch.torch_version.TorchVersion(torch.__version__) < "2.10.0a0":
         warnings.warn(
@@ -60,10 +73,7 @@ def load(path: Path, mapped: bool = False) -> tuple[Any, list[str]]:
     unread: list[str] = []
     with contextlib.suppress(ValueError, pickle.UnpicklingError):  # then `load` says why
         unread = sorted(torch.serialization.get_unsafe_globals_in_checkpoint(path))
-    keyed = ("dict", "cfgnode", "munch")
-    stand_ins: list[Any] = [
-        (_Items if name.lower().endswith(keyed) else _Unread, name) for name in unread
-    ]
+    stand_ins: list[Any] = [(_stand_in(name), name) for name in unread]
     try:
         with (
             torch.serialization.safe_globals(stand_ins),

@@ -14,7 +14,7 @@ def read(path: Path, options: Options) -> Matrix:
     """Raises a ValueError that names the file and the cause."""
     suffix = path.suffix.lower()
     try:
-        if not path.is_file():
+        if not (path.is_file() or (path.is_dir() and suffix in arrow.FORMATS)):
             raise ValueError("it is not a regular file" if path.exists() else "no such file")
         if suffix in _UNSUPPORTED:
             raise ValueError(f"{suffix} files are not read; save it as CSV, Parquet, xlsx or .npy")

@@ -6,6 +6,7 @@ import contextlib
 import functools
 import itertools
 import math
+import re
 import zipfile
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field
@@ -74,12 +75,16 @@ class Options:
 
 
 class Catalogue(NamedTuple):
-    """A file's arrays by name. `stored` has the bytes taken by each that is sparse or mapped."""
+    """A file's arrays by name. `sparse` has the bytes taken by each that is sparse.
+
+    One that is `mapped` can be read from its file, a block at a time.
+    """
 
     shapes: dict[str, tuple[int, ...]]
     load: Callable[[str], Any]
-    stored: Mapping[str, int] = {}
+    sparse: Mapping[str, int] = {}
     labels: Callable[[str], tuple[list[str], list[str]]] | None = None  # of rows and of columns
+    mapped: bool = False
 
 
 @dataclass
@@ -120,6 +125,11 @@ def names_of(header: list[list[str]], aside: Collection[int] = ()) -> list[str]:
 
 def _or_last(last: str, cell: str) -> str:
     return cell or last
+
+
+def naturally(name: str) -> list[str]:
+    """A key that sorts layer 2, or part 2, before number 10."""
+    return [part.zfill(12) if part.isdecimal() else part for part in re.split(r"(\d+)", name)]
 
 
 def listing(names: list[str]) -> str:

@@ -18,6 +18,8 @@ from .._results import to_numpy
 from . import figures
 from .stored import Values
 
+_MATTERS = 0.1  # the share of a rank that may be in doubt without a flag
+
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Layer:
@@ -61,13 +63,9 @@ class Layer:
 
 
 def examine(
-    name: str, matrix: Tensor, activations: bool = False, stacked: bool = False
+    name: str, matrix: Tensor, activations: bool = False
 ) -> tuple[Layer, SignalEstimate | None]:
-    """The figures and the estimate behind them, or no estimate and the reason.
-
-    Among `stacked` matrices, which are compared with each other, some pass the noise's edge by
-    chance. So there a rank counts as reliable only if its whole interval reaches it.
-    """
+    """The figures and the estimate behind them, or no estimate and the reason."""
     shape = tuple(matrix.shape)
     if not (matrix.sum().isfinite() or matrix.isfinite().all()):
         return Layer(name=name, shape=shape, reason="has NaN or infinite values"), None
@@ -82,8 +80,9 @@ def examine(
     rank, doubts = int(estimate.rank), estimate._flags[0]
     doubts += (flags.GAPLESS,) * _lacks_floor(s, rank, estimate)
     reason, floorless = flags.gravest(doubts), flags.Code.NO_FLOOR in (f.code for f in doubts)
-    if stacked and not reason and estimate.rank_interval[0] < rank:
-        reason = "the last component may be noise: in a stack, some pass the edge by chance"
+    # Noise passes its edge in one matrix of 100, and a network has about that many.
+    if not reason and estimate.rank_interval[0] < (1 - _MATTERS) * rank:
+        reason = "the last component may be noise: it is barely over the noise's edge"
     tail = figures.power_law(s[: int(estimate.numerical_rank)])
     share = float(np.sum((clean / s[0]) ** 2)) / figures.stable_rank(s) if s[0] else 0.0
     layer = Layer(

@@ -56,9 +56,11 @@ def owners(network: nn.Module) -> dict[str, tuple[nn.Module, str, Tensor]]:
             path, _, key = path.partition("parametrizations.")
             path, key = path.removesuffix("."), key.partition(".")[0]
         module = network.get_submodule(path)
-        stem, _, ending = key.rpartition("_")
-        if ending in ("g", "v", "orig") and isinstance(vars(module).get(stem), Tensor):
-            key = stem  # pruning, and the older weight_norm and spectral_norm
+        # Pruning, and the older weight_norm and spectral_norm, in any order.
+        while key.endswith(("_g", "_v", "_orig")) and isinstance(
+            vars(module).get(stem := key.rpartition("_")[0]), Tensor
+        ):
+            key = stem
         name = f"{path}.{key}" if path else key
         if name not in found or weight.numel() > found[name][2].numel():
             found[name] = module, key, weight

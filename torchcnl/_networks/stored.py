@@ -167,7 +167,8 @@ def _dequantised(store: Store, key: str) -> Values:
     if stored.dtype == torch.uint8:  # an exponent alone
         scale = torch.exp2(scale - 127)
     if "kernel" in key.removeprefix(layer) and scale.dim() == 1:  # its outputs come last
-        # No weight is as large as 127, so a scale over 1 is one to divide by.
+        # Keras divides by its scale and others multiply. No weight is as large as 127, so a
+        # scale over 1 is one to divide by.
         scale = scale.expand_as(weight) ** (-1 if scale.median() > 1 else 1)
     scale = _spread(scale / 127 if name.endswith("SCB") else scale, weight.shape, is_float)
     if has_zero:

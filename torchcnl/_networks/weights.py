@@ -158,7 +158,7 @@ def rows(
             if then:
                 layer, estimate = examine_step(label, now, then[0]), None
             else:
-                layer, estimate = examine(label, now.weight, stacked=count > 1)
+                layer, estimate = examine(label, now.weight)
             own = shape if count == 1 else layer.shape
             yield (
                 replace(layer, shape=own, layout=layout.kind, layout_guessed=layout.guessed),
