@@ -53,6 +53,12 @@ def rows(rng: np.random.Generator) -> Iterator[list[str]]:
             X,
         ),
         (
+            "the same, and reading its `eigenvalues`",
+            lambda X: torchcnl.estimate_covariance(X).eigenvalues,
+            lambda X: torch.linalg.eigh(X.T @ X),
+            X,
+        ),
+        (
             "the same with columns of one variance",
             torchcnl.estimate_covariance,
             lambda X: torch.linalg.eigh(X.T @ X),

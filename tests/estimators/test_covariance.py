@@ -1,3 +1,5 @@
+import dataclasses
+import pickle
 import warnings
 
 import numpy as np
@@ -181,3 +183,16 @@ def test_the_linear_shrinkage_is_that_of_ledoit_and_wolf(rng):
     X = rng.standard_t(5, (40, 25)) * np.geomspace(1, 5, 25)
     found = holdout.linear(torch.tensor(X - X.mean(0)))
     np.testing.assert_allclose(found, ledoit_wolf(X)[0], atol=1e-10)
+
+
+def test_the_spectra_are_those_of_the_table_as_it_was(rng):
+    X = rng.normal(size=(60, 12)) * np.geomspace(1, 30, 12)
+    expected, first, second = (
+        np.linalg.eigvalsh(np.cov(X.T))[::-1],
+        *map(estimate_covariance, [X, X]),
+    )
+    X[:], first.covariance[:] = 0, 0
+    for found in (first, pickle.loads(pickle.dumps(second)), dataclasses.replace(second)):
+        np.testing.assert_allclose(found.sample_eigenvalues, expected)
+        np.testing.assert_allclose(found.model.b.detach(), found.eigenvalues)
+        assert found.model is found.model

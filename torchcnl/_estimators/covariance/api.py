@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import functools
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -10,6 +12,7 @@ import torch
 from torch import Tensor
 
 from ... import _checks
+from ..._checks import Array
 from ..._devices import ignoring_default_device
 from ..._models.compound_wishart import CompoundWishart
 from ..._results import report_doubts
@@ -21,7 +24,7 @@ from ..reduce import regression
 from ..survey import gap_codes
 from . import moments, pipeline
 from .moments import Moments
-from .result import CovarianceEstimate
+from .result import CovarianceEstimate, Later
 
 _RUN = 2048  # rows of a long matrix that are looked at for dependence
 _FEW_VALUES = 10  # with fewer, a column's variance is not known to a factor of 2
@@ -73,23 +76,36 @@ def estimate_covariance(
         reason = code.message if code else doubts[i] or estimate.reason
         estimates.append(replace(estimate, reason=reason))
 
-    population = np.stack([estimate.population for estimate in estimates])
-    observed = np.stack([np.pad(e.observed, (0, features - len(e.observed))) for e in estimates])
-    with torch.inference_mode(False):
-        b = population.reshape(*data.batch, features)
-        model = CompoundWishart(features, samples - center, b, **data.model_options)
+    form = replace(data, stored=None, frame=None)
+    spectra = functools.cache(
+        functools.partial(_spectra, [e.spectra for e in estimates], form, samples - center)
+    )
     return CovarianceEstimate(
         covariance=data.like(_stack([e.covariance for e in estimates]), widen=True),
         precision=data.like(_stack([e.precision for e in estimates]), widen=True),
-        eigenvalues=data.like(population, widen=True),
+        eigenvalues=Later(lambda: spectra()[0]),
         reliable=data.each(np.array([e.reason is None for e in estimates])),
-        sample_eigenvalues=data.like(observed, widen=True),
+        sample_eigenvalues=Later(lambda: spectra()[1]),
         mean=data.like(found.mean, widen=True),
         shape=shape,
         warnings=report_doubts("estimate", [e.reason for e in estimates], data.batch),
-        model=model,
+        model=Later(lambda: spectra()[2]),
         effective_samples=data.each(np.array([e.effective_samples for e in estimates], float)),
     )
+
+
+@ignoring_default_device
+def _spectra(
+    each: list[Callable[[], tuple[Array, Array]]], form: Data, freedom: int
+) -> tuple[Any, Any, CompoundWishart]:
+    """The population's eigenvalues, the sample's and the model, for an argument of this `form`."""
+    fitted, own = zip(*(spectra() for spectra in each), strict=True)
+    population, features = np.stack(fitted), len(fitted[0])
+    observed = np.stack([np.pad(values, (0, features - len(values))) for values in own])
+    with torch.inference_mode(False):
+        b = population.reshape(*form.batch, features)
+        model = CompoundWishart(features, freedom, b, **form.model_options)
+    return form.like(population, widen=True), form.like(observed, widen=True), model
 
 
 def _in_memory(

@@ -3,6 +3,8 @@ columns, decompose, shrink, and restore the scales."""
 
 from __future__ import annotations
 
+import functools
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -11,6 +13,7 @@ from torch import Tensor
 
 from ..._checks import Array
 from .. import rounding
+from ..linalg import decompose
 from . import dependence, holdout, scales, shrinkage, tails
 from .moments import scatter_of
 
@@ -49,22 +52,24 @@ class Sample:
             errors=self.errors[:, index],
         )
 
-    def spectrum(self, scale: Tensor, vectors: bool = True) -> shrinkage.Spectrum:
+    def spectrum(self, scale: Tensor) -> shrinkage.Spectrum:
         scatter, rows, errors = self.scatter, self.rows, self.errors
         if (scale != 1).any():
             scatter, rows, errors = scatter / scale / scale[:, None], rows / scale, errors / scale
         if self.whole:
-            return shrinkage.decompose(scatter, self.freedom, rows, errors, vectors)
+            return shrinkage.decompose(scatter, self.freedom, rows, errors)
         relative = float(errors.norm() / rows.norm().clamp_min(1e-300))
-        return shrinkage.decompose(scatter, self.freedom, None, relative, vectors)
+        return shrinkage.decompose(scatter, self.freedom, None, relative)
 
 
 @dataclass(frozen=True)
 class Estimate:
+    """`spectra` gives the population's eigenvalues and the sample's, in the table's own units.
+    That takes another decomposition and another fit, if the columns were standardised."""
+
     covariance: Tensor
     precision: Tensor
-    population: Array
-    observed: Array
+    spectra: Callable[[], tuple[Array, Array]]
     effective_samples: float
     reason: str | None
 
@@ -88,28 +93,16 @@ def estimate(sample: Sample, center: bool, dtype: torch.dtype) -> Estimate:
     spectrum = sample.spectrum(scale)
     found = shrinkage.shrunk(spectrum.values, features, size, sample.freedom, beta)
 
-    population, observed = found.population, spectrum.values
-    if float(scale.max() / scale.min()) > _COMPARABLE:
-        # The units then decide the spectrum, and the sample's vectors will do for the population's.
-        population = np.r_[
-            _rescaled(spectrum.vectors, population[:size], scale),
-            population[size:] * float(scale.min()) ** 2,
-        ]
-        own = spectrum if sample is given else given.spectrum(scale)
-        observed = _rescaled(own.vectors, own.values, scale)
-    elif sample is not given or (scale != 1).any():
-        ones = torch.ones_like(scale)
-        unscaled = sample.spectrum(ones, False).values if (scale != 1).any() else spectrum.values
-        observed = unscaled if sample is given else given.spectrum(ones, False).values
-        if (scale != 1).any():
-            population = shrinkage.shrunk(unscaled, features, size, sample.freedom, beta).population
-
+    own = spectrum if sample is given else given.spectrum(scale)
+    spectra = functools.partial(
+        _spectra, found.population, spectrum, own, scale, (sample.freedom, given.freedom), beta
+    )
     V, values, unlike = spectrum.vectors, found.values.copy(), None
     if weights is not None or (sample.whole and holdout.is_due(*unweighted.shape)):
         verdict = holdout.judge(unweighted, weights, values[:size], scale, centred)
         unlike = _UNLIKE_ROWS if verdict.doubtful else None
         if verdict.share:
-            ours = (V * torch.from_numpy(values[:size]).to(V.device)) @ V.mH
+            ours = shrinkage.compose(V, torch.from_numpy(values[:size]).to(V.device))
             theirs = holdout.linear(unweighted) / scale / scale[:, None]
             mixed, V = torch.linalg.eigh(ours.lerp(theirs, verdict.share))
             values[:size] = mixed.clamp_min(1e-16 * mixed[-1]).cpu().numpy()
@@ -120,14 +113,29 @@ def estimate(sample: Sample, center: bool, dtype: torch.dtype) -> Estimate:
     covariance, precision = shrinkage.matrices(
         V, torch.from_numpy(values).to(V.device), scale, dtype
     )
-    return Estimate(
-        covariance,
-        precision,
-        population,
-        observed / given.freedom,
-        effective,
-        found.reason or dependent or unlike,
-    )
+    return Estimate(covariance, precision, spectra, effective, found.reason or dependent or unlike)
+
+
+def _spectra(
+    population: Array,
+    fitted: shrinkage.Spectrum,
+    own: shrinkage.Spectrum,
+    scale: Tensor,
+    freedoms: tuple[int, int],
+    beta: int,
+) -> tuple[Array, Array]:
+    """From those of the columns over `scale`: the `fitted` sample's, and the table's `own`."""
+    if (scale == 1).all():
+        return population, own.values / freedoms[1]
+    size, observed = len(scale), _rescaled(own.vectors, own.values, scale)
+    if float(scale.max() / scale.min()) > _COMPARABLE:
+        # The units then decide the spectrum, and the sample's vectors will do for the population's.
+        floor = population[size:] * float(scale.min()) ** 2
+        population = np.r_[_rescaled(fitted.vectors, population[:size], scale), floor]
+    else:
+        values = observed if own is fitted else _rescaled(fitted.vectors, fitted.values, scale)
+        population = shrinkage.shrunk(values, len(population), size, freedoms[0], beta).population
+    return population, observed / freedoms[1]
 
 
 def _independent(sample: Sample, center: bool) -> tuple[Sample, float, str | None]:
@@ -154,4 +162,4 @@ def _independent(sample: Sample, center: bool) -> tuple[Sample, float, str | Non
 def _rescaled(V: Tensor, values: Array, scale: Tensor) -> Array:
     """The eigenvalues of ``scale V values V* scale``, by its root, which keeps small ones."""
     root = scale[:, None] * V[:, : len(values)] * torch.from_numpy(values**0.5).to(V.device)
-    return torch.linalg.svdvals(root[scale.argsort(descending=True)]).cpu().numpy() ** 2
+    return decompose(root[None, scale.argsort(descending=True)], vectors=False).s[0] ** 2

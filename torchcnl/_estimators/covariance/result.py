@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,9 +10,18 @@ from ..._models.compound_wishart import CompoundWishart
 from ..._results import Plots, brief
 
 
+@dataclass(frozen=True)
+class Later:
+    """Stands for a field's value until that is first read."""
+
+    compute: Callable[[], Any]
+
+
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
 class CovarianceEstimate(Plots):
     """A covariance estimate. Arrays are tensors for a tensor and NumPy arrays otherwise.
+
+    `eigenvalues`, `sample_eigenvalues` and `model` are computed when one of them is first read.
 
     Attributes:
         covariance: Positive definite, ``(..., features, features)``.
@@ -39,6 +49,14 @@ class CovarianceEstimate(Plots):
     effective_samples: Any = None
 
     _picture = "covariance"
+
+    def __getattribute__(self, name: str) -> Any:
+        if isinstance(value := super().__getattribute__(name), Later):
+            vars(self)[name] = value = value.compute()
+        return value
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in vars(self)}
 
     def __repr__(self) -> str:
         return (

@@ -11,7 +11,7 @@ from torch import Tensor
 from ... import _checks
 from ..._checks import Array
 from .. import rounding
-from ..linalg import GRAM_LIMIT, eigh
+from ..linalg import GRAM_LIMIT
 from .population import estimate_population, shrink
 
 # Under the model the misfit is at most about half the number of nodes.
@@ -37,11 +37,10 @@ class Shrunk:
 
 
 def decompose(
-    scatter: Tensor, freedom: int, rows: Tensor | None, errors: Tensor | float, vectors: bool
+    scatter: Tensor, freedom: int, rows: Tensor | None, errors: Tensor | float
 ) -> Spectrum:
     """`errors` are the rounding of the entries of `rows`; without them, a relative figure."""
-    values, found = eigh(scatter[None], vectors)
-    squares, V = values[0], scatter[:, :0] if found is None else found[0]
+    squares, V = (part.flip(-1) for part in torch.linalg.eigh(scatter))
     size, top = len(scatter), float(squares[0])
     rank = min(size, freedom)
     rounded = float(errors.norm()) ** 2 if isinstance(errors, Tensor) else errors**2 * top
@@ -89,7 +88,7 @@ def matrices(V: Tensor, values: Tensor, scale: Tensor, dtype: torch.dtype) -> tu
     floor = float(values.max()) * torch.finfo(real).eps
     safe, scale = floor * len(values), scale[:, None]
     while True:
-        matrix = _compose(V * scale, values)
+        matrix = compose(V * scale, values)
         if values.min() >= safe:
             break
         stored = matrix.to(real.to_complex() if matrix.is_complex() else real)
@@ -99,10 +98,10 @@ def matrices(V: Tensor, values: Tensor, scale: Tensor, dtype: torch.dtype) -> tu
         if not failed or floor > values.max():
             break
         values, floor = values.clamp_min(floor), 4 * floor
-    return matrix, _compose(V / scale, 1 / values)
+    return matrix, compose(V / scale, 1 / values)
 
 
-def _compose(V: Tensor, values: Tensor) -> Tensor:
+def compose(V: Tensor, values: Tensor) -> Tensor:
     """V diag(values) V*, exactly Hermitian. The block over the diagonal is only copied."""
     half = len(V) // 2
     scaled, matrix = V * values, torch.empty_like(V, memory_format=torch.contiguous_format)
