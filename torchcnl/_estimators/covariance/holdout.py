@@ -51,6 +51,7 @@ def judge(
     rows: Tensor, weights: Tensor | None, values: Array, scale: Tensor, center: bool
 ) -> Verdict:
     """For an estimate with these `values` on the weighted and scaled rows' eigenvectors."""
+    alike = weights is None
     weights = rows.real.new_ones(len(rows)) if weights is None else weights
     costs = np.empty((len(_SHARES), len(rows)))
     # Dealt by size, so that the folds are alike and owe nothing to the rows' order.
@@ -70,7 +71,9 @@ def judge(
     excess = (costs - costs[-1]) / (2 * rows.shape[1])
     means = excess.mean(1)
     at_worst = means + 2 * excess.std(1) / len(rows) ** 0.5
-    # Rows unlike any in the sample would ask for more still, so a tie goes to the larger share.
-    good = np.flatnonzero(means <= means.min() + _GAIN)
-    best = good[-1] if good[0] and at_worst[0] > 0 else 0
+    # Rows unlike any in the sample would ask for more still, so a tie goes to the larger share. A
+    # tie is a difference under one standard error, unless the rows show no sign of being unlike.
+    errors = (excess - excess[means.argmin()]).std(1) / len(rows) ** 0.5
+    good = np.flatnonzero(means <= means.min() + (_GAIN if alike else errors))
+    best = 0 if alike and (good[0] == 0 or at_worst[0] <= 0) else good[-1]
     return Verdict(_SHARES[best], at_worst[best] > _WORSE)
