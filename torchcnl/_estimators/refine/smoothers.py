@@ -9,11 +9,12 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.fft
 from scipy.ndimage import uniform_filter1d
+from scipy.special import expit, logit
 
 from ..._checks import Array
 
@@ -21,7 +22,7 @@ _MARGIN = 1.5  # on the noise's power, since a local mean of it is itself noisy
 _BAND = 0.4  # the half-width of a band, over its frequency
 _PIECE = 16  # entries of a piece that is filtered by itself
 _ROTATED, _TURNS = 8, 6  # the vectors that varimax rotates, and its steps
-_ZERO = 10.0  # a squared size at which an entry is as likely zero as not, if nine in ten are
+_FITTED = 2048  # entries, past which those are thinned for that fit
 _PAIRS, _ANCHORS = 300_000, 40  # a cap on the distances; the fewest rows that they are taken to
 _CHUNK = 1 << 15  # distances that stay in cache
 _REACH = 4.0  # the kernel's width, in half standard deviations of a squared distance's noise
@@ -85,16 +86,46 @@ def by_pieces(x: Array, noise: Noise) -> Iterator[Array]:
 
 
 def by_size(x: Array, noise: Noise) -> Iterator[Array]:
-    """For sparse vectors. Those of similar strength come mixed, and varimax parts them again."""
-    count = min(_ROTATED, x.shape[1] // 8, x.shape[2])
-    turn, leading = np.eye(x.shape[2], dtype=x.dtype), x[0, :, :count] / noise.entries**0.5
-    for _ in range(_TURNS * (count > 1)):
-        turned = leading @ turn[:count, :count]
-        sizes = power(turned)
-        left, _, right = np.linalg.svd(leading.conj().T @ (turned * (sizes - sizes.mean(0))))
-        turn[:count, :count] = left @ right
-    turned = x @ turn
-    yield (turned / (1 + np.exp((_ZERO - power(turned) / noise.entries) / 2))) @ turn.conj().T
+    """For sparse vectors: the posterior mean, if each entry is zero or Gaussian.
+
+    Vectors of similar strength come mixed. The leading ones are parted by varimax, and then the
+    mixing and the share of zeros are fitted in turns.
+    """
+    count, std = min(_ROTATED, x.shape[1] // 8, x.shape[2]), noise.entries**0.5
+    if not count:
+        return
+    every = 1 + x.shape[1] // _FITTED
+    z = x[0, ::every, :count] / std[::every]
+    unmix, share = _varimax(z), np.full(count, 0.1)
+    for _ in range(_TURNS):
+        parted = z @ unmix
+        variance = np.maximum(power(parted).mean(0) - 1, share) / share
+        chance, gain = _nonzero(parted, share, variance), variance / (1 + variance)
+        mean, share = parted * chance * gain, (chance.sum(0) + 1) / (len(z) + 2)
+        doubt = (chance * gain * (1 + (1 - chance) * gain * power(parted))).sum(0)
+        mix = np.linalg.solve(mean.conj().T @ mean + np.diag(doubt), mean.conj().T @ z)
+        unmix = np.linalg.pinv(mix)
+        unmix /= np.linalg.norm(unmix, axis=0)
+    parted, found = x[..., :count] @ unmix, x.copy()
+    found[..., :count] = parted * _nonzero(parted / std, share, variance) * gain @ np.linalg.pinv(unmix)
+    found[..., count:] *= _nonzero(x[..., count:] / std, 0.1, 250.0)
+    yield found
+
+
+def _nonzero(x: Array, share: Any, variance: Any) -> Array:
+    """The chance that each entry has a signal, if this `share` do, with this `variance`."""
+    half = 1 if np.iscomplexobj(x) else 0.5
+    odds = half * (power(x) * (variance / (1 + variance)) - np.log1p(variance)) + logit(share)
+    return expit(odds)
+
+
+def _varimax(x: Array) -> Array:
+    turn = np.eye(x.shape[1], dtype=x.dtype)
+    for _ in range(_TURNS * (len(turn) > 1)):
+        sizes = power(turned := x @ turn)
+        left, _, right = np.linalg.svd(x.conj().T @ (turned * (sizes - sizes.mean(0))))
+        turn = left @ right
+    return turn
 
 
 def by_neighbours(x: Array, noise: Noise, weights: Array) -> Iterator[Array]:
