@@ -24,7 +24,7 @@ from ..reduce import regression
 from ..survey import gap_codes
 from . import moments, pipeline
 from .moments import Moments
-from .result import CovarianceEstimate, Later
+from .result import CovarianceEstimate, later
 
 _RUN = 2048  # rows of a long matrix that are looked at for dependence
 _FEW_VALUES = 10  # with fewer, a column's variance is not known to a factor of 2
@@ -83,13 +83,13 @@ def estimate_covariance(
     return CovarianceEstimate(
         covariance=data.like(_stack([e.covariance for e in estimates]), widen=True),
         precision=data.like(_stack([e.precision for e in estimates]), widen=True),
-        eigenvalues=Later(lambda: spectra()[0]),
+        eigenvalues=later(lambda: spectra()[0]),
         reliable=data.each(np.array([e.reason is None for e in estimates])),
-        sample_eigenvalues=Later(lambda: spectra()[1]),
+        sample_eigenvalues=later(lambda: spectra()[1]),
         mean=data.like(found.mean, widen=True),
         shape=shape,
         warnings=report_doubts("estimate", [e.reason for e in estimates], data.batch),
-        model=Later(lambda: spectra()[2]),
+        model=later(lambda: spectra()[2]),
         effective_samples=data.each(np.array([e.effective_samples for e in estimates], float)),
     )
 

@@ -11,10 +11,13 @@ from ..._results import Plots, brief
 
 
 @dataclass(frozen=True)
-class Later:
-    """Stands for a field's value until that is first read."""
-
+class _Later:
     compute: Callable[[], Any]
+
+
+def later(compute: Callable[[], Any]) -> Any:
+    """Stands for a field's value until that is first read."""
+    return _Later(compute)
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
@@ -51,7 +54,7 @@ class CovarianceEstimate(Plots):
     _picture = "covariance"
 
     def __getattribute__(self, name: str) -> Any:
-        if isinstance(value := super().__getattribute__(name), Later):
+        if isinstance(value := super().__getattribute__(name), _Later):
             vars(self)[name] = value = value.compute()
         return value
 

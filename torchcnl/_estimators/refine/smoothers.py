@@ -22,6 +22,7 @@ _MARGIN = 1.5  # on the noise's power, since a local mean of it is itself noisy
 _BAND = 0.4  # the half-width of a band, over its frequency
 _PIECE = 16  # entries of a piece that is filtered by itself
 _ROTATED, _TURNS = 8, 6  # the vectors that varimax rotates, and its steps
+_SHARE, _VARIANCE = 0.1, 250.0  # of entries that are not zero, unfitted: a threshold near 3
 _FITTED = 2048  # entries, past which those are thinned for that fit
 _PAIRS, _ANCHORS = 300_000, 40  # a cap on the distances; the fewest rows that they are taken to
 _CHUNK = 1 << 15  # distances that stay in cache
@@ -96,7 +97,7 @@ def by_size(x: Array, noise: Noise) -> Iterator[Array]:
         return
     every = 1 + x.shape[1] // _FITTED
     z = x[0, ::every, :count] / std[::every]
-    unmix, share = _varimax(z), np.full(count, 0.1)
+    unmix, share = _varimax(z), np.full(count, _SHARE)
     for _ in range(_TURNS):
         parted = z @ unmix
         variance = np.maximum(power(parted).mean(0) - 1, share) / share
@@ -106,10 +107,9 @@ def by_size(x: Array, noise: Noise) -> Iterator[Array]:
         mix = np.linalg.solve(mean.conj().T @ mean + np.diag(doubt), mean.conj().T @ z)
         unmix = np.linalg.pinv(mix)
         unmix /= np.linalg.norm(unmix, axis=0)
-    parted, found = x[..., :count] @ unmix, x.copy()
-    found[..., :count] = parted * _nonzero(parted / std, share, variance) * gain @ np.linalg.pinv(unmix)
-    found[..., count:] *= _nonzero(x[..., count:] / std, 0.1, 250.0)
-    yield found
+    parted, rest = x[..., :count] @ unmix, x[..., count:]
+    leading = parted * _nonzero(parted / std, share, variance) * gain @ np.linalg.pinv(unmix)
+    yield np.concatenate([leading, rest * _nonzero(rest / std, _SHARE, _VARIANCE)], -1)
 
 
 def _nonzero(x: Array, share: Any, variance: Any) -> Array:

@@ -7,18 +7,15 @@ import scipy.fft
 import torch
 from torch import Tensor
 
-from ..._checks import Array
 from ..noise.whitening import Whitening, of_levels
 from ..problem import Answer, Problem, Solution
 from ..reduce.steps import Undo, unchanged
-from . import smoothers, vectors
+from . import components, smoothers
 
-# The product of a component's two squared overlaps with the truth. Under it, its vectors are too
-# faint for their structure to be told.
-_FAINT = 0.1
 # The residual's power is averaged over so many frequencies a side, and must exceed that of noise by
 # so many standard errors, which happens by chance at one place in 4,000.
 _WINDOW, _SIGNIFICANT = 21, 3.5
+_LONG, _STRIDE = 1024, 7  # along a side so long, the window moves in steps of so many
 
 
 def refine(problem: Problem) -> tuple[Problem, Undo]:
@@ -51,51 +48,17 @@ def _whitening(solution: Solution, shape: tuple[int, ...]) -> Whitening:
 
 
 def refined(Y: Tensor, clean: Tensor, rank: int, whitening: Whitening, noise_std: float) -> Tensor:
-    """For one matrix, and its `clean` copy of this `rank`. `Y` may have NaN in its holes."""
+    """For one tall matrix, with NaN in any holes, and its `clean` copy of this `rank`."""
     sides = whitening.rows, whitening.columns
     variances = [side.variances(size).mean() for side, size in zip(sides, Y.shape, strict=True)]
     unit = noise_std / float(np.sqrt(np.prod(variances)))
-    if rank:
-        clean = clean + unit * _from_vectors(whitening.whiten(clean) / unit, rank, whitening)
-    rest = _waves_in(whitening.whiten(Y - clean).nan_to_num().div_(unit), whitening)
-    return clean if rest is None else clean + unit * whitening.restore(rest)
-
-
-def _from_vectors(Z: Tensor, rank: int, whitening: Whitening) -> Tensor | float:
-    """The change that denoised vectors make, for a shrunk matrix under white noise of level 1."""
-    sketch = torch.randn(Z.shape[1], rank, generator=torch.Generator().manual_seed(0))
-    basis = torch.linalg.qr(Z @ sketch.to(Z.dtype)).Q
-    V, values, turn = torch.linalg.svd(Z.mH @ basis, full_matrices=False)
-    overlaps = _overlaps(values.numpy(), *Z.shape)
-    count = int((overlaps.prod(0) > _FAINT).sum())
-    if not count:
-        return 0.0
-    before, after = [], []
-    for M, signal, side in zip(
-        (basis @ turn.mH, V.conj()),
-        overlaps[:, :count],
-        (whitening.rows, whitening.columns),
-        strict=True,
-    ):
-        M, length = M[:, :count].resolve_conj(), np.sqrt(len(M) / (1 - signal))
-        change = vectors.correction(M.numpy() * length, signal, side) / (length * signal)
-        before.append(side.restore(M))
-        after.append(before[-1] + torch.from_numpy(change))
-    left, right = torch.cat([after[0], -before[0]], 1), torch.cat([after[1], before[1]], 1)
-    return (left * values[:count].repeat(2)) @ right.mT
-
-
-def _overlaps(values: Array, m: int, n: int) -> Array:
-    """The squared cosines of the left and the right vectors to the true ones, (2, count).
-
-    A signal value a has ``(a^4 - m n) / (a^2 (a^2 + m))`` on the left, and is shrunk to a times
-    both cosines. That rises with a, and is inverted by interpolation.
-    """
-    squares = np.sqrt(m * n) * (1 + np.r_[0, np.geomspace(1e-3, 1e16, 400)])
-    sides = np.array([[m], [n]])
-    missing = sides * (squares + sides[::-1]) / (squares * (squares + sides))
-    shrunk = np.sqrt(squares * np.maximum(1 - missing, 0).prod(0))
-    return 1 - np.exp([np.interp(values, shrunk, np.log(row)) for row in missing])
+    Z = whitening.whiten(clean)
+    rest = torch.sub(whitening.whiten(Y), Z).div_(unit).nan_to_num_()
+    left, right = components.change(Z, rest, rank, unit, whitening)
+    waves = _waves_in(rest.addmm_(left, right.mT, alpha=-1), whitening)
+    left, right = (side.restore(M) for side, M in zip(sides, (left, right), strict=True))
+    clean = clean.addmm(left, right.mT, alpha=unit)
+    return clean if waves is None else clean.add_(whitening.restore(waves), alpha=unit)
 
 
 def _waves_in(R: Tensor, whitening: Whitening) -> Tensor | None:
@@ -105,8 +68,11 @@ def _waves_in(R: Tensor, whitening: Whitening) -> Tensor | None:
     waves = scipy.fft.dctn(single, axes=axes, norm="ortho")  # a correlated side is in waves already
     widths = [min(_WINDOW, size) for size in R.shape]
     margin = 1 + _SIGNIFICANT * (2 / (widths[0] * widths[1])) ** 0.5
-    ratio = smoothers.local_mean(smoothers.power(waves), *widths)
+    stride, power = _STRIDE if len(R) > _LONG else 1, smoothers.power(waves)
+    power = np.pad(power, ((0, -len(R) % stride), (0, 0)), "symmetric")
+    power = power.reshape(-1, stride, R.shape[1]).mean(1)
+    ratio = smoothers.local_mean(power, widths[0] // stride, widths[1])
     if ratio.max() <= margin:
         return None
-    waves *= smoothers.wiener_gain(ratio, margin)
+    waves *= smoothers.wiener_gain(ratio, margin).repeat(stride, 0)[: len(R)]
     return torch.from_numpy(scipy.fft.idctn(waves, axes=axes, norm="ortho")).to(R.dtype)

@@ -9,6 +9,7 @@ from __future__ import annotations
 import numpy as np
 import torch
 from scipy.ndimage import convolve1d
+from torch import Tensor
 
 from ..._checks import Array
 from ..noise.whitening import Side
@@ -24,11 +25,11 @@ _NEIGHBOURS = np.array([0.4, 0.4, 1, 0.4, 0.4])
 _PRICE, _PROBE = 2.0, 0.3
 
 
-def correction(x: Array, signal: Array, side: Side) -> Array:
+def correction(x: Array, signal: Array, side: Side) -> Tensor:
     """What to add to ``signal * x``, which is best for vectors without structure.
 
     `x` is (size, vectors), whitened, with noise of variance 1. `signal` is the share of each that
-    is not noise. The result is in the units that `side` restores.
+    is not noise.
     """
     size, variances = len(x), side.variances(len(x))
     unit, source = np.sqrt(variances.mean()), np.random.default_rng(0)
@@ -49,7 +50,7 @@ def correction(x: Array, signal: Array, side: Side) -> Array:
         ]
     )
     # Each entry's error counts in units of its own noise, so that small lines are not given up.
-    found, x, probe = found / std, x / std, probe / std
+    found, x, probe = np.divide(found, std, out=found), x / std, probe / std
     divergence = _inner(found[:, 1] - found[:, 0], probe) / _STEP
     # The right multiple of x itself is known, so only what is orthogonal to it is weighted.
     along = _inner(found[:, 0], x) / _inner(x, x)
@@ -60,7 +61,7 @@ def correction(x: Array, signal: Array, side: Side) -> Array:
     weights = np.linalg.solve(overlaps, gains[..., None])[..., 0]
     gained, chance = (weights * gains).sum(-1), _PRICE * len(found) * (1 - signal + _PROBE)
     weights *= (1 - chance / np.maximum(gained, chance))[:, None]
-    return (weights[:, None] @ changes)[:, 0].T * (std * unit)
+    return side.whiten(torch.from_numpy((weights[:, None] @ changes)[:, 0].T * (std * unit)))
 
 
 def _inner(first: Array, second: Array) -> Array:
