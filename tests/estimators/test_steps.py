@@ -92,8 +92,9 @@ def test_the_choice():
     assert choose(white, contender(1.1, 1.3, crowded=True, **fitted)) == ("white", True)
     assert choose(white, contender(9, 1.3, 14, True, rejected=True, **fitted))[0] == "white"
     assert choose(white, contender(2, 1.3, rejected=True, **fitted)) == ("levels", False)
-    picture = contender(3, 1.3, kind="correlated", fitted=True, smoothness=(1.0, 1.0))
-    assert choose(white, picture) == ("white", True)
+    smooth = {"kind": "correlated", "fitted": True, "smoothness": (1.0, 1.0)}
+    assert choose(white, contender(3, 1.3, 1, crowded=True, **smooth)) == ("white", True)
+    assert choose(white, contender(3, 1.3, **smooth)) == ("correlated", False)
 
 
 @pytest.mark.parametrize(

@@ -1,8 +1,7 @@
-"""Ranks the models of the noise that were tried, from the simplest on.
+"""Chooses among the models of the noise: the one that needs the fewest components is taken.
 
-The first whose residual passes its tests, and whose signal stands clear of the noise, is taken. If
-there is none, the one that explains most of the matrix as noise is; but a pattern that was fitted
-may have taken in signal, and is charged for that. A failed test never rules a model out.
+Noise that a model misses shows as components. But a fitted pattern can also take in signal, so one
+that is flagged must do better by a margin. A failed test never rules a model out.
 """
 
 from __future__ import annotations
@@ -19,18 +18,13 @@ from ..spectrum.result import CLEAR
 
 T = TypeVar("T")
 
-# Charges on the log variance. Each is about the most that a wrong model gained in that way, on 30
-# real tables and two photographs under added noise of a known kind.
-_REJECTED = 0.3  # for a failed test
-_PER_RANK = 3.0  # times the rank over the shorter side: the more signal, the more lies under it
-_PER_SMOOTHNESS = 12.0  # times the weaker of two correlations: a picture is smooth along both axes
-_NO_GAP = 0.6  # for components that crowd the noise's edge, and so go on under it
-# What a wrong model can gain has no bound as the noise gets small. So a fit that fails its tests is
-# credited with at most this ratio to the variance of a floor that shows without fitting.
-_CREDIBLE = 3.5
-_SMOOTH = 0.5  # the strength of a correlation of 0.35 between neighbours
-_HIGH_RANK = 0.4  # of the shorter side; past it, a gap under `CLEAR` is no sign that a signal ends
-# A rival's variance over ours, beyond which the denoised matrix is in doubt too.
+# Added to each rank, since a few components more or less say little; and the margin, as a factor
+# and as a power of e for each unit of the weaker correlation, since a picture is smooth along both
+# axes. They were chosen on about 110 real tables under added noise, whose mean squared error changes
+# by at most 6% for 2 to 10 components, factors of 1.6 to 2.5, or powers of 4 to 7.
+_FEW, _MARGIN, _SMOOTH = 5, 2.0, 5.0
+_HIGH_RANK = 0.25  # of the shorter side; a pattern that is missed makes about so many components
+# Another model's noise variance over ours, beyond which the denoised matrix is in doubt too.
 _FAR_APART = (0.1, 2.0)
 
 
@@ -39,20 +33,15 @@ def best(
 ) -> tuple[T | None, flags.Flag | None]:
     """The choice, and a flag if a model that was passed over gives another rank."""
     tried: list[T] = []
-    floors: list[Solution] = []
     for contender in contenders:
-        solutions = solutions_of(contender)
-        if np.mean([settles(s) and not _is_picture(s, floors) for s in solutions]) > 0.5:
+        if np.mean([settles(s) for s in solutions_of(contender)]) > 0.5:
             return contender, None
         tried.append(contender)
-        floors += [s for s in solutions[:1] if s.has_floor and not s.fitted]
     if not tried:
         return None, None
-    firsts = [solutions_of(contender)[0] for contender in tried]
-    passed = [s for s in firsts if s.fitted and not s.rejected]
-    fading = max((s.noise_std for s in passed if _fades(s)), default=0)
-    chosen = max(tried, key=lambda each: np.median(_merits(solutions_of(each), floors, fading)))
+    chosen = min(tried, key=lambda each: _cost(solutions_of(each)))
     ours, *more = solutions_of(chosen)
+    firsts = [solutions_of(contender)[0] for contender in tried]
     return chosen, None if more or _is_clear(ours) else _rival(ours, firsts)
 
 
@@ -63,47 +52,17 @@ def settles(solution: Solution) -> bool:
     """
     fit = solution.fit
     if fit.noise_std and (solution.fitted or fit.narrow):
-        return _is_clear(solution) and 4 * fit.rank <= len(fit.s)
+        return _is_clear(solution) and fit.rank <= _HIGH_RANK * len(fit.s)
     return not solution.rejected
 
 
-def _merits(solutions: list[Solution], floors: list[Solution], fading: float) -> list[float]:
-    """The log variance of the noise that a model finds, less what of it may be signal.
-
-    `floors` have a noise floor without fitting. `fading` is the highest level at which a good fit
-    sees the signal fade; a gap under that level is chance.
-    """
-    credible = _CREDIBLE * max((floor.noise_std for floor in floors), default=math.inf) ** 2
-    merits = []
-    for solution in solutions:
-        fit, rejected = solution.fit, solution.rejected
-        merit = 2 * math.log(solution.noise_std) if solution.noise_std else -math.inf
-        doubtful = rejected or solution.noise_std <= fading or _is_picture(solution, floors)
-        # A batch pins its pattern down, so no signal goes into that.
-        if solution.fitted and len(solutions) == 1 and doubtful:
-            merit = min(merit, math.log(credible)) if rejected else merit
-            merit -= _PER_RANK * fit.rank / len(fit.s) + _NO_GAP * (flags.FADES in solution.flags)
-            merit -= _PER_SMOOTHNESS * min(solution.smoothness)
-        merits.append(merit - _REJECTED * rejected)
-    return merits
-
-
-def _is_picture(solution: Solution, floors: list[Solution]) -> bool:
-    """Noise that is correlated along both axes has no wide floor far under it; a picture has."""
-    return min(solution.smoothness) > _SMOOTH and any(
-        not _is_high(floor) and _CREDIBLE * floor.noise_std**2 < solution.noise_std**2
-        for floor in floors
-    )
-
-
-def _is_high(solution: Solution) -> bool:
-    return solution.fit.rank > _HIGH_RANK * len(solution.fit.s)
-
-
-def _fades(solution: Solution) -> bool:
-    """Whether the signal may go on under the noise's edge."""
-    fit = solution.fit
-    return fit.weak or (_is_high(solution) and fit.count_under(CLEAR) > 0)
+def _cost(solutions: list[Solution]) -> tuple[float, bool]:
+    """The rank, times any margin. A tie goes to a model that passed its tests."""
+    first, ranks = solutions[0], [s.fit.rank if s.noise_std else math.inf for s in solutions]
+    cost = float(np.median(ranks)) + _FEW
+    if first.fitted and first.flags and len(solutions) == 1:  # a batch pins its pattern down
+        cost *= _MARGIN * math.exp(_SMOOTH * min(first.smoothness))
+    return cost, first.rejected
 
 
 def _is_clear(solution: Solution) -> bool:
@@ -112,11 +71,12 @@ def _is_clear(solution: Solution) -> bool:
 
 
 def _rival(ours: Solution, solutions: list[Solution]) -> flags.Flag | None:
-    """A model with another rank that finds more noise, passes, or has a far lower floor."""
+    """A model with another rank that finds more noise, or passes its tests; or, if ours fails its
+    own, one that finds far less noise."""
     for other in sorted(solutions, key=lambda solution: -solution.noise_std):
         ratio = (other.noise_std / ours.noise_std) ** 2 if ours.noise_std else 1
-        lower = ratio < _FAR_APART[0] and ours.fitted and ours.rejected and _fades(ours)
         rank, its_rank = ours.fit.rank, other.fit.rank
+        lower = ratio < _FAR_APART[0] and ours.rejected
         differs = other.has_floor and abs(rank - its_rank) > max(2, its_rank / 5)
         if differs and (ratio > 1 or lower or not other.rejected):
             far = lower or (ratio > _FAR_APART[1] and not other.rejected)
