@@ -51,20 +51,20 @@ def sketched_levels(Y: Tensor, s: Array, gram: Tensor, probes: int) -> tuple[Arr
     shifted.diagonal(dim1=1, dim2=2).add_(root[..., 0] ** 2)
     eye = torch.eye(Y.shape[-1], dtype=Y.dtype, device=Y.device)
     M = torch.linalg.solve_triangular(torch.linalg.cholesky_ex(shifted).L, eye.mT, upper=False).mH
-    source = torch.Generator().manual_seed(0)
-    signs = torch.empty(1, probes, Y.shape[-2]).bernoulli_(generator=source).sub_(0.5).to(Y)
+    bits = np.random.default_rng(0).integers(2, size=(1, probes, Y.shape[-2]), dtype=np.int8)
+    signs = torch.from_numpy(2 * bits - 1).to(Y)
     left = signs - signs @ Y @ M @ M.mH @ Y.mH
     return -squares(left).sum(1).log().cpu().numpy(), column_levels(M.mul_(root))
 
 
-def _odds(share: Tensor) -> Array:
-    return torch.logit(share.square(), 1e-14).cpu().numpy()
+def _odds(M: Tensor) -> Array:
+    return torch.logit(squares(M).sum(-1), 1e-14).cpu().numpy()
 
 
 def column_levels(M: Tensor) -> Array:
     """Log variances, up to a constant."""
-    return -_odds(torch.linalg.vector_norm(M, dim=-1))
+    return -_odds(M)
 
 
 def row_levels(W: Tensor) -> Array:
-    return _odds(torch.linalg.vector_norm(W, dim=-1))
+    return _odds(W)

@@ -47,7 +47,7 @@ def find(X: Tensor, center: bool) -> Dependence:
     n, beta = len(X), 2 if X.is_complex() else 1
     if n < _FEWEST_ROWS:
         return Dependence()
-    std = torch.linalg.vector_norm(X, dim=0).clamp_min(1e-300)
+    std = torch.from_numpy(energy(X, 0) ** 0.5).clamp_min(1e-300)
     Z = X / std
     flat, p = Z.flatten(), X.shape[1]
     lags = [abs(complex(torch.vdot(flat[: -k * p], flat[k * p :]))) / p for k in (1, 2, 3, 4)]

@@ -23,8 +23,8 @@ class Correlated(NoiseModel):
         self, problem: Problem, lost: Lost, tried: list[Solution]
     ) -> Iterator[Candidate]:
         task = replace(Task.of(problem, lost, tried[0]), correlated=(True, True))
-        # Levels that passed their tests can only hide a strong correlation, in many components.
-        passed = [solution.fit for solution in tried if solution.fitted and not solution.rejected]
+        # A model that passed its tests can only hide a strong correlation, in many components.
+        passed = [solution.fit for solution in tried if not solution.rejected]
         tested = len(problem.Y) == 1 and not problem.extra_rows  # for a correlation, that is
         if tested and any(3 * fit.rank <= len(fit.s) for fit in passed):
             return
@@ -42,7 +42,7 @@ class Correlated(NoiseModel):
                 ):
                     yield Candidate.of_fit(fitted)
         white = tried[0].fit  # a filter would have given it many components, or no floor
-        if white.noise_std and white.clear and 4 * white.rank <= len(white.s):
+        if white.noise_std and white.clear and not white.high:
             return
         # Directions that the matrix lacks may be frequencies that resampling has emptied.
         resampled = lost.columns.shape[-1] > 1 and not problem.extra_rows

@@ -23,7 +23,6 @@ T = TypeVar("T")
 # axes. They were chosen on about 110 real tables under added noise, whose mean squared error changes
 # by at most 6% for 2 to 10 components, factors of 1.6 to 2.5, or powers of 4 to 7.
 _FEW, _MARGIN, _SMOOTH = 5, 2.0, 5.0
-_HIGH_RANK = 0.25  # of the shorter side; a pattern that is missed makes about so many components
 # Another model's noise variance over ours, beyond which the denoised matrix is in doubt too.
 _FAR_APART = (0.1, 2.0)
 
@@ -52,7 +51,7 @@ def settles(solution: Solution) -> bool:
     """
     fit = solution.fit
     if fit.noise_std and (solution.fitted or fit.narrow):
-        return _is_clear(solution) and fit.rank <= _HIGH_RANK * len(fit.s)
+        return _is_clear(solution) and not fit.high
     return not solution.rejected
 
 

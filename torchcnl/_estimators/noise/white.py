@@ -167,7 +167,7 @@ class White:
         rejected = np.where(noisy, odd, sizes > max(Y.shape[-1] / 5, 11))
         if (rejected | ~noisy).all():
             return rejected
-        crowded = np.array([fit.crowded or fit.weak for fit in fits])
+        crowded = np.array([fit.crowded or fit.weak or (fit.narrow and fit.high) for fit in fits])
         plain = not (self.decomposition.is_cheap(rank) or crowded.any() or odd.any() or extra_rows)
         values, gram = s[:, : min(self.sizes)], self.decomposition.gram
         if plain and rank.any() and not residuals.has_loud_lines(Y, values, gram, rank).any():

@@ -69,6 +69,11 @@ class SpectrumFit:
         return self.p >= _LONG * len(self.s)
 
     @property
+    def high(self) -> bool:
+        """Whether the components are as many as a pattern of the noise makes, if it is missed."""
+        return 4 * self.rank > len(self.s)
+
+    @property
     def clear(self) -> bool:
         return not (self.flag or (self.crowded and self.weak))
 
