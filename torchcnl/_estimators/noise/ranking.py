@@ -20,8 +20,8 @@ T = TypeVar("T")
 
 # Added to each rank, since a few components more or less say little; and the margin, as a factor
 # and as a power of e for each unit of the weaker correlation, since a picture is smooth along both
-# axes. They were chosen on about 110 real tables under added noise, whose mean squared error changes
-# by at most 6% for 2 to 10 components, factors of 1.6 to 2.5, or powers of 4 to 7.
+# axes. They were chosen on about 110 real tables under added noise, whose mean squared error
+# changes by at most 6% for 2 to 10 components, factors of 1.6 to 2.5, or powers of 4 to 7.
 _FEW, _MARGIN, _SMOOTH = 5, 2.0, 5.0
 # Another model's noise variance over ours, beyond which the denoised matrix is in doubt too.
 _FAR_APART = (0.1, 2.0)
