@@ -132,7 +132,8 @@ class Fit:
 
 
 def _apply(matrix: Array, vector: Array) -> Array:
-    return (matrix @ vector[..., None])[..., 0]
+    """Not by NumPy's BLAS: its threads would then spin for 0.1 s, on the cores that torch needs."""
+    return np.einsum("...ij,...j->...i", matrix, vector)
 
 
 def linearize(target: Target, family: Family, x: Array, G: Array) -> tuple[Array, Array, Array]:
