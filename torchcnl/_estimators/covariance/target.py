@@ -6,6 +6,8 @@
 from __future__ import annotations
 
 import numpy as np
+import torch
+from torch import Tensor
 
 from ..._checks import Array
 from ..._noise.law import typical_values
@@ -76,17 +78,22 @@ def whitening(raw: Target, model: Model, G: Array, beta: int) -> Array:
     By the central limit theorem for linear statistics, the covariance of n G at two points is
     (2 / beta) d1 d2 log((u1 - u2) / (z1 - z2)).
     """
-    first, second, J = _terms(raw, model, G)
-    scale = raw.weight[0] / raw.d / J
+    # In torch: products of this size would leave NumPy's threads spinning on its cores.
+    first, second, J = map(torch.from_numpy, _terms(raw, model, G))
+    scale = torch.from_numpy(raw.weight[0]) / raw.d / J
 
-    def covariance(flip: bool) -> Array:
-        a, b, other = (np.conj(v) if flip else v for v in (first, second, scale))
+    def covariance(flip: bool) -> Tensor:
+        a, b, other = (v.conj() if flip else v for v in (first, second, scale))
         D, D1 = 1 - first @ a.T, second @ a.T
-        D2 = D1.T.conj() if flip else D1.T
+        D2 = D1.mH if flip else D1.T
         return (scale[:, None] * other * (second @ b.T + D1 * D2 / D) / D).real
 
     C = (covariance(True) - covariance(False)) / beta
-    C += np.diag((_WIDE * raw.mass[0] * (np.angle(raw.z[0]) / _MAX_ANGLE) ** 2) ** 2)
-    root = np.sqrt(np.maximum(np.diag(C), 1e-12 * np.diag(C).max()))
-    lower = np.linalg.cholesky(C / root / root[:, None] + _NUGGET * np.eye(len(C)))
-    return (np.linalg.inv(lower) / root)[None]
+    wide = _WIDE * raw.mass[0] * (np.angle(raw.z[0]) / _MAX_ANGLE) ** 2
+    variances = C.diagonal().add_(torch.from_numpy(wide**2))
+    root, eye = (
+        variances.clamp_min(1e-12 * variances.max()).sqrt(),
+        torch.eye(len(C), dtype=C.dtype),
+    )
+    lower = torch.linalg.cholesky(C / root / root[:, None] + _NUGGET * eye)
+    return (torch.linalg.solve_triangular(lower, eye, upper=False) / root)[None].numpy()
