@@ -72,6 +72,21 @@ def panel_rows(rng: np.random.Generator) -> Iterator[list[str]]:
         yield [name, *(percent(f[e < GOOD]) for f, e in zip(flags, whole, strict=True))]
 
 
+def broad_rows(rng: np.random.Generator) -> Iterator[list[str]]:
+    """Tables are grouped by how well the model that is told the kind of noise does on them."""
+    scores = []
+    for values in real.all_of_r():
+        for kind, named in zip(KINDS, ("white", "levels", "levels", "correlated"), strict=True):
+            A, Y, least = noisy(rng, values, kind)
+            cleans = (torchcnl.denoise(Y, noise=noise) for noise in ("auto", named))
+            scores.append([np.log(np.sum((clean - A) ** 2) / least) for clean in cleans])
+    logs = np.reshape(scores, (-1, len(KINDS), 2))
+    fair = logs[..., 1].mean(1) < np.log(1.3)
+    for name, group in (("under 1.3", logs[fair]), ("over it", logs[~fair])):
+        cells = [f"{auto:.2f} ({named:.2f})" for auto, named in np.exp(group.mean(0))]
+        yield [name, str(len(group)), *cells, f"{np.exp(group[..., 0].max()):.1f}"]
+
+
 def discrete_rows(rng: np.random.Generator) -> Iterator[list[str]]:
     def row(name: str, tables: list[tuple[Array, int]]) -> list[str]:
         found = [(torchcnl.estimate_signal(Y, center=True), rank) for Y, rank in tables]
@@ -89,6 +104,8 @@ def discrete_rows(rng: np.random.Generator) -> Iterator[list[str]]:
 def run(seed: int) -> None:
     rng = np.random.default_rng(seed)
     table("Real tables: squared error over the oracle's", ["table", *KINDS], panel_rows(rng))
+    header = ["the named model scores", "tables", *KINDS, "worst"]
+    table("All of R's tables", header, broad_rows(np.random.default_rng(seed)))
     table("Discrete values", ["table", "exact rank", "within 1", "flagged"], discrete_rows(rng))
     pixels = real.TABLES["hyperspectral pixels"]()[:4000].astype(float)
     chosen, white = race(

@@ -103,6 +103,13 @@ def test_refining_sparse_vectors(rng, rank):
     assert error(denoise(Y, refine=True), A) < 0.2 * error(denoise(Y), A)
 
 
+def test_sparse_vectors_that_come_mixed(rng):
+    """With a tenth not zero, an oracle that knows the other side and the law reaches 0.18."""
+    A = np.stack([sparse_signal(rng, 400, 300, 5, 0.1) for _ in range(4)])
+    Y = A + rng.normal(size=A.shape)
+    assert error(denoise(Y, refine=True), A) < 0.22 * error(denoise(Y), A)
+
+
 @pytest.mark.parametrize("shape", [(100, 50), (40, 300), (6, 400), (2000, 30)])
 def test_refining_vectors_without_structure_costs_nothing(rng, shape):
     A = np.stack([low_rank(rng, *shape, 2) for _ in range(8)])

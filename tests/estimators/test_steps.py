@@ -6,6 +6,7 @@ from unittest import mock
 import numpy as np
 import pytest
 import torch
+from sklearn.datasets import load_sample_image
 from torch.testing import assert_close
 
 from benchmarks.noises import autoregressive, levels, low_rank
@@ -92,9 +93,16 @@ def test_the_choice():
     assert choose(white, contender(1.1, 1.3, crowded=True, **fitted)) == ("white", True)
     assert choose(white, contender(9, 1.3, 14, True, rejected=True, **fitted))[0] == "white"
     assert choose(white, contender(2, 1.3, rejected=True, **fitted)) == ("levels", False)
-    smooth = {"kind": "correlated", "fitted": True, "smoothness": (1.0, 1.0)}
-    assert choose(white, contender(3, 1.3, 1, crowded=True, **smooth)) == ("white", True)
-    assert choose(white, contender(3, 1.3, **smooth)) == ("correlated", False)
+    picture = contender(3, 1.3, kind="correlated", fitted=True, smoothness=(1.0, 1.0))
+    assert choose(white, picture) == ("white", True)
+    assert choose(contender(1, 1.3, 30, rejected=True), picture) == ("correlated", False)
+
+
+@pytest.mark.parametrize("name", ["china.jpg", "flower.jpg"])
+def test_a_noisy_photograph_is_not_taken_for_correlated_noise(rng, name):
+    A = load_sample_image(name).mean(-1)[::2, ::2]
+    problem = problem_of(A.T + 0.7 * A.std() * rng.normal(size=A.T.shape))
+    assert select.solve(problem).solutions[0].kind == "white"
 
 
 @pytest.mark.parametrize(

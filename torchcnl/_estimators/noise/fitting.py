@@ -87,7 +87,7 @@ def _fit(task: Task, start: Whitening | None) -> Fitted | None:
 
 
 def _alternate(task: Task, whitening: Whitening) -> Fitted | None:
-    last, change = None, np.inf
+    last, changes = None, [np.inf] * 3
     for round_ in range(_ROUNDS):
         view, late = task.view(whitening), round_ > len(_SLACK)
         rank, variance = _count(view, task.beta, _SLACK[round_] if round_ < len(_SLACK) else 0)
@@ -99,13 +99,15 @@ def _alternate(task: Task, whitening: Whitening) -> Fitted | None:
         if last is not None and _agree(rank, last):
             # Without a gap, the rank hardly depends on the last digits of the map.
             fades = late and _last(view, rank, variance) < WEAK
-            if change < _SETTLED * (4 if fades else 1):
+            if fades and changes[-1] > changes[-3]:  # nor will those settle
+                break
+            if changes[-1] < _SETTLED * (4 if fades else 1):
                 rank, variance = _count(view, task.beta, 0)
                 if _agree(rank, last):
                     return Fitted(view, rank, variance, True)
         whitening, last = refit.usable(task, refit.by_residual(task, view, rank, variance)), rank
-        change = refit.distance(task, view.whitening, whitening)
-    return Fitted(view, rank, variance, change < 4 * _SETTLED)
+        changes.append(refit.distance(task, view.whitening, whitening))
+    return Fitted(view, rank, variance, changes[-1] < 4 * _SETTLED)
 
 
 def _last(view: View, rank: Array, variance: Array) -> float:

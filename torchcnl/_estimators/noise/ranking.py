@@ -1,7 +1,7 @@
 """Chooses among the models of the noise: the one that needs the fewest components is taken.
 
 Noise that a model misses shows as components. But a fitted pattern can also take in signal, so one
-that is flagged must do better by a margin. A failed test never rules a model out.
+that is in doubt must do better by a margin. A failed test never rules a model out.
 """
 
 from __future__ import annotations
@@ -32,15 +32,20 @@ def best(
 ) -> tuple[T | None, flags.Flag | None]:
     """The choice, and a flag if a model that was passed over gives another rank."""
     tried: list[T] = []
+    firsts: list[Solution] = []
+    costs = []
     for contender in contenders:
-        if np.mean([settles(s) for s in solutions_of(contender)]) > 0.5:
-            return contender, None
+        solutions = solutions_of(contender)
         tried.append(contender)
+        firsts.append(solutions[0])
+        picture = _is_picture(solutions[0], firsts[0])
+        if np.mean([settles(s) for s in solutions]) > 0.5 and not picture:
+            return contender, None
+        costs.append(_cost(solutions, picture))
     if not tried:
         return None, None
-    chosen = min(tried, key=lambda each: _cost(solutions_of(each)))
+    chosen = tried[costs.index(min(costs))]
     ours, *more = solutions_of(chosen)
-    firsts = [solutions_of(contender)[0] for contender in tried]
     return chosen, None if more or _is_clear(ours) else _rival(ours, firsts)
 
 
@@ -55,11 +60,19 @@ def settles(solution: Solution) -> bool:
     return not solution.rejected
 
 
-def _cost(solutions: list[Solution]) -> tuple[float, bool]:
+def _is_picture(solution: Solution, white: Solution) -> bool:
+    """Correlation along both axes is more likely an image than noise, if white noise leaves a
+    floor of two thirds of the singular values."""
+    wide = not white.fitted and white.has_floor and 3 * white.fit.rank <= len(white.fit.s)
+    return wide and min(solution.smoothness) > 0
+
+
+def _cost(solutions: list[Solution], picture: bool) -> tuple[float, bool]:
     """The rank, times any margin. A tie goes to a model that passed its tests."""
     first, ranks = solutions[0], [s.fit.rank if s.noise_std else math.inf for s in solutions]
     cost = float(np.median(ranks)) + _FEW
-    if first.fitted and first.flags and len(solutions) == 1:  # a batch pins its pattern down
+    doubtful = first.fitted and (first.flags or picture)
+    if doubtful and len(solutions) == 1:  # a batch pins its pattern down
         cost *= _MARGIN * math.exp(_SMOOTH * min(first.smoothness))
     return cost, first.rejected
 

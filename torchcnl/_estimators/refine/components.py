@@ -19,7 +19,7 @@ from . import vectors
 # The product of a component's two squared overlaps with the truth. Under it, its vectors are too
 # faint for their structure to be told.
 _FAINT = 0.1
-_TURNS = 1, 0, 1  # the short side twice, as it is cheaper; a fourth turn gains 0.1%
+_TURNS = 1, 0, 1  # a tall matrix's cheaper side twice; a fourth turn gains 0.1%
 
 
 class _Vectors(NamedTuple):

@@ -48,7 +48,7 @@ def _whitening(solution: Solution, shape: tuple[int, ...]) -> Whitening:
 
 
 def refined(Y: Tensor, clean: Tensor, rank: int, whitening: Whitening, noise_std: float) -> Tensor:
-    """For one tall matrix, with NaN in any holes, and its `clean` copy of this `rank`."""
+    """For one matrix, with NaN in any holes, and its `clean` copy of this `rank`."""
     sides = whitening.rows, whitening.columns
     variances = [side.variances(size).mean() for side, size in zip(sides, Y.shape, strict=True)]
     unit = noise_std / float(np.sqrt(np.prod(variances)))
