@@ -117,6 +117,22 @@ def test_refining_vectors_without_structure_costs_nothing(rng, shape):
     assert error(denoise(Y, refine=True), A) < 1.01 * error(denoise(Y), A)
 
 
+@pytest.mark.parametrize("strength", [1e5, 1e8])
+@pytest.mark.parametrize("shape", [(600, 20), (200, 100)])
+def test_refining_a_very_strong_signal(rng, shape, strength):
+    left, right = (rng.normal(size=(4, 2))[rng.integers(4, size=side)] for side in shape)
+    Y = (A := strength * left @ right.T) + rng.normal(size=shape)
+    assert error(denoise(Y, refine=True), A) < 1.01 * error(denoise(Y), A)
+
+
+@pytest.mark.usefixtures("quietly")
+def test_refining_does_not_sharpen_outliers(rng):
+    A = np.stack([low_rank(rng, 200, 50, 3) for _ in range(4)])
+    Y = A + rng.normal(size=A.shape)
+    Y[:, 7, 9] += 22
+    assert error(denoise(Y, refine=True), A) < 1.02 * error(denoise(Y), A)
+
+
 def structured(rng, m=300, n=120):
     """Rows in three clusters, and smooth spectra."""
     peaks = np.exp(-0.5 * ((np.arange(n) - np.array([[0.2], [0.5], [0.8]]) * n) / (n / 12)) ** 2)

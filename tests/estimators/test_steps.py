@@ -98,10 +98,17 @@ def test_the_choice():
     assert choose(contender(1, 1.3, 30, rejected=True), picture) == ("correlated", False)
 
 
+def test_mixed_units_do_not_fall_back_to_white_noise():
+    white = contender(0.01, 1.3, 39, rejected=True).flagged(flags.SMOOTH)
+    levels = contender(1, 1.3, 18, True, rejected=True, kind="levels", fitted=True)
+    assert ranking.best([white, levels], lambda solution: [solution])[0] is levels
+
+
 @pytest.mark.parametrize("name", ["china.jpg", "flower.jpg"])
-def test_a_noisy_photograph_is_not_taken_for_correlated_noise(rng, name):
+@pytest.mark.parametrize("level", [0.05, 0.7])
+def test_a_noisy_photograph_has_white_noise(rng, name, level):
     A = load_sample_image(name).mean(-1)[::2, ::2]
-    problem = problem_of(A.T + 0.7 * A.std() * rng.normal(size=A.T.shape))
+    problem = problem_of(A.T + level * A.std() * rng.normal(size=A.T.shape))
     assert select.solve(problem).solutions[0].kind == "white"
 
 

@@ -78,6 +78,23 @@ def test_folders_streams_and_empty_rows(frame, tmp_path):
         stream.write_table(table, 7)
     for name in ("a.csv", "a.parquet", "a.arrow"):
         np.testing.assert_array_equal(read(tmp_path / name, Options()).values, frame)
+    spaced.iloc[20, 1] = np.nan
+    spaced.to_parquet(tmp_path / "b.parquet", index=False)
+    with pytest.raises(ValueError, match='row 21, column "c1"'):
+        read(tmp_path / "b.parquet", Options())
+    spaced.set_axis(pd.RangeIndex(100, 141, name="id")).to_parquet(tmp_path / "b.parquet")
+    assert read(tmp_path / "b.parquet", Options(missing="impute")).labels[0][-1] == "140"
+
+
+def test_parts_that_differ(frame, tmp_path):
+    (folder := tmp_path / "a.parquet").mkdir()
+    frame.iloc[:20] = frame.iloc[:20].round()
+    for name, part in {"0": pd.DataFrame(), "1": frame[:20].astype(int), "2": frame[20:]}.items():
+        part.to_parquet(folder / f"{name}.parquet", index=False)
+    np.testing.assert_array_equal(read(folder, Options()).values, frame)
+    frame.rename(columns=str.upper).to_parquet(folder / "3.parquet", index=False)
+    with pytest.raises(ValueError, match=r"3\.parquet has other columns"):
+        read(folder, Options())
 
 
 def test_the_place_of_a_gene_is_no_count(tmp_path, rng):

@@ -50,12 +50,11 @@ def _columns(whole: Any, arrow: Any) -> tuple[list[Any], list[list[str]], int]:
     return [column for _, column in found], list(map(list, header)), front
 
 
-def _load(path: Path, options: Options) -> Any:
-    """A file, or a folder of them as Spark and Dask write. Rows without any cell are left out."""
+def _dataset(path: Path, options: Options) -> Any:
+    """A file, a stream, or a folder of files as Spark and Dask write."""
     kind = FORMATS[path.suffix.lower()]
-    arrow, datasets, compute = (
-        require(name, "reading Parquet or Feather")
-        for name in ("pyarrow", "pyarrow.dataset", "pyarrow.compute")
+    arrow, datasets = (
+        require(n, "reading Parquet or Feather") for n in ("pyarrow", "pyarrow.dataset")
     )
     if kind == "ipc" and path.is_file() and _is_stream(path):
         options.admit(path.stat().st_size, "the file")
@@ -64,20 +63,21 @@ def _load(path: Path, options: Options) -> Any:
             for batch in stream:
                 options.admit(size := size + batch.nbytes, "the unpacked file")
                 batches.append(batch)
-        file = datasets.dataset(batches, stream.schema)
-    else:
-        parts = sorted(datasets.dataset(path, format=kind).files, key=naturally)
-        file = datasets.dataset(parts, format=kind)
-    options.admit(8 * (size := file.count_rows() * len(file.schema)), "the table")
+        return datasets.dataset(batches, stream.schema)
+    found = datasets.dataset(path, format=kind)
+    if path.is_dir():
+        parts = sorted(found.get_fragments(), key=lambda part: naturally(part.path))
+        if not (parts := [part for part in parts if part.count_rows()]):
+            raise ValueError("the folder has no rows")
+        schemas = [part.physical_schema for part in parts]
+        if odd := [p.path for p in parts if {*p.physical_schema.names} != {*schemas[0].names}]:
+            raise ValueError(f"{odd[0]} has other columns than {parts[0].path}; name one file")
+        schema = arrow.unify_schemas(schemas, promote_options="permissive")
+        found = datasets.dataset([part.path for part in parts], schema, format=kind)
     if kind == "parquet":
-        groups = (group for part in file.get_fragments() for group in part.row_groups)
+        groups = (group for part in found.get_fragments() for group in part.row_groups)
         options.admit(sum(group.total_byte_size for group in groups), "the unpacked file")
-    if len(set(file.schema.names)) < len(file.schema):
-        raise ValueError("two of its columns have the same name; rename one")
-    whole = file.to_table()
-    if not size or not (filled := _filled(whole, compute)).any():
-        raise ValueError("the table has no rows of numbers")
-    return whole if filled.all() else whole.filter(filled)
+    return found
 
 
 def _is_stream(path: Path) -> bool:
@@ -86,12 +86,25 @@ def _is_stream(path: Path) -> bool:
         return file.read(4) == b"\xff" * 4
 
 
-def _filled(whole: Any, compute: Any) -> Any:
-    filled = np.zeros(len(whole), bool)
-    for column in whole.columns:
-        if (filled := filled | ~np.asarray(compute.is_null(column, nan_is_null=True))).all():
+def _load(path: Path, options: Options) -> Any:
+    file = _dataset(path, options)
+    options.admit(8 * (size := file.count_rows() * len(file.schema)), "the table")
+    if not size:
+        raise ValueError("the table has no rows of numbers")
+    if len(set(file.schema.names)) < len(file.schema):
+        raise ValueError("two of its columns have the same name; rename one")
+    return file.to_table()
+
+
+def _filled(columns: list[Any]) -> Any:
+    """The numbers of the rows that have any cell."""
+    filled = np.zeros(len(columns[0]), bool)
+    for column in columns:
+        if (filled := filled | ~np.asarray(column.is_null(nan_is_null=True))).all():
             break
-    return filled
+    if not filled.any():
+        raise ValueError("the table has no rows of numbers")
+    return np.flatnonzero(filled)
 
 
 def read(path: Path, options: Options) -> Matrix:
@@ -99,12 +112,14 @@ def read(path: Path, options: Options) -> Matrix:
         raise ValueError("--skip-rows is for text and sheets")
     arrow, notes = require("pyarrow", "reading Parquet or Feather"), []
     columns, header, index = _columns(_load(path, options), arrow)
-    length, width = len(columns[0]), len(columns)
+    if len(rows := _filled(columns)) < len(columns[0]):
+        columns = [column.take(rows) for column in columns]
+    length, width = len(rows), len(columns)
     options.admit(8 * length * width, "the table")
     while length > 1 and (
         word := next(filter(table.SUMMARY.fullmatch, (str(c[length - 1]) for c in columns)), None)
     ):
-        notes.append(f"Skipped row {length} under the table ({word!r}).")
+        notes.append(f"Skipped row {rows[length - 1] + 1} under the table ({word!r}).")
         length -= 1
     columns = [column[:length] for column in columns]
 
@@ -135,7 +150,7 @@ def read(path: Path, options: Options) -> Matrix:
         for i in np.flatnonzero(~np.isfinite(values[:, place])).tolist():
             cell = as_cell(columns[j][i].as_py())
             if not (options.missing == "impute" and table.is_hole(cell)):
-                raise table.bad_cell(i + 1, found, j, cell, first=False)
+                raise table.bad_cell(rows[i] + 1, found, j, cell, first=False)
     labels = {j: list(map(cells.text, as_cells(columns[j]))) for j in found.aside}
     return table.assemble(values, found, labels, notes)
 

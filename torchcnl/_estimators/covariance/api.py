@@ -105,7 +105,7 @@ def _spectra(
     with torch.inference_mode(False):
         b = population.reshape(*form.batch, features)
         model = CompoundWishart(features, freedom, b, **form.model_options)
-    return form.like(population, widen=True), form.like(observed, widen=True), model
+        return form.like(population, widen=True), form.like(observed, widen=True), model
 
 
 def _in_memory(

@@ -16,7 +16,9 @@ from .population import estimate_population, shrink
 
 # Under the model the misfit is at most about half the number of nodes.
 _POOR_MISFIT_PER_NODE = 5.0
-_FEWEST_SAMPLES = 4
+# In general, and for more features than that. A dozen rows miss a kind of row that makes up a
+# quarter of all, such as weekends, 3 times in 100.
+_FEWEST_SAMPLES = 4, 11
 # Directions without any variance get this share of the smallest other eigenvalue.
 _FLOOR = 1e-4
 
@@ -69,7 +71,7 @@ def shrunk(scatter: Array, features: int, live: int, freedom: int, beta: int) ->
         reason = "the model fits the eigenvalues poorly: the rows may be dependent or heavy-tailed"
     if not found.converged:
         reason = "the fit did not converge"
-    if n < _FEWEST_SAMPLES:
+    if n < np.clip(p, *_FEWEST_SAMPLES):
         reason = "there are too few samples to tell the spectrum"
     if len(floor):
         reason = (

@@ -8,6 +8,7 @@ rejects at 0.1%.
 
 from __future__ import annotations
 
+import itertools
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -26,10 +27,11 @@ from .stages.levels import Levels
 from .view import View
 from .whitening import Lost, Whitening
 
-_RIDGE_ROUNDS, _ROUNDS = 3, 14  # a clear signal takes about 2 and 6
+_RIDGE_ROUNDS, _ROUGH_ROUNDS, _ROUNDS = 3, 6, 14  # a clear signal takes about 2, 3 and 6
 # While the map is rough its errors widen the bulk. These shares of the bulk's half-width are added
 # to the edge in the first rounds; a signal of twice the threshold stands out by 3/4 or more.
 _SLACK = (0.5, 0.25, 0.1)
+_HIGH = 0.6  # of the shorter side: a rank that a rough map more often causes than a signal
 _LONG = 48  # rows for each column, from which the bulk is narrower than the map's first errors
 _RUNAWAY = 14.0  # in log variance: the first look is never off by a factor of 1,000
 _ISOLATED = 2.5  # a line's level over the others', from which it alone makes a clear component
@@ -87,25 +89,39 @@ def _fit(task: Task, start: Whitening | None) -> Fitted | None:
 
 
 def _alternate(task: Task, whitening: Whitening) -> Fitted | None:
-    last, changes = None, [np.inf] * 3
+    last, changes, sound, before = None, [np.inf] * 3, None, None
     for round_ in range(_ROUNDS):
-        view, late = task.view(whitening), round_ > len(_SLACK)
-        rank, variance = _count(view, task.beta, _SLACK[round_] if round_ < len(_SLACK) else 0)
-        if late and rank.min() >= view.s.shape[-1] - 2:  # no noise is left to fit to
+        view = task.view(whitening)
+        rank, variance = _count(
+            view, task.beta, _SLACK[round_] if round_ < len(_SLACK) else 0, round_ < _ROUGH_ROUNDS
+        )
+        if rank.min() < view.s.shape[-1] - 2:
+            sound = Fitted(view, rank, variance, False)
+        elif sound and 2 * sound.rank.max() < view.s.shape[-1]:  # the last step lost the noise
+            return sound
+        elif round_ > len(_SLACK) and not (sound and sound.view is before):  # and so did this one
             return None
-        hasty = task.rivalled and not (round_ or any(task.correlated))
-        if hasty and view.residual(rank).correlation() > STRONG:
+        before = view
+        if (
+            not round_
+            and task.rivalled
+            and not any(task.correlated)
+            and view.residual(rank).correlation() > STRONG
+        ):
             return None
         if last is not None and _agree(rank, last):
             # Without a gap, the rank hardly depends on the last digits of the map.
-            fades = late and _last(view, rank, variance) < WEAK
+            fades = round_ > len(_SLACK) and _last(view, rank, variance) < WEAK
             if fades and changes[-1] > changes[-3]:  # nor will those settle
                 break
             if changes[-1] < _SETTLED * (4 if fades else 1):
-                rank, variance = _count(view, task.beta, 0)
+                rank, variance = _count(view, task.beta, 0, rough=False)
                 if _agree(rank, last):
                     return Fitted(view, rank, variance, True)
-        whitening, last = refit.usable(task, refit.by_residual(task, view, rank, variance)), rank
+        whitening, last = (
+            refit.usable(task, refit.by_residual(task, view, rank, variance, round_ > 6)),
+            rank,
+        )
         changes.append(refit.distance(task, view.whitening, whitening))
     return Fitted(view, rank, variance, changes[-1] < 4 * _SETTLED)
 
@@ -156,7 +172,7 @@ def _without_signal_lines(task: Task, fitted: Fitted) -> Fitted:
     return Fitted(view, rank, fitted.variance, fitted.converged)
 
 
-def _count(view: View, beta: int, slack: float) -> tuple[Array, Array]:
+def _count(view: View, beta: int, slack: float, rough: bool) -> tuple[Array, Array]:
     """The rank at which the next value is under the edge of the noise that the rest implies.
 
     The posterior alone misfires here, as fitted levels leave a bulk that is too narrow for it.
@@ -171,9 +187,22 @@ def _count(view: View, beta: int, slack: float) -> tuple[Array, Array]:
         if (counted == rank).all():
             break
         rank = counted
-    if slack and (p >= _LONG * d or 4 * rank.min() > 3 * d):
-        # The bulk is narrower than the map's first errors, which would all count as signal and
-        # then stay. So here the slack is a share of the bulk's height.
+    if rough and (rank > _HIGH * d).any():
+        # A rough map passes for a signal of nearly full rank in two ways. A line that was made too
+        # quiet leaves a value under the bulk, and on a long matrix the bulk is that of fewer rows.
+        lengths = [p // 4**j for j in range(6) if j == 0 or p // 4**j >= 3 * d]
+        failed, bulk = rank > _HIGH * d, d - rank
+        for kept, length in itertools.product((d, d - d // 8, d - d // 4), lengths):
+            found = posterior(s[:, :kept], length, beta)
+            better = failed & (kept - found.rank > bulk + 1)
+            bulk, rank = (
+                np.where(better, kept - found.rank, bulk),
+                np.where(better, found.rank, rank),
+            )
+            variance = np.where(better, found.variance * length / p, variance)
+    if slack and p >= _LONG * d:
+        # Such a bulk is far narrower than the map's first errors, which would all count as signal
+        # and then stay. So here the slack is a share of the bulk's height.
         floor = s[:, 3 * d // 4]
         for _ in range(3):
             above = (s > (1 + slack) * floor[:, None]).sum(-1)

@@ -1,7 +1,7 @@
 """Chooses among the models of the noise: the one that needs the fewest components is taken.
 
 Noise that a model misses shows as components. But a fitted pattern can also take in signal, so one
-that is in doubt must do better by a margin. A failed test never rules a model out.
+that is flagged must do better by a margin.
 """
 
 from __future__ import annotations
@@ -23,6 +23,8 @@ T = TypeVar("T")
 # axes. They were chosen on about 110 real tables under added noise, whose mean squared error
 # changes by at most 6% for 2 to 10 components, factors of 1.6 to 2.5, or powers of 4 to 7.
 _FEW, _MARGIN, _SMOOTH = 5, 2.0, 5.0
+_UNITS = 0.1  # a level this far under another model's is that of the columns in the smallest unit
+_TEXTURE = 0.35  # a slightly noisy photograph's weaker correlation is about 0.4 to 0.75
 # Another model's noise variance over ours, beyond which the denoised matrix is in doubt too.
 _FAR_APART = (0.1, 2.0)
 
@@ -33,18 +35,15 @@ def best(
     """The choice, and a flag if a model that was passed over gives another rank."""
     tried: list[T] = []
     firsts: list[Solution] = []
-    costs = []
     for contender in contenders:
         solutions = solutions_of(contender)
         tried.append(contender)
         firsts.append(solutions[0])
-        picture = _is_picture(solutions[0], firsts[0])
-        if np.mean([settles(s) for s in solutions]) > 0.5 and not picture:
+        if np.mean([settles(s) for s in solutions]) > 0.5 and not _is_image(firsts[-1], firsts):
             return contender, None
-        costs.append(_cost(solutions, picture))
     if not tried:
         return None, None
-    chosen = tried[costs.index(min(costs))]
+    chosen = min(tried, key=lambda each: _cost(solutions_of(each), firsts))
     ours, *more = solutions_of(chosen)
     return chosen, None if more or _is_clear(ours) else _rival(ours, firsts)
 
@@ -60,21 +59,30 @@ def settles(solution: Solution) -> bool:
     return not solution.rejected
 
 
-def _is_picture(solution: Solution, white: Solution) -> bool:
-    """Correlation along both axes is more likely an image than noise, if white noise leaves a
-    floor of two thirds of the singular values."""
-    wide = not white.fitted and white.has_floor and 3 * white.fit.rank <= len(white.fit.s)
-    return wide and min(solution.smoothness) > 0
+def _is_image(solution: Solution, tried: list[Solution]) -> bool:
+    """Whether a fitted pattern is more likely the content of an image than noise.
+
+    That is smooth along both axes. Under strong white noise it leaves a wide floor, and passes for
+    a correlation. Under slight noise it does not, and every fit to it fails its tests.
+    """
+    white = tried[0]
+    if white.fitted or not solution.fitted:
+        return False
+    if white.has_floor and 3 * white.fit.rank <= len(white.fit.s):
+        return min(solution.smoothness) > 0
+    return solution.rejected and any(min(other.smoothness) > _TEXTURE for other in tried)
 
 
-def _cost(solutions: list[Solution], picture: bool) -> tuple[float, bool]:
-    """The rank, times any margin. A tie goes to a model that passed its tests."""
+def _cost(solutions: list[Solution], tried: list[Solution]) -> tuple[bool, float, bool]:
+    """An image goes last, and a tie to a model that passed its tests."""
     first, ranks = solutions[0], [s.fit.rank if s.noise_std else math.inf for s in solutions]
-    cost = float(np.median(ranks)) + _FEW
-    doubtful = first.fitted and (first.flags or picture)
-    if doubtful and len(solutions) == 1:  # a batch pins its pattern down
+    cost, alone = float(np.median(ranks)) + _FEW, len(solutions) == 1  # a batch pins a pattern down
+    dwarfed = not first.has_floor and first.noise_std < _UNITS * max(s.noise_std for s in tried)
+    if alone and (first.flags if first.fitted else dwarfed):
         cost *= _MARGIN * math.exp(_SMOOTH * min(first.smoothness))
-    return cost, first.rejected
+    elif alone and first.fitted and not _is_clear(first):
+        cost *= _MARGIN**0.5
+    return alone and _is_image(first, tried), cost, first.rejected
 
 
 def _is_clear(solution: Solution) -> bool:

@@ -14,12 +14,13 @@ from ..linalg import energy, squares
 from ..problem import Problem, Solution
 from .stages.correlation import Correlation, cosines, from_cosines
 from .stages.levels import Levels
-from .stages.measured import Measured, from_residual
+from .stages.measured import Measured, before_mixing, from_residual
 from .stages.mixing import Mixing
 from .view import View
 from .whitening import Lost, Side, Whitening
 
 _FEWEST_TO_COMPARE = 8  # matrices, from which a line's spread among them can be told
+_DENSE = 160  # lines, up to which levels under a correlation are scored with dense matrices
 _ROUGH_LEVELS = 0.4  # the error of the ridge's log variances that a signal's leverage can cause
 
 
@@ -139,16 +140,16 @@ def by_ridge(task: Task, view: View) -> Whitening:
     return Whitening(*sides)
 
 
-def by_residual(task: Task, view: View, rank: Array, variance: Array) -> Whitening:
+def by_residual(task: Task, view: View, rank: Array, variance: Array, damped: bool) -> Whitening:
     _, R, U, V = view.residual(rank)
     R.div_(torch.from_numpy(variance**0.5)[:, None, None])
     rows, columns = view.whitening.rows, view.whitening.columns
     tails = 1.0 if task.extra_rows else _tails(R[:, rows.kept][:, :, columns.kept], task.beta)
     dof = [np.maximum(side - rank, 1).astype(float) for side in view.sides]
     if task.rows:
-        rows = _refit(task, 0, rows, R[:, :, columns.kept], U, dof[1], tails)
+        rows = _refit(task, 0, rows, R[:, :, columns.kept], U, dof[1], tails, damped)
     R = R[:, view.whitening.rows.kept].mT
-    return Whitening(rows, _refit(task, 1, columns, R, V.conj(), dof[0], tails))
+    return Whitening(rows, _refit(task, 1, columns, R, V.conj(), dof[0], tails, damped))
 
 
 def _tails(R: Tensor, beta: int) -> float:
@@ -173,7 +174,7 @@ def _without_unshared(lines: Measured, R: Tensor, dof: Array) -> Measured:
 
 
 def _refit(
-    task: Task, axis: int, side: Side, R: Tensor, U: Tensor, dof: Array, tails: float
+    task: Task, axis: int, side: Side, R: Tensor, U: Tensor, dof: Array, tails: float, damped: bool
 ) -> Side:
     """One step for each stage of the side along dimension -2."""
     size, correlation = R.shape[-2], side.correlation
@@ -181,11 +182,21 @@ def _refit(
     def measure(
         stage: Levels | Correlation | None, R: Tensor, U: Tensor, reference: Array | float
     ) -> Measured:
-        return from_residual(R, U, dof, task.beta, log_variances(stage, size), reference)
+        current = log_variances(stage, size)
+        found = from_residual(R, U, dof, task.beta, current, reference)
+        # A rank or a stage at its threshold can go in and out for ever; half steps settle it.
+        return found._replace(value=(found.value + current) / 2) if damped and stage else found
 
     if side.mixing:  # it can take up whatever the stages before it leave
         return replace(side, mixing=Mixing.fit(R, U, dof, side.mixing))
-    if correlation:  # each line's plain variance will do
+    if correlation and size <= _DENSE:
+        eye, kept = torch.eye(size, dtype=torch.float64), side.kept
+        maps = correlation.whiten(eye)[kept], correlation.restore(eye).T[kept]
+        lines = before_mixing(
+            R[:, kept], U[:, kept], dof, task.beta, log_variances(side.levels, size), *maps
+        )
+        lines = lines._replace(variance=lines.variance * 2)
+    elif correlation:  # on a long side, each line's plain variance will do
         inside = torch.from_numpy(correlation.kept[:, None])
         lines = measure(
             side.levels,

@@ -19,6 +19,8 @@ from . import vectors
 # The product of a component's two squared overlaps with the truth. Under it, its vectors are too
 # faint for their structure to be told.
 _FAINT = 0.1
+_OUTLIER = 0.55  # a component with this share of its energy in one entry is not made sharper
+_STRONGEST = 3e5  # a vector's entries over their noise; their squares then keep its digits
 _TURNS = 1, 0, 1  # a tall matrix's cheaper side twice; a fourth turn gains 0.1%
 
 
@@ -41,40 +43,55 @@ def change(
 
     They, and the `rest` that `Z` leaves of the data, are in units of that level.
     """
+    if not rank:
+        return Z[:, :0], Z.mT[:, :0]
     sketch = torch.randn(Z.shape[1], rank, generator=torch.Generator().manual_seed(0))
     basis = torch.linalg.qr(Z @ sketch.to(Z.dtype)).Q
     V, values, turn = torch.linalg.svd(Z.mH @ basis / level, full_matrices=False)
     overlaps = _overlaps(values.numpy(), *Z.shape)
-    count = int((overlaps.prod(0) > _FAINT).sum())
-    before = [M[:, :count].resolve_conj() for M in (basis @ turn.mH, V.conj())]
-    sides, after = list(map(_Vectors, before, overlaps[:, :count])), list(before)
-    for axis in _TURNS if count else ():
-        x = _seen(sides[axis], sides[1 - axis], after[1 - axis], rest.mT if axis else rest)
-        after[axis] = _denoised(x, sides[axis], (whitening.rows, whitening.columns)[axis])
+    both, overlap = (basis @ turn.mH, V.conj()), overlaps.prod(0)
+    peak = (both[0].abs().amax(0) * both[1].abs().amax(0)).numpy() ** 2
+    used = (overlap > _FAINT) & (peak < _OUTLIER * overlap)
+    used &= (values < _STRONGEST * min(Z.shape) ** 0.5).all().item()
+    before = [M[:, used].resolve_conj() for M in both]
+    if not used.any():
+        return before[0], before[1]
+    sides, after = list(map(_Vectors, before, overlaps[:, used])), list(before)
+    echo = torch.zeros_like(before[_TURNS[0]])
+    for axis in _TURNS:
+        own, other = sides[axis], sides[1 - axis]
+        x, passed = _seen(own, other, after[1 - axis], echo, rest.mT if axis else rest)
+        after[axis], slope = _denoised(x, own, (whitening.rows, whitening.columns)[axis])
+        echo = passed * torch.from_numpy(slope * own.overlap * own.length)
     left, right = torch.cat([after[0], -before[0]], 1), torch.cat([after[1], before[1]], 1)
-    return left * values[:count].repeat(2), right
+    return left * values[used].repeat(2), right
 
 
-def _seen(own: _Vectors, other: _Vectors, better: Tensor, rest: Tensor) -> Array:
-    """The matrix times the other side's `better` vectors, with noise of variance 1.
+def _seen(
+    own: _Vectors, other: _Vectors, better: Tensor, echo: Tensor, rest: Tensor
+) -> tuple[Array, Tensor]:
+    """The matrix times the other side's `better` vectors, with noise of variance 1; and the part
+    of those that the residual was multiplied by.
 
-    What those gained is orthogonal to the singular vectors, so the residual times it is a second,
-    independent look. The Onsager correction adds the square of that gain to the first.
+    What they gained is orthogonal to the singular vectors, so the residual times it is a second
+    look. Onsager's correction takes out the `echo` of this side's last turn.
     """
     plain = other.overlap * other.length
     gain = (better - other.unit * (other.unit.conj() * better).sum(0)) * torch.from_numpy(plain)
-    size, second = energy(gain, 0), rest @ gain.conj()
+    size, second = energy(gain, 0), rest @ gain.conj() - echo
     second -= own.unit @ (own.unit.mH @ second)
-    first = own.unit.numpy() * (plain * own.length + size)
-    return (first + second.numpy()) / np.sqrt(plain**2 + size)
+    first, norm = own.unit.numpy() * (plain * own.length + size), np.sqrt(plain**2 + size)
+    return (first + second.numpy()) / norm, gain / torch.from_numpy(norm)
 
 
-def _denoised(x: Array, own: _Vectors, side: Side) -> Tensor:
-    """The true vectors' posterior mean, on the scale that the shrunk values assume."""
+def _denoised(x: Array, own: _Vectors, side: Side) -> tuple[Tensor, Array]:
+    """The true vectors' posterior mean, on the scale that the shrunk values assume; and its
+    divergence by `x`."""
     length = np.linalg.norm(x, axis=0)
     signal = np.maximum(1 - len(x) / length**2, own.overlap / 2)
-    mean = torch.from_numpy(signal * x) + vectors.correction(x, signal, side)
-    return mean / torch.from_numpy(length * np.sqrt(signal * own.overlap))
+    extra, scale = vectors.correction(x, signal, side), length * np.sqrt(signal * own.overlap)
+    mean = (torch.from_numpy(signal * x) + extra) / torch.from_numpy(scale)
+    return mean, (len(x) * signal - energy(extra, 0)) / scale
 
 
 def _overlaps(values: Array, m: int, n: int) -> Array:

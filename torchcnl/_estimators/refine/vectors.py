@@ -51,7 +51,8 @@ def correction(x: Array, signal: Array, side: Side) -> Tensor:
     )
     # Each entry's error counts in units of its own noise, so that small lines are not given up.
     found, x, probe = np.divide(found, std, out=found), x / std, probe / std
-    divergence = _inner(found[:, 1] - found[:, 0], probe) / _STEP
+    # No smoother amplifies the noise; a probe that says so has met an unstable point.
+    divergence = np.minimum(_inner(found[:, 1] - found[:, 0], probe) / _STEP, _inner(probe, probe))
     # The right multiple of x itself is known, so only what is orthogonal to it is weighted.
     along = _inner(found[:, 0], x) / _inner(x, x)
     changes = (found[:, 0] - along[:, None] * x).transpose(2, 0, 1)
