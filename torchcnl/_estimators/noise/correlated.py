@@ -9,10 +9,9 @@ from ..problem import Problem, Solution
 from . import fitting
 from .candidate import Candidate
 from .model import NoiseModel
+from .ranking import ALIKE
 from .refit import Task
 from .whitening import Lost, Side, Whitening
-
-_UNLIKE = 0.6  # the two strengths of a photograph are closer than this ratio
 
 
 class Correlated(NoiseModel):
@@ -34,7 +33,7 @@ class Correlated(NoiseModel):
             # stronger, it may be that of the noise, and is fitted alone.
             rows, columns = fitted.view.whitening.rows, fitted.view.whitening.columns
             weaker, stronger = sorted(tried[-1].smoothness)
-            if 0 < weaker < _UNLIKE * stronger and tried[-1].flags:
+            if 0 < weaker < ALIKE * stronger and tried[-1].flags:
                 down = tried[-1].smoothness[0] == stronger
                 sides = (rows, Side(columns.levels)) if down else (Side(rows.levels), columns)
                 if fitted := fitting.fit(

@@ -21,10 +21,11 @@ T = TypeVar("T")
 # Added to each rank, since a few components more or less say little; and the margin, as a factor
 # and as a power of e for each unit of the weaker correlation, since a picture is smooth along both
 # axes. They were chosen on about 110 real tables under added noise, whose mean squared error
-# changes by at most 6% for 2 to 10 components, factors of 1.6 to 2.5, or powers of 4 to 7.
+# changes by at most 7% for 2 to 10 components, factors of 1.6 to 2.5, or powers of 4 to 7.
 _FEW, _MARGIN, _SMOOTH = 5, 2.0, 5.0
 _UNITS = 0.1  # a level this far under another model's is that of the columns in the smallest unit
-_TEXTURE = 0.35  # a slightly noisy photograph's weaker correlation is about 0.4 to 0.75
+_TEXTURE = 0.3  # a slightly noisy photograph's correlations have strengths of 0.35 to 0.75
+ALIKE = 0.6  # and are closer than this ratio
 # Another model's noise variance over ours, beyond which the denoised matrix is in doubt too.
 _FAR_APART = (0.1, 2.0)
 
@@ -70,7 +71,8 @@ def _is_image(solution: Solution, tried: list[Solution]) -> bool:
         return False
     if white.has_floor and 3 * white.fit.rank <= len(white.fit.s):
         return min(solution.smoothness) > 0
-    return solution.rejected and any(min(other.smoothness) > _TEXTURE for other in tried)
+    strengths = (sorted(other.smoothness) for other in tried)
+    return solution.rejected and any(low > max(_TEXTURE, ALIKE * high) for low, high in strengths)
 
 
 def _cost(solutions: list[Solution], tried: list[Solution]) -> tuple[bool, float, bool]:
@@ -78,7 +80,9 @@ def _cost(solutions: list[Solution], tried: list[Solution]) -> tuple[bool, float
     first, ranks = solutions[0], [s.fit.rank if s.noise_std else math.inf for s in solutions]
     cost, alone = float(np.median(ranks)) + _FEW, len(solutions) == 1  # a batch pins a pattern down
     dwarfed = not first.has_floor and first.noise_std < _UNITS * max(s.noise_std for s in tried)
-    if alone and (first.flags if first.fitted else dwarfed):
+    # If one good fit sees the signal fade, a gap that another opens is chance.
+    fades = any(flags.FADES in other.flags and not other.rejected for other in tried)
+    if alone and ((first.flags or fades) if first.fitted else dwarfed):
         cost *= _MARGIN * math.exp(_SMOOTH * min(first.smoothness))
     elif alone and first.fitted and not _is_clear(first):
         cost *= _MARGIN**0.5
@@ -96,7 +100,7 @@ def _rival(ours: Solution, solutions: list[Solution]) -> flags.Flag | None:
     for other in sorted(solutions, key=lambda solution: -solution.noise_std):
         ratio = (other.noise_std / ours.noise_std) ** 2 if ours.noise_std else 1
         rank, its_rank = ours.fit.rank, other.fit.rank
-        lower = ratio < _FAR_APART[0] and ours.rejected
+        lower = ratio < _FAR_APART[0] and ours.fitted and ours.rejected
         differs = other.has_floor and abs(rank - its_rank) > max(2, its_rank / 5)
         if differs and (ratio > 1 or lower or not other.rejected):
             far = lower or (ratio > _FAR_APART[1] and not other.rejected)
