@@ -152,3 +152,8 @@ def test_matlabs_own_variables_are_no_data(tmp_path):
     with (tmp_path / "a.mat").open("ab") as file:
         file.write(struct.pack("<II", 14, len(body)) + body)
     assert np.array_equal(read(tmp_path / "a.mat", Options()).values, VALUES)
+
+
+def test_an_optimisers_state_can_be_named(tmp_path):
+    torch.save({"state": {0: {"mean": torch.eye(3)}}, "param_groups": []}, tmp_path / "a.pt")
+    assert read(tmp_path / "a.pt", Options(key="state.0.mean")).values.shape == (3, 3)

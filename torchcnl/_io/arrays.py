@@ -91,7 +91,7 @@ def _pt(path: Path, options: Options) -> Catalogue:
     pickles.admit(path, options)
     pickles.warn_of_old_torch(path)
     contents, unread = pickles.load(path)
-    if not (tensors := dict(flatten(contents, ""))) and unread:
+    if not (tensors := dict(flatten(contents, "", optimisers=True))) and unread:
         raise pickles.refusal(unread)
     shapes = {name: tuple(tensor.shape) for name, tensor in tensors.items()}
     return Catalogue(shapes, lambda name: tensors[name].to_dense())

@@ -25,7 +25,7 @@ def store_of(source: Any) -> Store:
     return Store({name: _slot(tensor) for name, tensor in tensors.items()}, tensors.__getitem__)
 
 
-def flatten(value: Any, name: str) -> Iterator[tuple[str, Tensor]]:
+def flatten(value: Any, name: str, optimisers: bool = False) -> Iterator[tuple[str, Tensor]]:
     if isinstance(value, np.ndarray) and value.dtype.kind in "iufc":
         yield name, _checks.as_tensor(name, value, copy=False)
     elif isinstance(value, Tensor):
@@ -33,11 +33,11 @@ def flatten(value: Any, name: str) -> Iterator[tuple[str, Tensor]]:
     elif isinstance(value, torch.ScriptObject):  # as a quantised recurrent layer's weights are
         vars(stand_in := torch.empty(0, 0))["is_opaque"] = True
         yield name, stand_in
-    elif isinstance(value, Mapping) and "param_groups" not in value:  # not an optimiser's state
+    elif isinstance(value, Mapping) and (optimisers or "param_groups" not in value):
         for key, item in value.items():
-            yield from flatten(item, f"{name}.{key}" if name else str(key))
+            yield from flatten(item, f"{name}.{key}" if name else str(key), optimisers)
     elif isinstance(value, list | tuple):
-        yield from flatten(dict(enumerate(value)), name)
+        yield from flatten(dict(enumerate(value)), name, optimisers)
 
 
 def _slot(tensor: Tensor, layout: layouts.Layout | None = None) -> Slot:
