@@ -1,6 +1,7 @@
 """Binary formats, the size limit, and safe writing."""
 
 import gzip
+import importlib
 import io
 import os
 import struct
@@ -92,6 +93,7 @@ def test_a_small_file_that_means_a_huge_array_is_refused_unread(tmp_path, name):
         )
     else:
         path.write_bytes(header.getvalue())
+    importlib.import_module("openpyxl")  # its import is no part of the reading
     tracemalloc.start()
     try:
         with pytest.raises(ValueError, match="past the limit of 16 MB; raise it with --max-mb"):
