@@ -97,7 +97,7 @@ GALLERY: dict[str, Callable[[int], Any]] = {
 }
 
 
-def random_polynomial(rng: np.random.Generator, d: int, most: int = 50) -> Any:
+def random_polynomial(rng: np.random.Generator, d: int, most: float = 50) -> Any:
     """One with at `most` so many unknown traces, since a point costs their cube."""
     while True:
         expression = _random_polynomial(rng, d)

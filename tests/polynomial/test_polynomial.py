@@ -110,7 +110,8 @@ def test_derivatives(name):
 @pytest.mark.parametrize("seed", range(30))
 def test_random_expressions_near_the_axis(seed):
     """Warm and cold starts agree, and the whole line of values is one analytic function."""
-    model = PolynomialModel(random_polynomial(np.random.default_rng(seed), 40)).double()
+    expression = random_polynomial(np.random.default_rng(seed), 40, most=math.inf)
+    model = PolynomialModel(expression).double()
     values = model.sample()
     width = float(values[-1] - values[0])
     width = width if width > 1e-9 else 1.0  # terms may cancel to a constant
@@ -188,9 +189,8 @@ def test_fixed_letters_keep_their_graph():
         Diagonal(2 * leaf)
 
 
-def test_a_fit_of_rotations_and_inverses():
-    start = 3
-
+@pytest.mark.parametrize("start", [3, 1 / 3])
+def test_a_fit_of_rotations_and_inverses(start):
     def build(factor):
         U, gain, ridge = Haar(100), Scalar(1.5 * factor), Scalar(0.5 / factor)
         D = ramp(0, 1, 100, learn=False)
