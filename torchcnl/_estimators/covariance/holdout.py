@@ -20,9 +20,9 @@ from .moments import scatter_of
 _FOLDS = 5
 _SMALL = 200  # columns; with more, chance averages out, and the test costs more than the fit
 _SHARES = (0, 1e-3, 1e-2, 0.1, 0.3, 0.6, 1)
-# In nats a column: what mixing must gain, as folds have fewer rows and so favour it; and by how
-# much the result may be worse than linear shrinkage, at two standard errors, without a flag.
-_GAIN, _WORSE = 0.03, 0.1
+# Nats a column by which the result may be worse than linear shrinkage, at two standard errors,
+# without a flag.
+_WORSE = 0.1
 
 
 class Verdict(NamedTuple):
@@ -71,9 +71,8 @@ def judge(
     excess = (costs - costs[-1]) / (2 * rows.shape[1])
     means = excess.mean(1)
     at_worst = means + 2 * excess.std(1) / len(rows) ** 0.5
-    # Rows unlike any in the sample would ask for more still, so a tie goes to the larger share. A
-    # tie is a difference under one standard error, unless the rows show no sign of being unlike.
+    # The one-standard-error rule: leave the default only as far as the folds demand. That is no
+    # mixing if the rows look alike. If not, unseen kinds of row are likely, and it is all of it.
     errors = (excess - excess[means.argmin()]).std(1) / len(rows) ** 0.5
-    good = np.flatnonzero(means <= means.min() + (_GAIN if alike else errors))
-    best = 0 if alike and (good[0] == 0 or at_worst[0] <= 0) else good[-1]
+    best = np.flatnonzero(means <= means.min() + errors)[0 if alike else -1]
     return Verdict(_SHARES[best], at_worst[best] > _WORSE)

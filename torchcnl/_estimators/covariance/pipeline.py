@@ -94,9 +94,10 @@ def estimate(sample: Sample, center: bool, dtype: torch.dtype) -> Estimate:
     found = shrinkage.shrunk(spectrum.values, features, size, sample.freedom, beta)
 
     own = spectrum if sample is given else given.spectrum(scale)
-    spectra = functools.partial(
-        _spectra, found.population, spectrum, own, scale, (sample.freedom, given.freedom), beta
-    )
+    freedoms = sample.freedom, given.freedom
+    spectra = functools.partial(_spectra, found.population, spectrum, own, scale, freedoms, beta)
+    if (scale == 1).all():  # they are known already, and no eigenvectors need be kept for them
+        spectra = functools.partial(tuple, (found.population, own.values / given.freedom))
     V, values, unlike = spectrum.vectors, found.values.copy(), None
     if weights is not None or (sample.whole and holdout.is_due(*unweighted.shape)):
         verdict = holdout.judge(unweighted, weights, values[:size], scale, centred)
@@ -125,8 +126,6 @@ def _spectra(
     beta: int,
 ) -> tuple[Array, Array]:
     """From those of the columns over `scale`: the `fitted` sample's, and the table's `own`."""
-    if (scale == 1).all():
-        return population, own.values / freedoms[1]
     size, observed = len(scale), _rescaled(own.vectors, own.values, scale)
     if float(scale.max() / scale.min()) > _COMPARABLE:
         # The units then decide the spectrum, and the sample's vectors will do for the population's.

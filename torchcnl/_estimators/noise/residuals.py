@@ -134,9 +134,11 @@ def correlation(R: Tensor, U: Tensor, V: Tensor) -> Array:
 
     down, across = freedom(U, p), freedom(V.conj(), d)
     dof = (down.sum(-1) * across.sum(-1)).clamp_min(1)[:, None, None]
-    total = torch.linalg.vector_norm(R, dim=(1, 2), keepdim=True).square().clamp_min(1e-300)
-    power = squares((torch.fft.rfft2 if real else torch.fft.fft2)(R, norm="ortho")).div_(total)
-    excess = power.sub_(down[:, :, None] * across[:, None, : power.shape[-1]] / dof)
+    size = torch.linalg.vector_norm(R, dim=(1, 2), keepdim=True).clamp_min(1e-150)
+    single = (R / size).to(torch.float32 if real else torch.complex64)  # a test needs few digits
+    power = squares((torch.fft.rfft2 if real else torch.fft.fft2)(single, norm="ortho"))
+    expected = (down[:, :, None] / dof).float(), across[:, None, : power.shape[-1]].float()
+    excess = power.addcmul_(*expected, value=-1)
     shifts = (torch.fft.irfft2 if real else torch.fft.ifft2)(excess, (p, d), norm="forward")
     largest = shifts.abs().amax((1, 2)).cpu().numpy()
     # A shift by half of a side pairs each entry twice, which doubles the variance there.

@@ -12,15 +12,16 @@ import torch
 from torch import Tensor
 
 from ..._checks import Array
-from ..linalg import energy
+from ..linalg import GRAM_LIMIT, energy
 from ..noise.whitening import Side, Whitening
 from . import vectors
 
 # The product of a component's two squared overlaps with the truth. Under it, its vectors are too
 # faint for their structure to be told.
 _FAINT = 0.1
-_OUTLIER = 0.55  # a component with this share of its energy in one entry is not made sharper
-_STRONGEST = 3e5  # a vector's entries over their noise; their squares then keep its digits
+# A vector's noise is Gaussian because each entry of it sums many of the matrix's. That fails for a
+# component with most of its energy in one entry, which a heavy tail could have made.
+_MOST_IN_ONE_ENTRY = 0.55
 _TURNS = 1, 0, 1  # a tall matrix's cheaper side twice; a fourth turn gains 0.1%
 
 
@@ -51,8 +52,9 @@ def change(
     overlaps = _overlaps(values.numpy(), *Z.shape)
     both, overlap = (basis @ turn.mH, V.conj()), overlaps.prod(0)
     peak = (both[0].abs().amax(0) * both[1].abs().amax(0)).numpy() ** 2
-    used = (overlap > _FAINT) & (peak < _OUTLIER * overlap)
-    used &= (values < _STRONGEST * min(Z.shape) ** 0.5).all().item()
+    used = (overlap > _FAINT) & (peak < _MOST_IN_ONE_ENTRY * overlap)
+    # The smoothers square the vectors, so like a Gram matrix they can lose the noise to rounding.
+    used &= float(values[0]) ** 2 * GRAM_LIMIT < min(Z.shape)
     before = [M[:, used].resolve_conj() for M in both]
     if not used.any():
         return before[0], before[1]

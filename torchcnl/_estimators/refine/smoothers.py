@@ -13,8 +13,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.fft
+import torch
 from scipy.ndimage import uniform_filter1d
 from scipy.special import expit, logit
+from torch.nn.functional import scaled_dot_product_attention
 
 from ..._checks import Array
 
@@ -25,7 +27,6 @@ _ROTATED, _TURNS = 8, 6  # the vectors that varimax rotates, and its steps
 _SHARE, _VARIANCE = 0.1, 250.0  # of entries that are not zero, unfitted: a threshold near 3
 _FITTED = 2048  # entries, past which those are thinned for that fit
 _PAIRS, _ANCHORS = 300_000, 40  # a cap on the distances; the fewest rows that they are taken to
-_CHUNK = 1 << 15  # distances that stay in cache
 _REACH = 4.0  # the kernel's width, in half standard deviations of a squared distance's noise
 
 
@@ -135,19 +136,21 @@ def by_neighbours(x: Array, noise: Noise, weights: Array) -> Iterator[Array]:
     """
     if x.shape[1] < 3:
         return
-    step = -(-x.shape[1] // max(_PAIRS // x.shape[1], _ANCHORS))
+    size, width = x.shape[1], _REACH * np.linalg.norm(weights)
+    step = -(-size // max(_PAIRS // size, _ANCHORS))
     points = np.ascontiguousarray((x - x[:1].mean(1, keepdims=True)) * weights**0.5).view(float)
-    anchors, width = points[:, ::step], _REACH * np.linalg.norm(weights)
-    # Less the part of the squared distance that is alike for all anchors, or that is their noise.
-    offset = (anchors**2).sum(-1)[:, None] - noise.entries[::step].T * weights.sum()
-    offset = offset / width + np.log(noise.entries[::step].T)
-    values, means = np.concatenate([x[:, ::step], 1 + 0 * x[:, ::step, :1]], -1), []
-    for rows in np.array_split(np.arange(x.shape[1]), 1 + x.shape[1] * len(offset[0].T) // _CHUNK):
-        near = points[:, rows] @ (anchors.swapaxes(1, 2) * (2 / width))
-        near -= offset
-        own = rows[rows % step == 0]
-        near[:, own - rows[0], own // step] = -np.inf
-        near -= near.max(-1, keepdims=True)
-        sums = np.exp(np.maximum(near, -60, out=near), out=near) @ values
-        means.append(sums[..., :-1] / sums[..., -1:])
-    yield np.concatenate(means, 1)
+    anchors, variances = points[:, ::step], noise.entries[::step]
+    # A row's own squared length is alike for all anchors, and drops out of their shares. An
+    # anchor's is taken without its noise, and a noisy anchor counts less.
+    offset = (anchors**2).sum(-1, keepdims=True) - variances * weights.sum()
+    offset = offset / width + np.log(variances)
+    values = np.ascontiguousarray(x[:, ::step]).view(float)
+    others = torch.ones(size, len(variances), dtype=torch.bool)
+    others[::step].fill_diagonal_(False)
+    # A mean under the weights softmax(query . key) is attention, for which torch has a fused kernel.
+    query, key, value = (
+        torch.from_numpy(np.concatenate([M, np.broadcast_to(last, (*M.shape[:2], 1))], -1))[None]
+        for M, last in ((points, 1.0), (anchors * (2 / width), -offset), (values, 0.0))
+    )
+    means = scaled_dot_product_attention(query, key, value, others, scale=1.0)[0, ..., :-1]
+    yield means.contiguous().numpy().view(x.dtype)

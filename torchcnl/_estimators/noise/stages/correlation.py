@@ -7,6 +7,7 @@ The curve must be smooth, since a mean or a sinusoid is one loud frequency, and 
 from __future__ import annotations
 
 import functools
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -30,12 +31,17 @@ _CLIFF, _PASS_BAND, _PLATEAU, _EMPTY = 2e-3, 0.25, 0.3, 1e-6
 _SIDE_LOBE = 0.05  # the power that a moving average or a local polynomial fit leaks past its band
 
 
+def _along_rows(transform: Callable[..., Array], Y: Tensor) -> Tensor:
+    values, workers = Y.resolve_conj().numpy(), torch.get_num_threads()
+    return torch.from_numpy(transform(values, axis=-2, norm="ortho", workers=workers))
+
+
 def cosines(Y: Tensor) -> Tensor:
-    return torch.from_numpy(scipy.fft.dct(Y.resolve_conj().numpy(), axis=-2, norm="ortho"))
+    return _along_rows(scipy.fft.dct, Y)
 
 
 def from_cosines(Y: Tensor) -> Tensor:
-    return torch.from_numpy(scipy.fft.idct(Y.resolve_conj().numpy(), axis=-2, norm="ortho"))
+    return _along_rows(scipy.fft.idct, Y)
 
 
 @functools.lru_cache(maxsize=8)
