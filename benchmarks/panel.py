@@ -9,9 +9,11 @@ from collections.abc import Iterator
 import numpy as np
 
 import torchcnl
+from torchcnl._estimators.flags import Code
 
-from . import noises, real
+from . import noises, real, rivals
 from .measure import percent, race, table
+from .noise import dyson_equalizer
 from .problems import Array
 
 KINDS = ("white", "column levels", "row and column levels", "rows correlated")
@@ -45,6 +47,49 @@ def noisy(rng: np.random.Generator, values: Array, kind: str) -> tuple[Array, Ar
         (R @ (U * np.einsum("ik,ij,kj->k", U, white, Vh, optimize=True)) @ Vh @ C - A) ** 2
     )
     return A, R @ seen @ C, float(least)
+
+
+def by_rivals(Y: Array) -> dict[str, Array]:
+    """Each is given the matrix with its longer side first."""
+    if len(Y) < Y.shape[1]:
+        return {name: clean.T for name, clean in by_rivals(Y.T).items()}
+    U, s, Vh = np.linalg.svd(Y, full_matrices=False)
+    spectra = {"Gavish-Donoho shrinkage": rivals.optimal_shrinkage(s, len(Y))}
+    for name in ("MP-PCA", "ScreeNOT"):
+        spectra[f"cut at {name}"] = s * (np.arange(len(s)) < rivals.RANK_RULES[name](s, len(Y))[0])
+    cleans = {name: U * values @ Vh for name, values in spectra.items()}
+    return cleans | {"Dyson equalizer": dyson_equalizer(Y)[1]}
+
+
+def rival_rows(rng: np.random.Generator) -> Iterator[list[str]]:
+    scores: dict[str, list[float]] = {}
+    for load in real.TABLES.values():
+        values = np.asarray(load(), float)
+        for kind in KINDS:
+            A, Y, least = noisy(rng, values, kind)
+            ours = {f"torchcnl, `refine={r}`": torchcnl.denoise(Y, refine=r) for r in (False, True)}
+            for name, clean in (ours | by_rivals(Y)).items():
+                scores.setdefault(name, []).append(np.log(np.sum((clean - A) ** 2) / least))
+    for name, logs in scores.items():
+        figures = *np.reshape(logs, (-1, len(KINDS))).mean(0), np.mean(logs), max(logs)
+        yield [name, *(f"{figure:.2f}" for figure in np.exp(figures))]
+
+
+def floor_rows() -> Iterator[list[str]]:
+    """Real tables as they are, with no noise added."""
+    named = [np.asarray(load(), float) for load in (real.TABLES | real.OTHER_TABLES).values()]
+    groups = {"named on this page": [values[:600, :400] for values in named]}
+    for name, tables in (groups | {"R's data sets": list(real.all_of_r())}).items():
+        found = np.array([_floors(values) for values in tables])
+        yield [name, str(len(tables)), *map(percent, found.T)]
+
+
+def _floors(Y: Array) -> list[bool]:
+    """Whether there is none under white noise; the same by default; and whether that is flagged."""
+    both = [torchcnl.estimate_signal(Y, center=True, noise=noise) for noise in ("white", "auto")]
+    codes = [[flag.code for flag in estimate._flags[0]] for estimate in both]
+    lacks = [Code.NO_FLOOR in c or not e.noise_std for e, c in zip(both, codes, strict=True)]
+    return [*lacks, not both[1].reliable]
 
 
 def cell(rng: np.random.Generator, values: Array, kind: str) -> list[float]:
@@ -104,6 +149,10 @@ def discrete_rows(rng: np.random.Generator) -> Iterator[list[str]]:
 def run(seed: int) -> None:
     rng = np.random.default_rng(seed)
     table("Real tables: squared error over the oracle's", ["table", *KINDS], panel_rows(rng))
+    header = ["method", *KINDS, "all", "worst cell"]
+    table("The same beside rivals", header, rival_rows(np.random.default_rng([seed, 1])))
+    header = ["tables", "count", "no floor, as white noise", "no floor, by default", "flagged"]
+    table("Real tables as they are", header, floor_rows())
     header = ["the named model scores", "tables", *KINDS, "worst"]
     table("All of R's tables", header, broad_rows(np.random.default_rng(seed)))
     table("Discrete values", ["table", "exact rank", "within 1", "flagged"], discrete_rows(rng))
