@@ -28,7 +28,7 @@ if _typing.TYPE_CHECKING:
     from ._networks.monitor import SpectrumMonitor
     from ._networks.penalty import SpectrumPenalty
     from ._networks.weights import inspect_weights
-    from ._training.adam import fit
+    from ._training.fit import fit
     from ._training.result import FitResult
 
 __all__ = [
@@ -79,7 +79,7 @@ _HOMES = {
     "_networks.monitor": ["SpectrumMonitor"],
     "_networks.penalty": ["SpectrumPenalty"],
     "_networks.weights": ["inspect_weights"],
-    "_training.adam": ["fit"],
+    "_training.fit": ["fit"],
     "_training.result": ["FitResult"],
 }
 

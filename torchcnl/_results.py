@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-import importlib
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 import torch
@@ -11,20 +10,10 @@ import torch
 from ._errors import ReliabilityWarning, warn
 
 _LISTED_WARNINGS = 3
-
-
-class Plots:
-    _picture: ClassVar[str]  # the kind of picture, as `_report.plots` names it
-
-    def plot(self, path: Any = None, *, index: int | tuple[int, ...] | None = None) -> Any:
-        """Draw the fit, save it if `path` is given, and return the matplotlib figure.
-
-        `index` picks one matrix of a batch.
-        """
-        # By name: the pictures sit above the results, and need matplotlib.
-        return importlib.import_module("torchcnl._report.plots").plot(
-            self._picture, self, path, index
-        )
+RANK_ADVICE = (
+    "Use the rank to keep all that is not noise; use the major rank for a few factors, or if "
+    "there is no noise floor."
+)
 
 
 def label(position: int, batch: tuple[int, ...]) -> str:

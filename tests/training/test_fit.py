@@ -4,7 +4,8 @@ import torch
 from helpers import events
 
 import torchcnl
-from torchcnl._training.descent import Descent
+from torchcnl._training.adam import Adam
+from torchcnl._training.by_hand import ByHand
 
 
 @pytest.fixture
@@ -110,6 +111,14 @@ def test_poor_starts(p, d, rank, start):
     assert result.loss < torchcnl.SpectrumLoss(truth)(Y)
 
 
+@pytest.mark.parametrize("top", [5, 20])
+def test_values_that_start_equal_or_beyond_their_bound_part(top):
+    a = torch.cat([torch.linspace(10, 3, 6), torch.zeros(54)]).double()
+    data, start = torchcnl.SPN(120, 60, a, 1.0).sample(), (5 + (top - 5) * torch.rand(8, 60))
+    model = torchcnl.fit(torchcnl.SPN(120, 60, start.double(), 2), data).model
+    assert (model.a.sort(descending=True).values[:, :6] - a[:6]).abs().max() < 0.5
+
+
 @pytest.mark.parametrize("sigma", [0.02, 0.5])
 def test_a_fit_that_has_not_arrived_says_so(data, sigma):
     with pytest.warns(torchcnl.ReliabilityWarning, match="fit is not reliable"):
@@ -128,15 +137,25 @@ def test_models_from_a_matrix_take_the_matrix_or_its_eigenvalues(rng):
     torch.testing.assert_close(first, second, rtol=1e-4, atol=0)
 
 
+def test_adam_is_that_of_torch():
+    theirs = torch.randn(7, dtype=torch.float64, requires_grad=True)
+    ours, optimizer = Adam(theirs.detach().clone()), torch.optim.Adam([theirs], lr=0.1)
+    for gradient in torch.randn(30, 7, dtype=torch.float64) * torch.logspace(-10, 2, 7):
+        theirs.grad = gradient
+        ours.step(gradient, 0.1)
+        optimizer.step()
+    torch.testing.assert_close(ours.values, theirs.detach())
+
+
 def test_the_written_out_gradient_is_that_of_the_loss():
     Y = torch.randn(30, 12, dtype=torch.float64) + 3 * torch.eye(30, 12)
     for model in (torchcnl.SPN.from_matrix(Y, 0.5), torchcnl.CW.from_matrix(Y)):
-        trainer = Descent(model, model._eigenvalues(Y), 10, None)
+        trainer = ByHand(model, model._eigenvalues(Y), 10, None)
         trace, loss = trainer.step(8), torchcnl.SpectrumLoss(model)(Y)
         expected = torch.cat(
             [g.flatten() for g in torch.autograd.grad(loss, [*model.parameters()])]
         )
-        torch.testing.assert_close(10 * trainer.first, expected)
+        torch.testing.assert_close(10 * trainer.adam.mean, expected)
         torch.testing.assert_close(trainer.measure(trace)["loss"], loss.detach())
 
 

@@ -27,9 +27,8 @@ from .._models.compound_wishart import CompoundWishart
 from .._models.signal_plus_noise import SignalPlusNoise
 from .._networks.weights import choose, tabulate
 from .._optional import require
-from .._report import summary
-from .._training.adam import fit
-from . import check
+from .._training.fit import fit
+from . import check, summary
 from .terminal import as_flags, printable
 
 _PICTURES = (".png", ".pdf", ".svg", ".jpg", ".jpeg")

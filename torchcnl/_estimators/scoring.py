@@ -10,11 +10,9 @@ from dataclasses import dataclass, fields, replace
 from typing import Self
 
 import numpy as np
-import torch
 
-from .. import _backends
+from .._backends.arrays import transform
 from .._backends.equations import EQUATIONS
-from .._backends.problem import Problem
 from .._checks import Array
 
 # The objective is a negative log-likelihood: a step that gains less changes no conclusion.
@@ -24,27 +22,6 @@ _MAX_STEPS = 80
 # Of an atom's or sigma's logarithm, in one step. The cross-entropy draws a stray atom back from
 # any distance; least squares does not, so its steps are shorter.
 _MAX_MOVE, _MAX_WHITENED_MOVE = 1.0, 0.2
-
-
-def transform(
-    model: str,
-    p: float,
-    d: float,
-    z: Array,
-    theta: Array,
-    sigma: Array | None = None,
-    counts: Array | None = None,
-    guess: Array | None = None,
-    check: bool = True,
-) -> Array:
-    """The kernel's G, from and to NumPy. Without `check` it is NaN where the solve failed."""
-    z_, theta_, sigma_, counts_, guess_ = (
-        None if v is None else torch.from_numpy(np.array(v, order="C"))
-        for v in (z, theta, sigma, counts, guess)
-    )
-    assert z_ is not None and theta_ is not None
-    problem = Problem(model, p, d, z_, theta_, sigma_, counts_)
-    return _backends.solve(problem, check=check, guess=guess_)[0].numpy()
 
 
 class Rows:

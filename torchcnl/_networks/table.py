@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from .._optional import require
-from .._training.density import new_figure
+from .._plots.density import new_figure
 from .layer import Layer
 
 _COLUMNS = {

@@ -12,7 +12,7 @@ import torch
 from .._estimators.signal.result import SignalEstimate
 from .._models.dilation import dilate
 from .._optional import require
-from .._report.plots import blur
+from .._plots.results import blur
 
 _WIDTH, _HEIGHT, _TOP, _BOTTOM = 360, 180, 16, 150
 _LINEAR = 0.7  # the bulk's share of the width, if values lie far beyond it

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from .._models.base import SpectralModel
 from .._optional import require
-from .density import draw_density, new_figure
+from .._plots.density import draw_density, new_figure
 from .recipe import Recipe
 
 _SCALARS, _HISTOGRAMS, _PICTURES = 200, 40, 4  # over a whole fit

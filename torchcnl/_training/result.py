@@ -2,12 +2,22 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
+import torch
 from torch import Tensor, nn
 
-from .._results import Plots, brief
+from .._models.base import unwrap
+from .._models.compound_wishart import CompoundWishart
+from .._models.signal_plus_noise import SignalPlusNoise
+from .._plots.results import Plots
+from .._results import brief, report_doubts
+from . import verdict
+from .history import measure
+from .loop import Run
+from .recipe import Recipe
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
@@ -57,3 +67,38 @@ class FitResult(Plots):
         names = ("loss", "sigma", "rank", "steps", "interrupted", "reliable")
         shown = (f"{n}={brief(v)}" for n in names if (v := getattr(self, n)) is not None)
         return f"FitResult({', '.join(shown)})"
+
+
+def assemble(model: nn.Module, eigenvalues: Tensor, recipe: Recipe, run: Run) -> FitResult:
+    """Judges the fit, and warns if it is not reliable."""
+    core, losses, state = unwrap(model), run.history["loss"], {}
+    if not torch.isfinite(losses).all():  # without checks, a failed solve is NaN
+        status = getattr(core, "status", None)
+        raise FloatingPointError(f"the loss was not finite during the fit; last solve: {status}")
+    if isinstance(core, SignalPlusNoise | CompoundWishart):
+        theta, *noise = (value.detach() for value in core._values().values())
+        state = measure(core, recipe, theta, noise[0] if noise else None, None)
+    sigma = _plain(state.get("sigma"))
+    doubts = verdict.doubts(core, eigenvalues, state.get("rank"), run.interrupted)
+    messages = report_doubts("fit", doubts.ravel().tolist(), doubts.shape, quiet=run.interrupted)
+    trusted = torch.tensor([doubt is None for doubt in doubts.flat]).reshape(doubts.shape)
+    return FitResult(
+        model=model,
+        loss=_plain(losses[-max(1, len(losses) // 20) :].mean(0)) if len(losses) else None,
+        sigma=sigma,
+        noise_std=None if sigma is None else sigma / math.sqrt(eigenvalues.shape[-1]),
+        rank=_plain(state.get("rank")),
+        steps=run.steps,
+        interrupted=run.interrupted,
+        history=run.history,
+        eigenvalues=eigenvalues,
+        gamma=_plain(recipe.gamma),
+        axis="singular values" if recipe.roots else "eigenvalues",
+        l1=_plain(recipe.l1),
+        reliable=trusted.to(eigenvalues.device) if trusted.dim() else bool(trusted),
+        warnings=messages,
+    )
+
+
+def _plain(value: Any) -> Any:
+    return value.item() if isinstance(value, Tensor) and value.dim() == 0 else value

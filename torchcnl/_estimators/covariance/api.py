@@ -12,7 +12,6 @@ import torch
 from torch import Tensor
 
 from ... import _checks
-from ..._checks import Array
 from ..._devices import ignoring_default_device
 from ..._models.compound_wishart import CompoundWishart
 from ..._results import report_doubts
@@ -24,6 +23,7 @@ from ..reduce import regression
 from ..survey import gap_codes
 from . import moments, pipeline
 from .moments import Moments
+from .pipeline import Spectra
 from .result import CovarianceEstimate, later
 
 _RUN = 2048  # rows of a long matrix that are looked at for dependence
@@ -96,10 +96,10 @@ def estimate_covariance(
 
 @ignoring_default_device
 def _spectra(
-    each: list[Callable[[], tuple[Array, Array]]], form: Data, freedom: int
+    each: list[Spectra | Callable[[], Spectra]], form: Data, freedom: int
 ) -> tuple[Any, Any, CompoundWishart]:
     """The population's eigenvalues, the sample's and the model, for an argument of this `form`."""
-    fitted, own = zip(*(spectra() for spectra in each), strict=True)
+    fitted, own = zip(*(pair() if callable(pair) else pair for pair in each), strict=True)
     population, features = np.stack(fitted), len(fitted[0])
     observed = np.stack([np.pad(values, (0, features - len(values))) for values in own])
     with torch.inference_mode(False):

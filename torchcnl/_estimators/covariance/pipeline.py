@@ -26,6 +26,8 @@ _UNLIKE_ROWS = (
     "rows, a logarithm or one estimate for each group of rows would help"
 )
 
+Spectra = tuple[Array, Array]  # the population's eigenvalues, and the sample's
+
 
 @dataclass(frozen=True)
 class Sample:
@@ -64,12 +66,12 @@ class Sample:
 
 @dataclass(frozen=True)
 class Estimate:
-    """`spectra` gives the population's eigenvalues and the sample's, in the table's own units.
-    That takes another decomposition and another fit, if the columns were standardised."""
+    """`spectra` are in the table's own units. If the columns were standardised, they take another
+    decomposition and another fit, so they are left as a function."""
 
     covariance: Tensor
     precision: Tensor
-    spectra: Callable[[], tuple[Array, Array]]
+    spectra: Spectra | Callable[[], Spectra]
     effective_samples: float
     reason: str | None
 
@@ -95,9 +97,11 @@ def estimate(sample: Sample, center: bool, dtype: torch.dtype) -> Estimate:
 
     own = spectrum if sample is given else given.spectrum(scale)
     freedoms = sample.freedom, given.freedom
-    spectra = functools.partial(_spectra, found.population, spectrum, own, scale, freedoms, beta)
-    if (scale == 1).all():  # they are known already, and no eigenvectors need be kept for them
-        spectra = functools.partial(tuple, (found.population, own.values / given.freedom))
+    spectra: Spectra | Callable[[], Spectra] = found.population, own.values / given.freedom
+    if (scale != 1).any():
+        spectra = functools.partial(
+            _spectra, found.population, spectrum, own, scale, freedoms, beta
+        )
     V, values, unlike = spectrum.vectors, found.values.copy(), None
     if weights is not None or (sample.whole and holdout.is_due(*unweighted.shape)):
         verdict = holdout.judge(unweighted, weights, values[:size], scale, centred)
@@ -124,7 +128,7 @@ def _spectra(
     scale: Tensor,
     freedoms: tuple[int, int],
     beta: int,
-) -> tuple[Array, Array]:
+) -> Spectra:
     """From those of the columns over `scale`: the `fitted` sample's, and the table's `own`."""
     size, observed = len(scale), _rescaled(own.vectors, own.values, scale)
     if float(scale.max() / scale.min()) > _COMPARABLE:

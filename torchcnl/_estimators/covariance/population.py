@@ -13,8 +13,9 @@ import numpy as np
 from scipy.optimize import brentq
 from scipy.special import ndtr
 
+from ..._backends.arrays import transform
 from ..._checks import Array
-from ..scoring import Family, Fit, Target, linearize, score, transform
+from ..scoring import Family, Fit, Target, linearize, score
 from .target import make_target, unbiased_mass, white_gaps, whitening
 
 _BINS = 64

@@ -7,7 +7,8 @@ from dataclasses import dataclass
 from typing import Any
 
 from ..._models.compound_wishart import CompoundWishart
-from ..._results import Plots, brief
+from ..._plots.results import Plots
+from ..._results import brief
 
 
 @dataclass(frozen=True)

@@ -9,9 +9,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..._backends.arrays import transform
 from ..._checks import Array
 from ..._noise.law import typical_values
-from ..scoring import Target, transform
+from ..scoring import Target
 
 Model = tuple[Array, Array | None, Array]  # as `Family.at` gives it
 

@@ -147,7 +147,7 @@ def by_neighbours(x: Array, noise: Noise, weights: Array) -> Iterator[Array]:
     values = np.ascontiguousarray(x[:, ::step]).view(float)
     others = torch.ones(size, len(variances), dtype=torch.bool)
     others[::step].fill_diagonal_(False)
-    # A mean under the weights softmax(query . key) is attention, for which torch has a fused kernel.
+    # A mean under the weights softmax(query . key) is attention, which torch has a kernel for.
     query, key, value = (
         torch.from_numpy(np.concatenate([M, np.broadcast_to(last, (*M.shape[:2], 1))], -1))[None]
         for M, last in ((points, 1.0), (anchors * (2 / width), -offset), (values, 0.0))

@@ -11,7 +11,8 @@ import torch
 from ..._checks import Array
 from ..._models.signal_plus_noise import SignalPlusNoise
 from ..._noise.law import edge
-from ..._results import Plots, brief, report_doubts, to_numpy
+from ..._plots.results import Plots
+from ..._results import brief, report_doubts, to_numpy
 from ..flags import Flag, gravest
 from ..inputs import Data
 from ..problem import Solution

@@ -9,9 +9,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..._backends.arrays import transform
 from ..._checks import Array
 from ..._noise.law import typical_values
-from ..scoring import Family, Rows, Target, score, transform
+from ..scoring import Family, Rows, Target, score
 
 # Beyond this size, the data's departure from any model outweighs its sampling noise.
 _TRUSTED_SIZE = 500

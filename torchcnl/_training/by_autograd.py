@@ -1,8 +1,7 @@
-"""Adam with projection, at any scale of the parameters."""
+"""Adam on any loss and any model, with autograd's gradient."""
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable
 
 import torch
@@ -13,14 +12,16 @@ from .._models.base import SpectralModel
 from .._models.compound_wishart import CompoundWishart
 from .._models.scaled import Scaled
 from .._models.signal_plus_noise import SignalPlusNoise
+from .adam import Adam
 from .history import Trace, measure
 from .recipe import Recipe
 
 
-class ProjectedAdam:
-    """Adam, with autograd's gradient of `loss()`, on copies of the parameters in their own units.
+class ByAutograd:
+    """Adam works on copies of the parameters, each divided by a unit of about its size.
 
-    One rate and one epsilon then suit every model of a batch, at any scale.
+    One rate and one epsilon then suit every model of a batch, at any scale. After each step the
+    parameters are clamped to their bounds.
     """
 
     def __init__(
@@ -40,12 +41,11 @@ class ProjectedAdam:
             least = min(float(unit.min()) for unit in self.units)
             self.units, self.rate = [unit.new_tensor(least) for unit in self.units], lr / least
         self.copies = [
-            (p.detach() / u).contiguous() for p, u in zip(self.parameters, self.units, strict=True)
+            p.detach().to(torch.promote_types(p.dtype, u.dtype)) / u
+            for p, u in zip(self.parameters, self.units, strict=True)
         ]
         self.limits = [(-self.bound / u, self.bound / u) for u in self.units] if self.bound else []
-        # The fused step reads memory in order, hence the contiguous copies and gradients.
-        fused = all(c.device.type in ("cpu", "cuda") and not c.is_complex() for c in self.copies)
-        self.adam = torch.optim.Adam(self.copies, fused=fused)
+        self.adams = [Adam(_as_real(copy)) for copy in self.copies]
 
     def _unit(self, name: str, parameter: Tensor) -> Tensor:
         unit = self.recipe.units.get(name)
@@ -63,11 +63,10 @@ class ProjectedAdam:
             parameter.grad = None
         loss = self.loss()
         (loss.sum() if loss.dim() else loss).backward()
-        decay = (1 + math.cos(math.pi * step / self.recipe.steps)) / 2 if self.recipe.decay else 1
-        self.adam.param_groups[0]["lr"] = self.rate * decay
-        for parameter, copy, unit in zip(self.parameters, self.copies, self.units, strict=True):
-            copy.grad = None if parameter.grad is None else (parameter.grad * unit).contiguous()
-        self.adam.step()
+        rate = self.rate * self.recipe.decay_at(step)
+        for parameter, adam, unit in zip(self.parameters, self.adams, self.units, strict=True):
+            if parameter.grad is not None:
+                adam.step(_as_real(parameter.grad * unit).to(adam.values.dtype), rate)
         self.publish()
         if not isinstance(self.model, SignalPlusNoise | CompoundWishart):
             return (loss.detach(),)
@@ -98,3 +97,7 @@ class ProjectedAdam:
             project()
             for parameter, copy, unit in pairs:
                 copy.copy_(parameter / unit)
+
+
+def _as_real(values: Tensor) -> Tensor:
+    return torch.view_as_real(values) if values.is_complex() else values

@@ -1,27 +1,39 @@
-"""The two-panel picture of a result: how the model fits, and what it recovered."""
+"""The picture of a result: how the model fits, and what it recovered."""
 
 from __future__ import annotations
 
 import math
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import torch
 
+from .._backends.arrays import transform
 from .._checks import Array
 from .._devices import ignoring_default_device
-from .._estimators.scoring import transform
 from .._models.base import SpectralModel, unwrap
 from .._noise.law import edge as squared_edge
-from .._results import to_numpy
-from .._training.density import draw_density, new_figure
-from .summary import RANK_ADVICE
+from .._results import RANK_ADVICE, to_numpy
+from .density import draw_density, new_figure
 
 _WIDE_RANGE = 15  # a ratio of values that a linear axis would flatten
 
 
+class Plots:
+    """Gives a result its `plot` method."""
+
+    _picture: ClassVar[str]  # "signal", "covariance" or "fit"
+
+    def plot(self, path: Any = None, *, index: int | tuple[int, ...] | None = None) -> Any:
+        """Draw the fit, save it if `path` is given, and return the matplotlib figure.
+
+        `index` picks one matrix of a batch.
+        """
+        return _plot(self._picture, self, path, index)
+
+
 @ignoring_default_device
-def plot(kind: str, result: Any, path: Any, index: int | tuple[int, ...] | None) -> Any:
+def _plot(kind: str, result: Any, path: Any, index: int | tuple[int, ...] | None) -> Any:
     position = _position(tuple(np.shape(result.reliable)), index)
     uneven = kind == "signal" and np.ravel(result.noise.kind)[position] != "white"
     figure, (left, right, *more) = new_figure(2 + uneven)

@@ -1,7 +1,7 @@
-"""`fit`'s default for the built-in models: Adam on `SpectrumLoss`, in few tensor operations.
+"""Adam on `SpectrumLoss` for the built-in models, with the gradient written out.
 
-Those, not the kernel, set a step's time. So the solve is differentiated by hand, and the penalty's
-slope, which changes slowly, is taken from autograd only every few steps.
+Tensor operations, not the kernel, set a step's time. So the solve is differentiated by hand, and
+the penalty's slope, which changes slowly, is taken from autograd only every few steps.
 """
 
 from __future__ import annotations
@@ -16,33 +16,28 @@ from .._backends.problem import Problem
 from .._loss import nodes, objective
 from .._models.compound_wishart import CompoundWishart
 from .._models.signal_plus_noise import SignalPlusNoise, singular_values, unit_of
+from .adam import Adam
 from .history import Trace, measure
 from .recipe import Recipe
 
-STEPS = 1000
+_STEPS = 1000
 # With the cosine decay a parameter can travel 20 units, which is a factor of 5e8.
 _RATE = 0.04
 # A short memory of the gradient's size, which falls by orders of magnitude from a poor start.
-_FIRST, _SECOND, _EPSILON = 0.9, 0.99, 1e-12
+_MEMORY, _EPSILON = 0.99, 1e-12
 _REFRESH = 16  # steps between two linearisations of the penalty
+_APART = 0.1  # the most by which equal starting values are moved apart, in their logarithm
 
 
-def suits(model: object, eigenvalues: Tensor) -> bool:
-    """Whether each spectrum has a built-in model of its own, and a covariance is positive."""
-    if not isinstance(model, SignalPlusNoise | CompoundWishart):
-        return False
-    batch = model._batch_shape()
-    if type(model).forward not in (SignalPlusNoise.forward, CompoundWishart.forward) or (
-        _checks.broadcast(eigenvalues=eigenvalues.shape[:-1], model=batch) != batch
-    ):
-        return False
-    if isinstance(model, SignalPlusNoise):
-        return True
-    top = eigenvalues.amax(-1, keepdim=True)
-    return bool((eigenvalues > -1e-6 * top).all() & (top > 0).all() & (model.b > 0).all())
+def _part_ties_(raw: Tensor) -> None:
+    """Equal values get equal gradients and never part, as when several start beyond one bound."""
+    ordered, order = raw.sort()
+    after = torch.searchsorted(ordered, ordered, right=True)
+    equals_above = after - torch.arange(1, raw.shape[-1] + 1, device=raw.device)
+    raw.scatter_(-1, order, ordered - equals_above * (_APART / raw.shape[-1]))
 
 
-class Descent:
+class ByHand:
     """One vector `raw` holds all parameters, in units of the data's own scale.
 
     A value is ``exp(raw) - signed * exp(-raw)``: a sinh for `a`, and an exp for sigma and `b`.
@@ -52,7 +47,7 @@ class Descent:
         self,
         model: SignalPlusNoise | CompoundWishart,
         eigenvalues: Tensor,
-        steps: int,
+        steps: int | None,
         lr: float | None,
     ) -> None:
         self.model, wide = model, _checks.widest_dtype(eigenvalues.device)
@@ -82,11 +77,12 @@ class Descent:
         # With m = -Im(G w), a gradient by m is one by G after a product with this.
         self.direction = (1j * self.nodes.weight).conj().resolve_conj()
 
-        self.raw = self._chart(start.to(wide))
+        self.raw = self._to_raw(start.to(wide))
         self.free = [parameter.requires_grad for parameter in model.parameters()]
         self.low, self.high = self._limits()
+        _part_ties_(self.raw.clamp_(self.low, self.high)[..., : self.size])
         self.raw.clamp_(self.low, self.high)
-        self.first, self.second = torch.zeros_like(self.raw), torch.zeros_like(self.raw)
+        self.adam = Adam(self.raw, _MEMORY, _EPSILON)
         self._evaluate()
         self.G: Tensor | None = None
         self.slope: Tensor | None = None
@@ -94,9 +90,9 @@ class Descent:
         l1: float | Tensor = 0.0
         if self.prior is not None:  # the penalty's slope near zero
             l1 = objective.PRICE / (model.d**2 * self.prior.threshold * self.unit)[..., 0]
-        self.recipe = Recipe(steps, 0, lr or _RATE, {}, gamma, l1, roots=self.prior is not None)
+        self.recipe = Recipe(steps or _STEPS, lr or _RATE, gamma, l1, roots=self.prior is not None)
 
-    def _chart(self, values: Tensor) -> Tensor:
+    def _to_raw(self, values: Tensor) -> Tensor:
         size = values.abs() / self.unit
         return torch.where(self.signed > 0, torch.asinh(size / 2), size.clamp_min(1e-30).log())
 
@@ -111,12 +107,12 @@ class Descent:
             raise ValueError("model has no parameter that requires a gradient")
         far = math.log(torch.finfo(self.raw.dtype).max) / 8
         low = (self.signed - 1) * far
-        high = self._chart(torch.full_like(low, self.model.bound or math.inf)).clamp_max(far)
+        high = self._to_raw(torch.full_like(low, self.model.bound or math.inf)).clamp_max(far)
         if self.prior is not None:
             most = self.prior.highest[..., :1].expand_as(low).clone()
             if all(self.free):
                 most[..., -1:] = self.prior.ceiling
-            high = torch.minimum(high, self._chart(most * self.unit))
+            high = torch.minimum(high, self._to_raw(most * self.unit))
         for free, part in zip(self.free, (slice(self.size), slice(self.size, None)), strict=False):
             if not free:
                 low[..., part] = high[..., part] = self.raw[..., part]
@@ -142,7 +138,8 @@ class Descent:
         if self.slope is not None:
             gradient = torch.cat([gradient, by_sigma[..., None]], -1)
             gradient = self.slope.addcmul(self.weight, gradient)
-        self._adam(gradient.mul_(self.slopes), step)
+        self.adam.step(gradient.mul_(self.slopes), self.recipe.lr * self.recipe.decay_at(step))
+        self.raw.clamp_(self.low, self.high)
         self._evaluate()
         model._last.codes = status
         return self.values, values, lack, status
@@ -159,15 +156,6 @@ class Descent:
         assert self.prior is not None
         # Sigma is kept under its ceiling, so the kink there has no slope to give.
         return self.prior.cost(values[..., :-1], values[..., -1] * (1 - 1e-6), all(self.free))[0]
-
-    def _adam(self, gradient: Tensor, step: int) -> None:
-        """`torch.optim.Adam`'s own bookkeeping would take longer than all the rest of a step."""
-        self.first.lerp_(gradient, 1 - _FIRST)
-        self.second.lerp_(gradient.square_(), 1 - _SECOND)
-        rate = self.recipe.lr * (1 + math.cos(math.pi * step / self.recipe.steps)) / 2
-        rate *= math.sqrt(1 - _SECOND ** (step + 1)) / (1 - _FIRST ** (step + 1))
-        self.raw.addcdiv_(self.first, self.second.sqrt().add_(_EPSILON), value=-rate)
-        self.raw.clamp_(self.low, self.high)
 
     def measure(self, traces: Trace) -> dict[str, Tensor]:
         values, before, lack, status = traces

@@ -11,14 +11,10 @@ from torch import nn
 from .._checks import plural
 from .._estimators.noise.select import MODELS
 from .._io.source import Matrix
-from .._results import to_numpy
+from .._results import RANK_ADVICE, to_numpy
 
 FORMAT_VERSION = 1  # of the JSON object. Keys may be added; none is removed or changes meaning.
 _SHOWN = 6
-RANK_ADVICE = (
-    "Use the rank to keep all that is not noise; use the major rank for a few factors, or if "
-    "there is no noise floor."
-)
 _MODELS = {
     "white": "independent, and of one level",
     "subspace": "confined to some directions",

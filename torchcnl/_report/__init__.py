@@ -1,1 +1,0 @@
-"""Results as pictures, plain words and JSON."""

@@ -1,0 +1,140 @@
+"""`fit`: checks its arguments, picks the algorithm, runs it and judges the result."""
+
+from __future__ import annotations
+
+import contextlib
+import os
+import warnings
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from .. import _checks
+from .._devices import ignoring_default_device
+from .._loss.cauchy_noise import prepare_eigenvalues
+from .._models import matrices
+from .._models.base import SpectralModel, unwrap
+from .._models.compound_wishart import ScaledCompoundWishart
+from .._models.scaled import Scaled
+from . import loop, paper, spectrum_loss, uncertainty
+from .history import no_rows
+from .result import FitResult, assemble
+
+
+@ignoring_default_device
+def fit(
+    model: nn.Module,
+    eigenvalues: Any,
+    steps: int | None = None,
+    lr: float | None = None,
+    gamma: float | Tensor | None = None,
+    l1: float | Tensor | None = None,
+    log_dir: str | os.PathLike[str] | None = None,
+    *,
+    batch_size: int | None = None,
+    preset: str | None = None,
+    generator: torch.Generator | None = None,
+    progress: bool | None = None,
+    callback: Callable[[int], object] | None = None,
+    simulations: int | None = None,
+    complex: bool = False,
+    train: bool = True,
+) -> FitResult:
+    """Train `model` in place on one observed spectrum ``(..., d)``. Ctrl-C keeps the fit so far.
+
+    By default it descends `SpectrumLoss`, from any start and in any units. With `lr`, `gamma`,
+    `l1`, `batch_size` or `preset`, it is the paper's algorithm on `CauchyNoiseLoss`, and what is
+    left out follows the data's scale. A model that was built without parameters starts from the
+    data. If the result cannot be trusted, `reliable` is false and a warning says why.
+    For a rank or a noise level alone, `estimate_signal` is faster and more exact.
+
+    Args:
+        model: `SignalPlusNoise`, `CompoundWishart`, or any module that is a Cauchy transform.
+        eigenvalues: Those of the observed matrix: of ``Y* Y`` for signal plus noise. A model
+            from ``from_matrix`` also takes the matrix itself.
+        steps: By default 1,000.
+        lr: Adam's first rate, in the parameters' units. It decays to zero along a cosine.
+        gamma: In the eigenvalues' units; by default a tenth of the width of their bulk. For signal
+            plus noise, the default instead smooths the singular values, by about sigma / 4.
+        l1: By default a small weight for signal plus noise, and none for other models.
+        log_dir: A folder for TensorBoard.
+        batch_size: Noisy eigenvalues a step; by default 256.
+        preset: ``"paper"`` takes the paper's settings as defaults: ``400 d`` one-point steps at a
+            constant rate of 1e-4, ``gamma=0.1``, and its L1 weight, bound and starting sigma.
+        generator: The source of the noise; by default torch's global one.
+        progress: Show a progress bar; by default, if standard error is a terminal.
+        callback: Called with the step's number after each row of the history.
+        simulations: How many spectra to draw from the fitted model and refit, for the result's
+            `uncertainty`. 50 give standard errors to a tenth.
+        complex: Whether those draws have complex noise, as the data must then have had.
+        train: If false, no step is taken, and the result judges and plots the model as it stands:
+            a verdict for a model from your own loop. Any model of this package then takes a matrix.
+
+    Example:
+        >>> from torchcnl import SignalPlusNoise
+        >>> _ = torch.manual_seed(0)
+        >>> data = SignalPlusNoise(100, 50, a=[1.0] * 10 + [0.0] * 40, sigma=0.1).sample()
+        >>> result = fit(SignalPlusNoise.from_eigenvalues(data, 100), data)
+        >>> result.rank, round(result.sigma, 2)
+        (10, 0.1)
+    """
+    if preset is not None:
+        _checks.choice("preset", preset, ("paper",))
+    core = unwrap(model)
+    eigenvalues = prepare_eigenvalues(
+        _spectrum_of(core, eigenvalues, train), core, check=True
+    ).detach()
+    if not train:
+        settings = steps, lr, gamma, l1, log_dir, batch_size, preset, callback, simulations
+        if any(setting is not None for setting in settings):
+            raise ValueError("the settings of a fit, such as steps, cannot go with train=False")
+        recipe = spectrum_loss.untrained(model, eigenvalues)
+        return assemble(model, eigenvalues, recipe, loop.Run(no_rows(), 0, False))
+    if isinstance(core, SpectralModel):
+        core._adapt_(eigenvalues, paper=preset is not None)
+    steps = None if steps is None else _checks.count("steps", steps)
+    if simulations is not None:
+        _checks.count("simulations", simulations, minimum=3)
+        uncertainty.require_support(core, eigenvalues)
+    if lr is not None:
+        _checks.positive("lr", lr)
+
+    papers = gamma, l1, batch_size, preset
+    if all(setting is None for setting in papers) and spectrum_loss.suits(model, eigenvalues, lr):
+        trainer = spectrum_loss.trainer(model, eigenvalues, steps, lr)
+    else:
+        trainer = paper.trainer(model, eigenvalues, steps, lr, *papers, generator)
+    run = loop.run(trainer, core, eigenvalues, log_dir, progress, callback)
+    result = assemble(model, eigenvalues, trainer.recipe, run)
+    if simulations is None or run.interrupted:
+        return result
+
+    def refit(twin: nn.Module, data: Tensor) -> None:
+        with warnings.catch_warnings(action="ignore"):
+            options = {"batch_size": batch_size, "preset": preset, "generator": generator}
+            fit(twin, data, steps, lr, gamma, l1, progress=progress, **options)  # type: ignore[arg-type]
+
+    with torch.enable_grad():
+        found = uncertainty.simulate(core, eigenvalues, refit, simulations, generator, complex)
+    return replace(result, uncertainty=found)
+
+
+def _spectrum_of(model: nn.Module, data: Any, train: bool) -> Any:
+    """A model from `from_matrix` knows its matrix, and its sample covariance's eigenvalues.
+
+    So does any of ours that is only judged. In training, a plain one takes rows for spectra.
+    """
+    if not (isinstance(model, SpectralModel) and (isinstance(model, Scaled) or not train)):
+        return data
+    shape, batch = tuple(getattr(data, "shape", ())), model._batch_shape()
+    if len(shape) >= len(batch) + 2:
+        with contextlib.suppress(ValueError):  # then it is a batch of spectra
+            found = model._eigenvalues(matrices.as_matrix("eigenvalues", data).detach())
+            return found.to(model._like())
+    if isinstance(model, ScaledCompoundWishart) and shape[-1:] == (model.p,):
+        values = _checks.spectrum("eigenvalues", data).sort(descending=True).values
+        return nn.functional.pad(values, (0, model.d - model.p)).to(model._like().device)
+    return data

@@ -1,0 +1,84 @@
+"""Runs a trainer's steps, with a progress bar, TensorBoard, a callback and Ctrl-C."""
+
+from __future__ import annotations
+
+import contextlib
+import os
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+from tqdm.auto import tqdm
+
+from .._models.base import SpectralModel
+from .board import Board
+from .history import History, Trainer
+
+
+class Run(NamedTuple):
+    history: dict[str, Tensor]
+    steps: int
+    interrupted: bool
+
+
+def run(
+    trainer: Trainer,
+    model: nn.Module,
+    eigenvalues: Tensor,
+    log_dir: str | os.PathLike[str] | None,
+    progress: bool | None,
+    callback: Callable[[int], object] | None,
+) -> Run:
+    history = History(trainer)
+    board = None if log_dir is None else Board(log_dir, model, eigenvalues, trainer.recipe)
+    with board or contextlib.nullcontext():
+        with torch.enable_grad(), _without_waiting(model, eigenvalues.device):
+            steps, interrupted = _take_steps(trainer, history, board, progress, callback)
+        if board:
+            board.finish(steps)
+    return Run(history.columns(), steps, interrupted)
+
+
+@contextlib.contextmanager
+def _without_waiting(model: nn.Module, device: torch.device) -> Iterator[None]:
+    """Off the CPU a step's checks would wait for the device. A failure then shows at the end."""
+    if device.type == "cpu" or not isinstance(model, SpectralModel):
+        yield
+        return
+    check, model.check = model.check, False
+    try:
+        yield
+    finally:
+        model.check = check
+
+
+def _take_steps(
+    trainer: Trainer,
+    history: History,
+    board: Board | None,
+    progress: bool | None,
+    callback: Callable[[int], object] | None,
+) -> tuple[int, bool]:
+    """The steps taken, and whether Ctrl-C ended them."""
+    step, hidden = 0, None if progress is None else not progress
+    try:
+        with tqdm(total=trainer.recipe.steps, desc="fit", disable=hidden, leave=False) as bar:
+            while step < trainer.recipe.steps:
+                trace = trainer.step(step)
+                step += 1
+                if not history.add(trace, step):
+                    continue
+                if board and board.is_due(step):
+                    trainer.publish()
+                    board.log(step, history.latest())
+                if bar.update(step - bar.n):
+                    bar.set_postfix(loss=float(history.latest()["loss"].mean()), refresh=False)
+                if callback:
+                    trainer.publish()
+                    callback(step)
+    except KeyboardInterrupt:
+        return step, True
+    finally:
+        trainer.publish()
+    return step, False
