@@ -6,7 +6,8 @@
 
 namespace cnl {
 
-// One sweep: S(w) = sum_k c_k / (w - t_k) and its derivative.
+// A *sweep* is one sum over the model's atoms t_k: S(w) = sum_k c_k / (w - t_k), and its
+// derivative.
 template <class T>
 struct Sweep {
   Cx<T> S, dS;

@@ -10,7 +10,8 @@
 
 namespace cnl {
 
-constexpr int kStepsPerHeight = 9;  // Newton steps before a height is given up
+// Newton steps at one height (Im z), before a higher one is tried.
+constexpr int kStepsPerHeight = 9;
 constexpr int kSweepBudget = 2000;
 
 // The last Newton step, relative to the root. The error left is about its square.

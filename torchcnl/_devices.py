@@ -24,7 +24,7 @@ def home(value: Any) -> torch.device:
 
 
 def ignoring_default_device(function: Callable[P, R]) -> Callable[P, R]:
-    """For code whose tensors are on the host unless it names a device."""
+    """For code whose tensors are on the CPU unless it names a device."""
 
     @functools.wraps(function)
     def wrapper(*arguments: P.args, **options: P.kwargs) -> R:

@@ -75,7 +75,7 @@ class CauchyPCA(_base.ClassNamePrefixFeaturesOutMixin, _base.TransformerMixin, _
         (200, 5)
     """
 
-    # For pickles from before these arguments.
+    # Defaults for pickles that were made before these arguments existed.
     noise_sample, keep, unbiased = None, "rank", False
     _unbiasing: _Unbiasing | None = None
 
@@ -252,11 +252,12 @@ class CauchyCovariance(_EmpiricalCovariance):
         return tags
 
     def score(self, X_test: Any, y: Any = None) -> float:
-        """The rows' mean log-likelihood, as in ``LedoitWolf``. Rows with holes are left out."""
+        """The rows' mean log-likelihood, as in ``LedoitWolf``. Rows with missing entries are left
+        out."""
         return float(super().score(self._whole_rows(X_test, drop=True)))
 
     def mahalanobis(self, X: Any) -> Any:
-        """The rows' squared Mahalanobis distances. They may have no holes."""
+        """The rows' squared Mahalanobis distances. They may have no missing entries."""
         return super().mahalanobis(self._whole_rows(X, drop=False))
 
     def _whole_rows(self, X: Any, drop: bool) -> Any:

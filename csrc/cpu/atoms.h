@@ -17,7 +17,8 @@ struct OneThread {
 };
 
 // Away from the atoms' interval, t -> 1 / (w - t) is a polynomial of low degree up to rounding. A
-// few Chebyshev nodes, weighted by interpolation, then give the same sums as all the atoms.
+// few Chebyshev nodes (the *proxies*), weighted by interpolation, then give the same sums as all
+// the atoms.
 class Atoms {
  public:
   static constexpr int64_t kMostProxies = 4096;
@@ -100,7 +101,7 @@ class Atoms {
     double lowest = INFINITY;
     for (int64_t j = 0; j < problem.points; ++j)
       lowest = smaller(double(problem.z[row_ * problem.points + j].im), lowest);
-    const double digits = sizeof(IO) == 8 ? 28 : 18;  // natural ones
+    const double digits = sizeof(IO) == 8 ? 28 : 18;  // the accuracy wanted, in powers of e
     const double wanted = larger(digits / std::asinh(0.95 * lowest / half_), 8.0);
     try {
       panels.build(exact, *ends.first, *ends.second, 0.95 * lowest, digits, problem.points,

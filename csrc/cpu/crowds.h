@@ -1,4 +1,5 @@
-// Where the sampled loss's points crowd, a few nodes stand in for them all.
+// Where many of the sampled loss's points lie close together (a *crowd*), it is solved at a few
+// nodes and interpolated.
 //
 // The log density is analytic within gamma of the real axis, since the Cauchy kernel keeps a
 // positive real part there. So on a short stretch it is a polynomial up to rounding, and its sum over

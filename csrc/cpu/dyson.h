@@ -176,8 +176,9 @@ class Solver {
     return true;
   }
 
-  // Far above the spectrum the plain iteration settles within t steps, once every inverse is lifted
-  // off the real axis too. The root is followed as the lift is taken away, and then down to z.
+  // Far above the spectrum the plain iteration settles within t steps, once every inverted matrix
+  // has an imaginary shift (the lift) too. The root is followed as that shift is removed, and then
+  // down to z.
   bool descend(Number z) {
     const Number top{z.real(), larger(z.imag(), 4 * reach_)};
     warm_ = false;
@@ -198,7 +199,7 @@ class Solver {
     return newton(z, last) && keep(z);
   }
 
-  // Straight on if that works, and else by a detour above both points.
+  // Continues from the last point's root directly if that works, and else by a detour above both.
   bool carry(Number z) {
     if (std::abs(z - z_) < z_.imag() ? move(z, true) : (x = root_, newton(z, true) && is_plainly_physical(z) && keep(z)))
       return true;

@@ -29,7 +29,7 @@ struct SampledLoss {
   T* gradient;      // a row for each model: by theta, by sigma, by x; or null
 };
 
-// One model's loss through its crowds, in double. False if they do not pay, or anything fails.
+// One model's loss through its crowds, in double. False if they save no time, or anything fails.
 template <class T>
 bool crowded_loss(const Problem<T>& all, int64_t row, const SampledLoss<T>& io, int threads, bool avx2) {
   const int64_t points = all.points, atoms = all.atoms, first = row * points;

@@ -29,7 +29,8 @@ class Objective {
   Objective(const Weights& weights, const Spectrum& data, double p, int64_t d)
       : w(weights), data(data), p(p), d(d), size(d), by(d + 1) {}
 
-  // `raw` holds a and sigma; with a `unit` above 0, on the charts of scaled.py. False on a failure.
+  // `raw` holds a and sigma; with a `unit` above 0, before the transforms of scaled.py. False on a
+  // failure.
   bool run(const double* raw, double unit, bool bound_noise, const Cx<double>* z, int64_t nodes,
            int32_t* sweeps, double& loss, double* gradient, int threads, bool avx2) {
     std::vector<double> value(raw, raw + d + 1), slope(d + 1, 1.0);

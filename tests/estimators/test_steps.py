@@ -98,6 +98,13 @@ def test_the_choice():
     assert choose(contender(1, 1.3, 30, rejected=True), picture) == ("correlated", False)
 
 
+def test_a_gap_counts_for_less_if_another_fit_sees_the_signal_fade():
+    white, fitted = contender(1, 1.3, 31, rejected=True), {"fitted": True, "kind": "levels"}
+    gap, fading = contender(1.6, 1.9, 17, **fitted), contender(2, 1.3, 19, True, **fitted)
+    assert ranking.best([white, gap], lambda solution: [solution])[0] is gap
+    assert ranking.best([white, gap, fading], lambda solution: [solution])[0] is white
+
+
 def test_mixed_units_do_not_fall_back_to_white_noise():
     white = contender(0.01, 1.3, 39, rejected=True).flagged(flags.SMOOTH)
     levels = contender(1, 1.3, 18, True, rejected=True, kind="levels", fitted=True)

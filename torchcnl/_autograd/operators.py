@@ -11,7 +11,8 @@ from torch import Tensor
 from .. import _backends
 from .._backends.problem import Problem
 
-# Checks, and the back ends without a kernel, read values on the host, which no CUDA graph can hold.
+# Checks, and the back ends without a kernel, read values on the host, which a CUDA graph cannot
+# record.
 _ON_THE_HOST: dict[str, Any] = (
     {"tags": (torch.Tag.cudagraph_unsafe,)}
     if "tags" in inspect.signature(torch.library.custom_op).parameters

@@ -45,7 +45,7 @@ def cauchy_transform(
         theta = theta.to(dtype)
     if z.dtype != _COMPLEX[dtype]:
         z = z.to(_COMPLEX[dtype])
-    # One model takes points of any shape as they are.
+    # Without a batch of models, the points may have any shape.
     if batch:
         batch = _checks.broadcast(z=z.shape[:-1], **{name: batch})
         z, theta = z.expand(*batch, *z.shape[-1:]), theta.expand(*batch, -1)

@@ -1,7 +1,9 @@
-"""Three back ends behind one interface.
+"""Three solvers for the Cauchy transform G(z), behind one interface.
 
 Each module has ``solve(problem, guess) -> (G, status, known_ok)`` and
-``backward(problem, G, grad) -> (by_z, by_theta, by_sigma)``.
+``backward(problem, G, grad) -> (by_z, by_theta, by_sigma)``. ``by_x`` is the gradient with respect
+to x, and `theta` is the model's vector parameter: `a`, `b`, or an observed spectrum. Its entries
+give the *atoms*, the point masses of a discrete measure. A *sweep* is one O(d) sum over them.
 """
 
 from __future__ import annotations

@@ -73,7 +73,8 @@ def is_threaded() -> bool:
 
 
 def on_host(name: str) -> Callable[..., Any] | None:
-    """A routine of the CPU kernel with its last two arguments given, or None without the kernel."""
+    """A routine of the CPU kernel with the thread count and instruction set filled in, or None
+    without the kernel."""
     if missing("cpu"):
         return None
     routine = getattr(_load("cpu"), name)

@@ -81,7 +81,7 @@ def _signal_plus_noise(s: Scaled, row: Tensor, z: Tensor, spent: Tensor) -> Tens
 
 
 def solve(problem: Problem, guess: Tensor | None = None) -> tuple[Tensor, Tensor, bool]:
-    # A wide base leaves problems of the paper's scale exactly as they are.
+    # Rescaling only by powers of a large base leaves problems of the paper's scale as they are.
     s = Scaled(problem, widest_dtype(problem.z.device), base=256.0)
     method = {"spn": _signal_plus_noise, "cw": _compound_wishart}[problem.model]
     status, z = screen(s).flatten(), s.z.flatten()

@@ -62,7 +62,9 @@ def _add_file(command: argparse.ArgumentParser) -> None:
     )  # fmt: skip
     command.add_argument("--plot", type=Path, metavar="OUT.png", help="save a picture of the fit")
     command.add_argument("--force", action="store_true", help="overwrite existing files")
-    add = command.add_argument_group("reading, where the file leaves doubt").add_argument
+    add = command.add_argument_group(
+        "reading the file (needed only if the guess is wrong)"
+    ).add_argument
     add("--key", help="the array or the sheet")
     add("--delimiter", type=_delimiter, help="a character, tab or space")
     add("--decimal", choices=(".", ","), metavar="MARK", help="a point or a comma")
@@ -114,7 +116,7 @@ def build_parser() -> argparse.ArgumentParser:
             "denoise": "write a copy with the noise taken out",
             "covariance": "write the covariance of the columns; rows are samples",
             "fit": "train a model on a matrix or a list of eigenvalues",
-            "weights": "tabulate the layers of a checkpoint, or of the step between two",
+            "weights": "tabulate the layers of a checkpoint, or the difference of two",
             "check": "show the versions and back ends, and test each device",
         }.items()
     }
@@ -134,13 +136,25 @@ def build_parser() -> argparse.ArgumentParser:
             metavar="MODEL",
             help="the model of the noise, such as white, levels, correlated, poisson or binomial",
         )
-        add("--noise-sample", type=Path, metavar="FILE", help="rows of noise alone, read alike")
+        add("--noise-sample", type=Path, metavar="FILE", help="a file with rows of noise alone")
         add("--noise-key", metavar="KEY", help="the array or the sheet in that file")
-        add("--shared-noise", action="store_true", help="a stack has one pattern of noise")
-        add("--outliers", choices=("keep", "remove"), default="keep", help="single wild entries")
+        add(
+            "--shared-noise",
+            action="store_true",
+            help="all matrices of a stack have the same noise",
+        )
+        add(
+            "--outliers",
+            choices=("keep", "remove"),
+            default="keep",
+            help="remove replaces single entries that are far off",
+        )
     for name in ("rank", "denoise", "covariance"):
         commands[name].add_argument(
-            "--missing", choices=("error", "impute"), default="error", help="empty cells and NaN"
+            "--missing",
+            choices=("error", "impute"),
+            default="error",
+            help="impute fills empty cells and NaN",
         )
     commands["fit"].set_defaults(missing="error")
     for name in ("denoise", "covariance"):
@@ -173,7 +187,7 @@ def build_parser() -> argparse.ArgumentParser:
     add("--gamma", type=float, help="the smoothing scale, in the eigenvalues' units")
     add("--l1", type=float, help="the weight of the L1 penalty")
     add("--preset", choices=("paper",), help="the paper's settings, for data of its scale")
-    add("--seed", type=_count, default=0, help="of the Cauchy noise (default: 0)")
+    add("--seed", type=_count, default=0, help="the seed of the Cauchy noise (default: 0)")
     add("--log-dir", type=Path, help="a folder for TensorBoard")
     add("-o", "--output", type=Path, metavar="OUT.pt", help="save the model's state dict")
     return parser

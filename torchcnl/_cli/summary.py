@@ -90,12 +90,12 @@ def _of_noise(result: Any, names: list[str] | None) -> list[str]:
         for noun, levels in (("Rows", noise.row_std), ("Columns", noise.column_std)):
             if np.ptp(levels) and noise.kind != "white":
                 index = int(levels.argmax())
-                loudest = (
+                noisiest = (
                     repr(names[index]) if names and noun == "Columns" else f"number {index + 1}"
                 )
                 lines.append(
                     f"{noun}' noise levels: {levels.min():.4g} to {levels.max():.4g}; "
-                    f"the loudest is {loudest}."
+                    f"the noisiest is {noisiest}."
                 )
     if result.under_noise:
         lines.append(f"Left out {plural(result.under_noise, 'singular value')} under the noise.")

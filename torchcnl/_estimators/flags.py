@@ -1,4 +1,7 @@
-"""The reasons to doubt an estimate. Decisions read a flag's code, and never its message."""
+"""The reasons to doubt an estimate. Decisions read a flag's code, and never its message.
+
+docs/warnings.md tells users what each message means, and a test keeps that table complete.
+"""
 
 from __future__ import annotations
 
@@ -45,15 +48,16 @@ def gap_code(value: float, count: int, where: str) -> Flag:
     return Flag(
         Code.GAP_CODE,
         f"the value {value:g} occurs at least {count} times, far outside the other values of "
-        f'{where}; if it is a code for gaps, replace it by NaN and pass missing="impute"',
+        f"{where}; if it is a code for gaps (missing values), replace it by NaN and pass "
+        'missing="impute"',
     )
 
 
 def thin_line(where: str, rank: int) -> Flag:
     return Flag(
         Code.THIN_LINE,
-        f"{where} has too few values for a signal of rank {rank}, so what fills it is a guess; "
-        "drop it",
+        f"{where} has too few values for a signal of rank {rank}, so its imputed values are a "
+        "guess; drop it",
     )
 
 
@@ -87,15 +91,15 @@ def rivals(taken: str, rank: int, other: str, its_rank: int, far: bool) -> Flag:
     rival = "another fit of it" if other == taken else f'noise="{other}"; name the one you know'
     return Flag(
         Code.WRONG_NOISE if far else Code.AMBIGUOUS,
-        f'no gap parts signal from noise: the rank is {rank} with the model "{taken}", as taken '
-        f"here, and {its_rank} with {rival}",
+        f'the choice of noise model is uncertain: the rank is {rank} with "{taken}", which was '
+        f"used, and {its_rank} with {rival}",
     )
 
 
 def dependent(strongly: bool) -> Flag:
     return Flag(
         Code.WRONG_NOISE if strongly else Code.DEPENDENT,
-        "the noise's entries depend on each other in a way that none of the models covers, as "
+        "the noise's entries depend on each other in a way that no noise model covers, as "
         "after smoothing in several dimensions or in a time-delay matrix",
     )
 
@@ -107,16 +111,16 @@ SMOOTH = Flag(
 )
 GAPLESS = Flag(
     Code.NO_FLOOR,
-    "no noise floor was found: the singular values run into the bulk with no gap, so the rank and "
-    "the noise level mean little",
+    "no noise floor was found: the singular values have no gap between signal and noise, so the "
+    "rank and the noise level mean little",
 )
 NO_PATTERN = Flag(
     Code.NO_FLOOR,
-    "no noise floor was found: too few components are left to tell the noise's pattern",
+    "no noise floor was found: too few singular values are left to estimate how the noise varies",
 )
 LACKS_DIRECTIONS = Flag(
     Code.NO_FLOOR,
-    "the matrix lacks a few directions, and no noise floor was found in the others: it has no "
+    "a few singular values are zero, and no noise floor was found in the others: the matrix has no "
     "noise, or its noise is confined to a subspace and is no smaller than its weakest signal",
 )
 TOO_FEW_ENTRIES = Flag(
@@ -174,7 +178,7 @@ TWO_RANKS = Flag(
 )
 BARELY = Flag(
     Code.AMBIGUOUS,
-    "the signal has so many components that what is left hardly tells the noise's pattern, and "
+    "the signal has so many components that the rest hardly shows how the noise varies, and "
     "another rank may fit as well",
 )
 WEAK_IN_BLOCKS = Flag(
@@ -190,14 +194,14 @@ RARE_EVENTS = Flag(
 UNSETTLED = Flag(Code.AMBIGUOUS, "the fit of the noise did not converge")
 BY_REGRESSION = Flag(
     Code.HOLES,
-    "no low rank describes the entries that are present, so the holes were filled by regression",
+    "no low rank describes the entries that are present, so missing ones were filled by regression",
 )
 FADES = Flag(
     Code.NO_GAP,
-    "even with the noise's pattern fitted, no gap parts signal from noise: the signal fades into "
-    "it, and its weakest part is counted as noise",
+    "no gap separates signal from noise, even with a fitted noise model: the signal fades into "
+    "the noise, and its weakest part is counted as noise",
 )
 FADES_UNSEEN = Flag(
     Code.NO_GAP,
-    "no gap parts signal from noise, and so much is missing that part of the signal may be unseen",
+    "no gap separates signal from noise, and so much is missing that some signal may be unseen",
 )

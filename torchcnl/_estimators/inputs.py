@@ -21,7 +21,7 @@ MISSING = ("error", "impute")
 
 @dataclass(frozen=True)
 class Data:
-    """An argument as it is stored, and how to answer in its kind.
+    """An argument as it is stored, and how to give results of the same type.
 
     `stored` is a tensor with one batch dimension, which shares the argument's memory if it can; or
     a large sparse matrix, by rows.
@@ -88,7 +88,7 @@ class Data:
 
 
 def double(block: Any) -> Tensor:
-    """Dense and in double precision; on the host, if its device has none."""
+    """Dense and in double precision; on the CPU, if its device has none."""
     tensor = block if isinstance(block, Tensor) else torch.from_numpy(block.toarray())
     if _checks.widest_dtype(tensor.device) != torch.float64:
         tensor = tensor.cpu()
@@ -205,7 +205,8 @@ def require_values(data: Data, position: int, seen: Tensor, least: tuple[int, in
 
 
 def subtract_mean(X: Tensor, dim: int = -2) -> tuple[Tensor, Tensor]:
-    """The means along a dimension, and `X` without them. A constant line becomes exactly zero."""
+    """The means along a dimension, and `X` without them. A constant row or column becomes exactly
+    zero."""
     origin = X.narrow(dim, 0, 1)
     shifted = X - origin
     mean = shifted.mean(dim, keepdim=True)

@@ -28,7 +28,7 @@ Vectors = Callable[[Array], Tensor]
 
 @dataclass(frozen=True)
 class Decomposition:
-    """Of tall matrices (batch, p, d). `s` is descending, on the host.
+    """Of tall matrices (batch, p, d). `s` is descending, on the CPU.
 
     ``vectors(counts)`` is (batch, d, max(counts)), and zero past each matrix's count. Unless
     that `is_cheap`, it decomposes again.

@@ -25,7 +25,8 @@ _CANCELLED = 1e-8  # a variance over its mean square, under which half of its di
 
 
 def count(problem: Problem) -> tuple[Problem, Undo]:
-    """The step. It changes nothing, and adds the count to each solution."""
+    """A step of the pipeline that leaves the problem as it is, and adds `major` to each
+    solution."""
     if not problem.major:
         return problem, unchanged
 

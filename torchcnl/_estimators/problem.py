@@ -36,18 +36,18 @@ class Problem:
     """Matrices (batch, m, n) in double precision, and what is asked about them.
 
     Attributes:
-        raw: `Y` before it was centred and its holes were filled. Rounding errors and the variances
-            of counts follow these values.
+        raw: `Y` before it was centred and its missing entries were filled. Rounding errors and the
+            variances of counts follow these values.
         rounding: The relative precision in which they were stored.
         model: The name of a noise model, or ``"auto"``.
         level: The noise level of each matrix, if it is known.
         pattern: That of each row and column, if it is known.
         mean_dim: The dimension along which the means are to be subtracted, if any.
         denoise: Whether the denoised matrices are wanted.
-        shared: Whether all matrices have one pattern of noise.
+        shared: Whether all matrices have the same noise model and levels.
         extra_rows: Rows removed by QR compression. They still count as degrees of freedom.
         line: The name of a row (axis 0) or a column of the user's matrix, for messages.
-        rough: Take white noise untested, and do not fit a spectrum that has no gap.
+        rough: Assume white noise without a test, and do not fit a spectrum that has no gap.
         sample: What rows of noise alone say of its covariance. `level` is then given too.
         refine: Whether the singular vectors are to be denoised too.
         major: Whether the major rank is wanted.
@@ -114,7 +114,7 @@ class Solution:
         rows, columns: The noise level of each, over `noise_std`; None if all are 1.
         share: The noise's variance over all entries, as a share of that of `fit`.
         outliers: The row and the column of each.
-        fitted: Whether the noise's pattern was fitted to the data.
+        fitted: Whether the noise's levels or correlation were fitted to the data.
         smoothness: The strength of its correlation along each axis.
         rejected: Whether what the signal leaves failed the tests of this noise model.
         bounds: Those of the signal's entries, if the noise model has any.

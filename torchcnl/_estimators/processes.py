@@ -125,7 +125,8 @@ def of_a_shard(job: Callable[[], T], group: Any, what: str) -> T:
 def read_everywhere(
     name: str, value: Any, missing: str, group: Any
 ) -> tuple[Data, tuple[int, int], int]:
-    """This process's matrix; and the shape and the number of holes of all processes' rows."""
+    """This process's matrix; and the shape and the number of missing entries of all processes'
+    rows."""
 
     def mine() -> tuple[Data, int]:
         data = read(name, value, dims=2, shard=group is not None)

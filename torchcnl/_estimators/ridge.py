@@ -1,8 +1,9 @@
-"""What a ridge regression on all other lines leaves of each line. It needs no rank.
+"""How much of each row and column a ridge regression on the others fails to predict.
 
-Strong signal is predicted away and noise is not, so this is a first look at the noise. With
+Strong signal is predicted away and noise is not, so this estimates the noise without a rank. With
 ``P = (Y* Y + ridge)^-1 = M M*``, column j keeps the share ``ridge P_jj`` of its freedom, and row i
-the share ``1 - |(Y M)_i|^2``. A line's noise level is proportional to ``1 / freedom - 1``.
+the share ``1 - |(Y M)_i|^2``. A row's or column's noise level is proportional to ``1 / freedom -
+1``.
 """
 
 from __future__ import annotations

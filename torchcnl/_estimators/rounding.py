@@ -24,7 +24,7 @@ def precision(Y: Tensor, stored: float) -> Tensor:
 
 
 def errors(raw: Tensor, stored: float) -> Tensor:
-    """How far each entry may be off. A hole, NaN, is not."""
+    """How far each entry may be off. A missing entry, NaN, is not."""
     return raw.abs().nan_to_num_().mul_(precision(raw, stored))
 
 
@@ -48,8 +48,8 @@ def _level(errors: Tensor) -> float:
 def numerical_rank(Y: Tensor, s: Array, errors: Tensor, length: int) -> int:
     """Of one matrix with singular values `s`, whose entries are off by up to `errors`.
 
-    A line in small units is under the others' rounding, but not under its own. So a matrix that
-    seems to lack rank is judged again with its lines at one scale.
+    A row or column in small units is under the others' rounding, but not under its own. So a matrix
+    that seems to lack rank is judged again with its rows or columns at one scale.
     """
     rank = rank_above(s, length, _level(errors))
     if rank == len(s):

@@ -19,7 +19,7 @@ from .._checks import Array
 _NEGLIGIBLE_GAIN = 0.02
 _RELATIVE_GAIN = 1e-3
 _MAX_STEPS = 80
-# Of an atom's or sigma's logarithm, in one step. The cross-entropy draws a stray atom back from
+# Of an atom's or sigma's logarithm, in one step. The cross-entropy draws a misplaced atom back from
 # any distance; least squares does not, so its steps are shorter.
 _MAX_MOVE, _MAX_WHITENED_MOVE = 1.0, 0.2
 

@@ -1,4 +1,4 @@
-"""Facts of the data as it is stored, which no estimate may contradict or overlook."""
+"""Checks on the raw data: codes for missing values, its spread, and symmetry."""
 
 from __future__ import annotations
 
@@ -19,9 +19,10 @@ from .processes import from_all
 
 _FEWEST_CODES = 3  # an extreme value can repeat once by chance
 _FEWEST_OTHERS = 8  # values that show where the rest of a column lies
-# A code lies beyond the rest by over half of their range, and by 3 of their steps for each code.
-# It is 8 of their standard deviations away, which Gaussian values never are. That rises to 30 as it
-# fills from a quarter to half of its column, as the zeros of sparse data do.
+# A code such as -9999 lies beyond the other values by over half of their range, and by 3 of their
+# spacings for each code. It is 8 of their standard deviations away, which Gaussian values never
+# are. That rises to 30 as it fills from a quarter to half of its column, as the zeros of sparse
+# data do.
 _BEYOND, _STEPS, _FAR = 0.5, 3, ((0.25, 0.5), (8, 30))
 # Codes come in groups, such as 77, 88 and 99: so many values, within this share of the range.
 _GROUP, _CLOSE = 5, 0.25
@@ -55,7 +56,8 @@ def _gap_codes(data: Data, Y: Tensor, group: Any) -> list[flags.Flag | None]:
         with np.errstate(over="ignore"):
             apart = np.abs(extreme - nearest) > _BEYOND * np.abs(nearest - furthest)
         doubtful = (apart & (nearest != furthest)).any(-1)
-        if batch > 1 and group is None:  # most ends occur once, and are ruled out all together
+        # Most extremes occur only once, and are ruled out for the whole batch.
+        if batch > 1 and group is None:
             matrices, columns = np.nonzero(apart & doubtful[:, None])
             values = double(Y[matrices.tolist(), :, columns.tolist()]).cpu().numpy()
             ties = (values == extreme[matrices, columns, None]).sum(-1)

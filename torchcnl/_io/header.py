@@ -36,7 +36,7 @@ def read_top(
         ):
             row = ["", *row]  # R leaves out the corner above its row names
         row = row[:width] if filled(row[width:]) == 0 else row
-        # Above row names, only a header leaves the corner empty, or merges cells.
+        # If the rows have names, a row with an empty first cell or with merged cells is a header.
         above = labelled and len(row) == width and count and first < 3 + titles
         if above and (not cells.text(row[0]) or (words == 1 and _is_merged(row[1:]))):
             header.append([cells.text(cell) for cell in row])

@@ -15,7 +15,8 @@ from .header import filled
 from .layout import Layout
 from .source import Matrix, Options
 
-# The layout is read off this much of the top: at least the fewest rows, and then either limit.
+# The layout is read off the top of the table: at least the first number of rows, and at most the
+# second, or the third number of cells.
 FEWEST_ROWS, HEAD_ROWS, HEAD_CELLS = 30, 1000, 100_000
 SUMMARY = re.compile(r"(grand )?totals?|sum|mean|average", re.IGNORECASE)
 
@@ -75,7 +76,7 @@ def _padded(rows: Iterable[Row], width: int) -> Iterator[Row]:
 
 def _body(rows: Iterable[Row], found: Layout, decimal: str, notes: list[str]) -> Iterator[Row]:
     """The rows of data, without comments, repeats of the header, and what follows the table."""
-    held: list[Row] = []  # rows that are no data if nothing but their like follows
+    held: list[Row] = []  # doubtful rows, which are footnotes if only more of their kind follow
     texts = [j for j, why in found.aside.items() if why != "empty"]
     several = found.width - len(found.aside) > 1
     for number, row in rows:

@@ -1,4 +1,4 @@
-"""The loss module."""
+"""`CauchyNoiseLoss`: the paper's loss, on eigenvalues."""
 
 from __future__ import annotations
 
@@ -113,7 +113,7 @@ class CauchyNoiseLoss(nn.Module):
         else:
             loss = quadrature.cross_entropy(
                 functools.partial(_surprise, model),
-                # DDP expects one call a step on every rank, however many rounds each one needs.
+                # DDP expects one call a step in every process, however many rounds each one needs.
                 functools.partial(_surprise, core),
                 eigenvalues,
                 gamma if isinstance(gamma, Tensor) else eigenvalues.new_full((1,), gamma),

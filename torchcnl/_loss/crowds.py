@@ -1,4 +1,5 @@
-"""The sampled loss of a costly model, from a few nodes wherever its points crowd.
+"""Speeds up the sampled loss of a costly model. Where many sample points lie close together (a
+*crowd*), it is solved at a few nodes and interpolated.
 
 The log density is analytic within gamma of the real axis, so on a short stretch it is a polynomial
 up to rounding. csrc/cpu/crowds.h does the same for the built-in models.

@@ -25,8 +25,8 @@ def sampled_loss(
 ) -> Tensor | None:
     """The loss of each batch entry, or None if only ``plain(x, theta, sigma)`` will do.
 
-    That is so if anything could notice that `model` was not called, and after any failure, which
-    the plain form then explains.
+    That is so if a hook or a tracer needs `model` to be called, and after any failure, for which
+    the plain form gives the proper error.
     """
     if torch.compiler.is_compiling() or type(model) not in (SignalPlusNoise, CompoundWishart):
         return None

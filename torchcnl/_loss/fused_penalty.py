@@ -27,7 +27,8 @@ def serves(W: Tensor, probes: int) -> bool:
 
 
 def cost(W: Tensor, probes: int, table: Tensor, scale: float | None) -> Tensor | None:
-    """Of each matrix of a batch; None if one is not finite, extreme, or unseen by its probes."""
+    """Of each matrix of a batch; None if one is not finite, extreme, or if its probes lie in its
+    null space."""
     gram = lanczos.gram_of(W.detach()).numpy()
     sizes, d = gram.diagonal(0, 1, 2).max(-1), gram.shape[-1]
     kernel = native.on_host("penalty")

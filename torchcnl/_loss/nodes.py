@@ -14,8 +14,8 @@ from .._noise.floor import floor_width, lowest_count
 from . import quadrature
 
 _COUNT = 64
-# At the lowest singular values, gamma is this share of the span of the lowest tenth of them: a few
-# of their gaps in a small matrix, and well under the width of the noise at any rank.
+# At the lowest singular values, gamma is this share of the range of the lowest tenth. That is a few
+# spacings in a small matrix, and well under the width of the noise's spectrum at any rank.
 _FLOOR_BLUR = 0.6
 # Far above the noise, gamma is this share of the distance from it, so that the jitter of Adam's
 # relative steps stays under gamma.
@@ -78,7 +78,8 @@ def _midpoints(start: Tensor, stop: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def above_noise(s: Tensor) -> Nodes:
-    """For descending singular values: ``low + scale sinh(u)``, even in u, finest at the floor."""
+    """For descending singular values: ``low + scale sinh(u)``, even in u, finest at the lowest
+    values."""
     width = floor_width(s)
     low = torch.maximum(s[..., -1:], s[..., -1 - lowest_count(s.shape[-1]), None] - width)
     scale = width * (_FLOOR_BLUR / _ANGLE)
@@ -103,7 +104,7 @@ def logarithmic(eigenvalues: Tensor, p: int) -> Nodes:
 
 
 def around(values: Tensor, gamma: Tensor, roots: bool, adaptive: bool) -> Nodes:
-    """One `gamma` everywhere, on nodes that crowd around `values` and move with them.
+    """One `gamma` everywhere, on nodes that are densest around `values` and move with them.
 
     With `roots` they are singular values. Unless `adaptive`, the count depends on d alone.
     """

@@ -21,29 +21,32 @@ from .._noise.floor import floor_width, lowest_count
 from .._noise.law import edge, typical_values
 from . import nodes
 
-# A component costs up to this over d^2. A spectrum is rigid, so one that fits only the sample's
-# fluctuations gains about 1 / d^2 of misfit: this is an information criterion's price.
+# A component costs up to this over d^2. Eigenvalues fluctuate so little that a component which fits
+# only those fluctuations gains about 1 / d^2, so this acts as an information criterion.
 PRICE = 10.0
 # The weight of the Cramer distance beside the divergence. At 1 it cannot lift a value that has
 # fallen into the narrow bulk of a tall matrix out of it again.
 CRAMER = 2.0
 # Kinks at zero are rounded over this many thresholds, for the sake of line searches.
 ROUNDING = 0.1
-# Past this over d, the misfit grows as its logarithm. Adam's steps shrink with the gradients of its
-# last 1,000, and those at a tall matrix's start would otherwise leave it too slow for the penalty.
+# Past this over d, the misfit grows as its logarithm. Adam divides by the gradients of its last
+# 1,000 steps, and the huge ones at a tall matrix's start would otherwise stall it.
 LARGE_MISFIT = PRICE
 
-# The lowest values wander by about 2.5 sigma / d, and the others by less than 0.06 sigma. The
+# The data gives sigma an upper bound, its *ceiling*, and a lower one, its *floor*. The lowest
+# singular values fluctuate by about 2.5 sigma / d, and the others by less than 0.06 sigma. The
 # ceiling allows for both, so that it does not bind on pure noise.
 _WANDERING, _HEADROOM = 2.5, 0.06
 # The floor takes one value in this many for noise. The lowest alone would leave a square matrix a
 # floor so near zero that the loss is flat there, and a line search that overshoots stays.
 _FLOOR_SHARE = 20
-# A singular value above the noise's edge implies a least signal, which holds in a crowd of
-# components up to this many thresholds. Under it, this share of the penalty's slope is waived.
+# A singular value above the noise edge implies a lower bound on its signal. Among many close
+# components, that bound holds up to this many detection thresholds. Under the bound, this share of
+# the penalty's slope is waived.
 MOST_IMPLIED, WAIVED = 1.5, 0.9
-# Under this share of it a value is pushed up. That ends at 0.7 thresholds, where the misfit can
-# see it; only the misfit can lift it far enough to count in the rank.
+# Under this share of the bound a value is pushed up, so that one which has reached zero can return.
+# The push ends at 0.7 thresholds, where the misfit can see the value. Only the misfit can lift it
+# far enough to count in the rank.
 REVIVED = 0.5
 # Weyl's inequality: noise lowers no singular value by more than this many sigma.
 _WEYL = 2.0
@@ -75,13 +78,15 @@ def misfit_slope(q: Tensor, m: Tensor, spacing: Tensor, d: int) -> Tensor:
 
 
 def floor_slope(kappa: float) -> float:
-    """From below, sigma and `a` climb a valley. It is nearly level for a square matrix, and
-    narrows as the matrix gets taller."""
+    """The slope of the cost under sigma's floor. From too low a start, sigma rises and `a` falls
+    along a valley of the loss, which is nearly level for a square matrix and steeper for a tall
+    one."""
     return 0.02 * (kappa**0.5 - 0.85)
 
 
 def offset(dtype: torch.dtype) -> float:
-    """It gives abs a slope at exactly zero, from where a value must be able to return."""
+    """A tiny shift that gives abs a slope at exactly zero, from where a value must be able to
+    return."""
     return torch.finfo(dtype).tiny ** 0.75
 
 

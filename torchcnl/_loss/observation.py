@@ -17,7 +17,7 @@ from .objective import Prior
 from .width import GAMMA_OVER_WIDTH, bulk_width, width_of
 
 _SPAN = 16
-_STEPS = 4  # of the blur to a factor of 2, for a target whose own width is not known
+_STEPS = 4  # steps of the blur for each factor of 2, if a target's own width is not known
 
 
 class Observation(NamedTuple):

@@ -100,7 +100,7 @@ def cross_entropy(
 
 
 class Ruler(NamedTuple):
-    """The coordinate phi along the real axis, from one tail to the other."""
+    """The coordinate phi of this file's docstring, in which equal steps are short near the data."""
 
     values: Tensor  # ascending
     marks: Tensor  # phi at the values

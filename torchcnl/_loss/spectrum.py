@@ -1,4 +1,4 @@
-"""The loss that takes a matrix."""
+"""`SpectrumLoss`: the loss that takes a matrix, in any units."""
 
 from __future__ import annotations
 
@@ -148,7 +148,8 @@ class SpectrumLoss(nn.Module):
             with torch.inference_mode(False), torch.no_grad():
                 memory.eigenvalues = _eigenvalues(core, matrix, check)
         assert memory.eigenvalues is not None
-        if isinstance(self.gamma, Tensor) or not fitting:  # the nodes may change unseen
+        # Then the nodes can change while the matrix does not.
+        if isinstance(self.gamma, Tensor) or not fitting:
             return look(memory.eigenvalues)
         settings = self.gamma, table is None
         if memory.observation is None or memory.settings != settings:
@@ -163,7 +164,7 @@ class SpectrumLoss(nn.Module):
         model, at = without_data_parallel(self.model), seen.nodes
         if seen.prior is not None:
             assert isinstance(core, SignalPlusNoise)
-            # If either of the two is known, the misfit alone settles sigma.
+            # If `a` or sigma is fixed, the misfit alone settles sigma.
             return self._fit_signal(model, core, seen, bound_noise=all(learns))
         loss = nodes.divergence(seen.mass, at.mass(model(at.z)))
         if seen.outside is not None:

@@ -1,4 +1,4 @@
-"""A fixed spectrum to draw matrices to, and the cost of a spectrum that differs from it.
+"""A fixed target spectrum for `SpectrumPenalty`, and the cost of a spectrum that differs from it.
 
 Everything is in units of the root mean square singular value, so one set of nodes serves every
 target and shape, and a target is solved only once.
@@ -63,7 +63,7 @@ def _blurred_root(eigenvalues: Tensor) -> Tensor:
 
 @torch.no_grad()
 def tabulate(model: nn.Module) -> Tensor:
-    """The fields of a model's `Target`, as rows on the host. It reads only the Cauchy transform."""
+    """The fields of a model's `Target`, as rows on the CPU. It reads only the Cauchy transform."""
     like = next(itertools.chain(model.parameters(), model.buffers()), torch.empty(0, device="cpu"))
     dtype = _checks.widest_dtype(like.device).to_complex()
 

@@ -1,1 +1,1 @@
-"""The random matrix models, as `nn.Module`s."""
+"""The two built-in models, and what they share with polynomial models."""

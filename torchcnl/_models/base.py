@@ -31,7 +31,7 @@ Gaussian = Callable[[int, int], Tensor]  # a batch of noise matrices, of varianc
 
 
 class Extent(NamedTuple):
-    """Bounds that a sample's values keep, and about their standard deviation."""
+    """Bounds on the spectrum of a draw from a model, and about its standard deviation."""
 
     low: Tensor
     high: Tensor
@@ -52,7 +52,8 @@ class SpectralModel(Statistics, nn.Module):
 
     _version = 1  # of the state dict, kept in its metadata
     _kind: ClassVar[str]
-    _charts: ClassVar[dict[str, Chart]] = {}  # of the models that `from_matrix` builds
+    # Each parameter's transform, in models from `from_matrix`.
+    _charts: ClassVar[dict[str, Chart]] = {}
     _has_roots = False  # whether the spectrum is best seen as singular values
 
     def __init__(self, p: int, d: int, bound: float | None, backend: str, check: bool) -> None:
@@ -73,7 +74,8 @@ class SpectralModel(Statistics, nn.Module):
         raise NotImplementedError
 
     def _adapt_(self, eigenvalues: Tensor, paper: bool) -> None:
-        """Start parameters that nobody chose from the data, or where the `paper` starts them."""
+        """Start any parameter that is still at its default from the data, or where the `paper`
+        does."""
         raise NotImplementedError
 
     def _eigenvalues(self, matrix: Tensor) -> Tensor:

@@ -19,7 +19,7 @@ FAR = 40.0
 
 
 class Chart(NamedTuple):
-    """``value = unit * forward(raw)``."""
+    """A parameter's transform: ``value = unit * forward(raw)``."""
 
     forward: Callable[[Tensor], Tensor]
     inverse: Callable[[Tensor], Tensor]

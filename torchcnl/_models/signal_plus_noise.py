@@ -29,8 +29,9 @@ from .base import (
 from .scaled import POSITIVE, SIGNED, Chart, Scaled
 
 _PAPER_SIGMA = 0.2  # the paper's starting value
-# In widths of the spectrum's floor, so about 4 sigma. At Adam's usual rate of 0.01, a noise value
-# can then fall to zero within 100 steps, and jitters by a twentieth of sigma.
+# The unit of `a`, in multiples of `floor_width`, so about 4 sigma. At Adam's usual rate of 0.01, a
+# value that is only noise can then fall to zero within 100 steps, and jitters by a twentieth of
+# sigma.
 _UNIT = 16
 
 

@@ -1,1 +1,1 @@
-"""The spectra of a network's layers."""
+"""The spectra of a network's layers: a table of them, a monitor, and a penalty on them."""

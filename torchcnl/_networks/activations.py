@@ -46,7 +46,8 @@ class Axis(_Hook):
         self.size = output.shape[self.place]
 
     def of(self, output: Tensor) -> int:
-        """There if the size fits, or wherever else it has moved to."""
+        """The features' axis in this output: the same one if its size fits, or else another of that
+        size."""
         if output.dim() == 2:
             return 0 if self.place == 0 and len(output) == self.size else -1
         if output.shape[self.place] == self.size:
@@ -70,8 +71,9 @@ class Tap(_Hook):
             self.sharded = True
             return
         rows = output.detach().movedim(self.axis.of(output), -1).flatten(0, -2)
-        # One from each run, at a place that moves by the golden ratio: a fixed stride could see
-        # only one position of a sequence. It is a copy, as the next layer may write in place.
+        # Keep one row from each run of rows, at an offset that moves by the golden ratio: a fixed
+        # stride might see only one position of a sequence. It is a copy, as the next layer may
+        # write in place.
         run = -(-len(rows) // _ROWS)
         count = torch.arange(len(rows) // run, device=rows.device)
         self.matrix = rows[count * run + count * 40503 % 65536 * run // 65536]

@@ -108,7 +108,8 @@ def examine(
 
 
 def examine_step(name: str, after: Values, before: Values) -> Layer:
-    """What was added. Where little else changed, the floor is the weights' own rounding."""
+    """The figures of the difference between two weights. Where little else changed, its noise is
+    the rounding of the stored weights."""
     # In twice the precision where the device has it, so that subtracting adds no rounding.
     dtype = widest_dtype((new := after.weight).device)
     added = new.to(dtype.to_complex() if new.is_complex() else dtype, copy=True)
@@ -156,7 +157,7 @@ def _rounding(values: Values) -> float:
 
 
 def _lacks_floor(s: Array, rank: int, estimate: SignalEstimate) -> bool:
-    """Whether many components shade into the bulk, which is then no evidence of noise.
+    """Whether many components run into the noise with no gap, so that no noise floor can be seen.
 
     Any smooth spectrum ends in something that passes for a bulk. With few components above it, it
     is most of the spectrum and has had to fit the noise's law closely.

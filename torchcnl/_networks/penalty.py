@@ -24,7 +24,8 @@ from .selection import Patterns
 
 # From this shorter side on, probes cost less than an eigendecomposition.
 _WIDE = 96
-# The gradient's noise goes with the side over the probes. Past the most, they would cost too much.
+# The gradient's noise grows with the shorter side over the number of probes, so there is one probe
+# for so many columns, up to a cap on their cost.
 _SIDE_PER_PROBE, _MOST_PROBES = 16, 16
 # From this one on, the probes' products with the matrix cost less than its Gram matrix.
 _VERY_WIDE = 384

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from .layouts import Layout
 
-# The last part of the name of what belongs to a weight, or is none.
+# The endings of the names of tensors that are no weights themselves, such as scales and masks.
 _ASIDE = re.compile(
     r"(.*_)?(scales?|scale_inv|scale_2|zero_point|q?zeros|mask|absmax|g_idx)|scale_weight|SCB"
 )
@@ -77,7 +77,8 @@ def _is_packed(slot: Slot) -> bool:
 
 
 def _reader(store: Store, key: str) -> tuple[str | None, Callable[[], Values]]:
-    """The name of the weight whose main part is `key`, or None for a lesser part."""
+    """The name of the weight that is stored under `key`; None if `key` is only its scale or
+    mask."""
 
     def has(*names: str) -> bool:
         return all(name in store.slots for name in names)

@@ -69,7 +69,9 @@ class WeightTable:
             if len(s := layer.singular_values[layer.singular_values > 0]):
                 colour = colours(place / max(len(self) - 1, 1))
                 spectra.loglog(np.arange(1, len(s) + 1), s, color=colour, lw=0.8)
-        spectra.set(xlabel="component", ylabel="singular value", title="dark first, light last")
+        spectra.set(
+            xlabel="component", ylabel="singular value", title="first layer dark, last layer light"
+        )
         series = {
             "rank, where reliable": [layer.rank if layer.reliable else None for layer in self],
             "stable rank": [layer.stable_rank for layer in self],

@@ -107,7 +107,7 @@ def tabulate(
     def of(name: str) -> list[Layer]:
         slot, before = weights[name].slot, earlier.get(partners.get(name, ""))
         if base and (before is None or before.slot.shape != slot.shape):
-            reason = "has no partner of its shape in the base"
+            reason = "has no layer of its name and shape in the base"
             return [Layer(name=name, shape=slot.shape, reason=reason)]
         return [layer for layer, _ in rows(name, weights[name], before)]
 

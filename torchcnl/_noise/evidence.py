@@ -2,8 +2,9 @@
 
 Under rank k, the d - k smallest values are those of a (p - k) x (d - k) noise matrix of unknown
 level, pushed down by the k above them. Their joint density is known (the Laguerre ensemble), and
-is rigid enough to tell noise from signal values that merely have a similar histogram. The top k
-values get a vague predictive model of their gaps. docs/method.md has the formulas.
+their spacing is so regular that it tells noise from signal values that merely have a similar
+histogram. The top k values get a vague predictive model of their gaps. docs/method.md has the
+formulas.
 """
 
 from __future__ import annotations
@@ -24,8 +25,9 @@ _EXHAUSTIVE = 1024
 _WINDOW = 32
 _TABLE_SIZE = 1 << 16  # entries of the (matrix, rank, value) tables worked on at once
 
-# A gap is predicted from the last 4 and the last 16. With these probabilities it is instead a
-# jump of any size: rarely inside the signal, and as often as not from signal to noise.
+# A gap between singular values is predicted from the last 4 gaps and from the last 16. With these
+# probabilities it is instead a jump of any size: rarely inside the signal, and as often as not from
+# signal to noise.
 _MEMORIES = (4, 16)
 _JUMP_WITHIN, _JUMP_TO_NOISE = 0.05, 0.5
 _TINY = 1e-300
@@ -66,7 +68,8 @@ def variance_at(s: Array, p: float, beta: int, rank: Array) -> Array:
     first, rows = int(rank.min()), np.arange(len(s))
     found = _score(s, p, beta, first, int(rank.max()) + 1)[1][rows, rank - first]
     plain = _from_here_on(s * s)[rows, rank] / ((s.shape[-1] - rank) * (p - rank))
-    # The correction for the signal's push diverges if values inside the bulk are called signal.
+    # The correction for the signal's repulsion diverges if values inside the bulk are called
+    # signal.
     return np.minimum(found, 1.1 * plain)
 
 
@@ -141,7 +144,8 @@ def _laguerre(squares: Array, p: float, beta: int, k: Array) -> Array:
 
 
 def _repulsion(squares: Array, p: float, beta: int, k: Array) -> tuple[Array, Array]:
-    """What the signal's push adds to the log density, and the noise variance corrected for it.
+    """What the repulsion from the signal's values adds to the log density, and the noise variance
+    corrected for it.
 
     With the noise bulk mapped to [-1, 1], a signal value at x lowers the bulk's sum of the j-th
     Chebyshev polynomial by r**j / 2, where r = x - sqrt(x**2 - 1). Those sums are independent

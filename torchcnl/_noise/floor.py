@@ -7,7 +7,7 @@ from torch import Tensor
 
 
 def lowest_count(d: int) -> int:
-    """How many gaps make up the floor: a tenth of them, and enough to average over."""
+    """How many of the lowest gaps are used: a tenth of all, and enough to average over."""
     return min(max(d // 10, 5), d - 1)
 
 

@@ -18,7 +18,7 @@ TRACY_WIDOM = {
 
 
 def edge(p: Any, d: Any, beta: int, level: float = 0.99) -> Any:
-    """What the top squared singular value of p x d unit noise stays under, this often."""
+    """The noise edge: a quantile of the top squared singular value of p x d noise of variance 1."""
     shift = 0.5 if beta == 1 else 0.0  # makes the real law accurate at small sizes
     rows, columns = np.sqrt(p - shift), np.sqrt(d - shift)
     scale = (rows + columns) * np.cbrt(1 / rows + 1 / columns)

@@ -96,7 +96,8 @@ def expect(
         masses = (solved.weights.sum(-1) * torch.from_numpy(point))[..., torch.from_numpy(central)]
         mean = mean + _at_atoms(f, np.zeros(1), masses)
     if (ends := _anywhere(host(solved.atoms) > 0)).any():
-        # A cut is found to about 13 digits, and the threshold that it stands for has fewer.
+        # A jump of f is located to about 13 digits, and the threshold that the user wrote has
+        # fewer.
         places = np.array([float(f"{end:.11e}") for end in solved.panels[ends, 1]])
         mean = mean + _at_atoms(f, places, solved.atoms[..., torch.from_numpy(ends)])
     return mean
@@ -141,7 +142,7 @@ def _anywhere(mask: Array) -> Array:
 
 
 class _Errors(NamedTuple):
-    """Those of the mean."""
+    """The estimated errors of the mean."""
 
     each: Array  # (..., panels)
     scale: Array  # (..., 1): the mean of |f|

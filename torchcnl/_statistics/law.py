@@ -23,9 +23,9 @@ class Zero(NamedTuple):
     """What lies around zero, where a low rank puts an atom and a square matrix a hard edge."""
 
     atom: Array  # its mass
-    radius: Array  # within it there is only the mass `rest` besides
+    radius: Array  # within this distance of zero there is only the mass `rest` besides
     rest: Array  # nothing, unless rounding keeps the solver from coming nearer
-    floor: Array  # within it there is much less than one more eigenvalue
+    floor: Array  # within this distance lies much less than one more eigenvalue
 
 
 def unsolved(x: float) -> ConvergenceError:
@@ -59,7 +59,7 @@ def pole(z: Tensor, G: Tensor, least: float) -> tuple[Tensor, Tensor]:
 
 
 class Law:
-    """Called with points ``(models or 1, n)``, it gives G on the host, in double precision.
+    """Called with points ``(models or 1, n)``, it gives G on the CPU, in double precision.
 
     Args:
         solve: G for the given rows of the batch, with NaN where a point fails.

@@ -1,4 +1,4 @@
-"""The questions that every model answers."""
+"""The methods that every model has: `expect`, `cdf`, `quantile` and `support`."""
 
 from __future__ import annotations
 
@@ -142,7 +142,7 @@ class Statistics:
 
 
 class _Function:
-    """A user's function, from the host to the host in double precision.
+    """A user's function, from the CPU to the CPU in double precision.
 
     It is given the widest precision that it takes: one with weights takes only the model's.
     """

@@ -1,8 +1,8 @@
 """The intervals that one spectrum fills.
 
 G is analytic along the real axis except at edges and atoms. So the axis is sampled until G is a
-polynomial on each stretch, which leaves no band or gap unseen, and each change between inside and
-outside is then closed in on.
+polynomial on each stretch, which leaves no band or gap unseen, and each edge is then found by
+bisection.
 """
 
 from __future__ import annotations

@@ -66,7 +66,7 @@ class ByHand:
                 table = objective.noise_table(model.p, model.d)
                 self.prior = objective.Prior.of(s.clone(), model.p, table)
             self.signed[..., :-1] = 1
-            # How many of the sums in `nodes.count_gap` hold both of two nodes, times their weight.
+            # `nodes.count_gap` is a quadratic form in the masses, and this is its matrix, weighted.
             place = torch.arange(1, self.nodes.z.shape[-1] + 1, dtype=wide, device=s.device)
             self.overlap = objective.CRAMER * torch.minimum(place, place[:, None])
         else:
@@ -145,7 +145,8 @@ class ByHand:
         return self.values, values, lack, status
 
     def _linearised(self, mass: Tensor) -> tuple[Tensor, Tensor]:
-        """The penalty's slope, and the factor that the misfit's logarithm puts on its own."""
+        """The penalty's gradient, and the factor by which the misfit's logarithm scales the
+        misfit's."""
         with torch.inference_mode(False), torch.enable_grad():
             values = self.values.clone().requires_grad_()
             (slope,) = torch.autograd.grad(self._cost(values).sum(), values)

@@ -123,9 +123,10 @@ def fit(
 
 
 def _spectrum_of(model: nn.Module, data: Any, train: bool) -> Any:
-    """A model from `from_matrix` knows its matrix, and its sample covariance's eigenvalues.
+    """The `d` eigenvalues that `data` stands for.
 
-    So does any of ours that is only judged. In training, a plain one takes rows for spectra.
+    `data` may be the matrix itself if the model is from `from_matrix`, or is only judged. In
+    training, any other model reads a matrix as a batch of spectra.
     """
     if not (isinstance(model, SpectralModel) and (isinstance(model, Scaled) or not train)):
         return data

@@ -19,8 +19,9 @@ from .._models.scaled import Scaled
 from .._models.signal_plus_noise import SignalPlusNoise
 from .verdict import misfit
 
-# A direction is unseen if a change of half a parameter's size along it costs less than the
-# divergence's own noise. An entry with this share of it cannot be told from the others.
+# The data leaves a direction in parameter space undetermined if a step of half a parameter's size
+# along it changes the divergence by less than its sampling noise. A parameter with this share in
+# such directions gets an infinite standard error.
 _UNSEEN, _INVOLVED = 4.0, 0.05
 
 

@@ -13,8 +13,8 @@ from .._models.base import SpectralModel
 from .._models.signal_plus_noise import SignalPlusNoise
 from .._noise.under import guarded_posterior
 
-# Under the model the divergence is about 1 / d^2, as a spectrum is rigid. It was under 10 / d^2
-# for every right fit in the benchmarks. Past the trusted size, no real data follows any model.
+# If the model is true, the divergence is about 1 / d^2, and it was under 10 / d^2 for every right
+# fit in the benchmarks. Past the second size, real data departs from any model by more than that.
 _POOR_FIT, _TRUSTED_SIZE = 30.0, 500
 _OWN_DRAWS, _OWN_MARGIN = 5, 3.0
 _RANK_SLACK, _LEVEL_SLACK = 2, 0.15
@@ -31,7 +31,8 @@ def misfit(model: nn.Module, eigenvalues: Tensor, gamma: float | Tensor | str = 
 
 
 def _own_misfit(model: SpectralModel) -> Tensor:
-    """That of its own draws. Values that stand alone, as in a long tail, are not rigid."""
+    """The misfit of the model's own draws. It is higher if eigenvalues lie far apart, as in a long
+    tail."""
     device = model._like().device
     generator = torch.Generator(device).manual_seed(0) if device.type in ("cpu", "cuda") else None
     draws = [misfit(model, model.sample(generator).detach()) for _ in range(_OWN_DRAWS)]
@@ -64,8 +65,9 @@ def doubts(
 def _cross_check(
     reasons: np.ndarray, model: SignalPlusNoise, eigenvalues: Tensor, rank: Tensor
 ) -> None:
-    """Too little noise fits as well as the right amount, so the divergence cannot show it. The
-    likelihood of the singular values is a second opinion that owes nothing to the fit."""
+    """Compares the fit with the likelihood of the singular values, which is independent of it. The
+    divergence cannot show a noise level that is too low, since that fits as well as the right
+    one."""
     s = eigenvalues.cpu().double().clamp_min(0).sqrt().numpy()
     second = guarded_posterior(s, model.p)
     ours, levels, theirs, expected = np.broadcast_arrays(

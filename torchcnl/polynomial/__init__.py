@@ -1,5 +1,7 @@
 """Models that are any polynomial of random and deterministic matrices, and of their inverses.
 
+The matrices and scalars in an expression are its *letters*, as in free probability.
+
 Example:
     >>> import torch
     >>> A, sigma = Diagonal(torch.ones(20), shape=(40, 20)), Scalar(0.1)

@@ -1,10 +1,10 @@
 """The matrix Dyson equation ``G = (Lambda(z) - A - eta(G))^-1`` of a linearised polynomial.
 
-A holds the deterministic letters. eta is a multiple of the identity in each block, read from the
-traces of blocks of G: ``E[Z X Z*] = Tr(X) / d``. Those traces are the only unknowns.
+A holds the deterministic matrices. The self-energy eta is a multiple of the identity in each block,
+read from the traces of blocks of G: ``E[Z X Z*] = Tr(X) / d``. Those traces are the only unknowns.
 
-A Haar letter pairs with its adjoint as a Ginibre letter does, but reads the traces without what
-that adjoint adds to them: the cavity traces of csrc/cpu/cavity.h.
+A Haar matrix enters eta as a Ginibre matrix does, but through other traces: those without the part
+that its own adjoint adds. These are the *cavity* traces of csrc/cpu/cavity.h.
 
 Only the t blocks that a random letter touches need stay. On them the deterministic resolvent is
 ``C + u (z - level)^-1 u*``, with C, u and level free of z. With diagonal letters everything splits
@@ -49,7 +49,7 @@ class Equation(NamedTuple):
 
 
 class Reduction:
-    """What follows from a pencil's form alone."""
+    """What follows from the form of the linearisation alone, whatever the letters' values."""
 
     def __init__(self, pencil: Pencil) -> None:
         self.pencil, self.sizes, self.pairing = pencil, np.array(pencil.sizes), Pairing(pencil)

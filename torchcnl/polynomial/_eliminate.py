@@ -1,4 +1,5 @@
-"""The deterministic resolvent ``C + u (z - level)^-1 u*`` of a pencil, on the blocks that stay."""
+"""The deterministic resolvent ``C + u (z - level)^-1 u*`` of the linearisation, on the blocks that
+random letters touch."""
 
 from __future__ import annotations
 

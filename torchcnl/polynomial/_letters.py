@@ -1,4 +1,4 @@
-"""The matrices and scalars that expressions are made of."""
+"""The *letters*: the matrices and scalars that expressions are made of."""
 
 from __future__ import annotations
 
@@ -15,7 +15,8 @@ from ._algebra import ONE, Algebra, Coefficient, Sum, Symbol, Term
 
 
 class Letter(Algebra, nn.Module):
-    """One object is one matrix, wherever it appears."""
+    """The same object is the same matrix wherever it appears, and two random ones are
+    independent."""
 
     shape: tuple[int, int]
     _hermitian = False
@@ -33,7 +34,8 @@ class Letter(Algebra, nn.Module):
         return self.name or f"{type(self).__name__}({self.extra_repr()})"
 
     def _hold(self, name: str, tensor: Tensor, given: Any, learn: bool) -> None:
-        """A Parameter to learn is shared, as is a fixed tensor's graph. The rest is copied."""
+        """Stores `value`. A Parameter that is to be learned is shared with the caller, and a fixed
+        tensor keeps its graph. Anything else is copied."""
         has_graph = isinstance(given, Tensor) and (
             given.requires_grad or torch.autograd.forward_ad.unpack_dual(given).tangent is not None
         )

@@ -24,7 +24,7 @@ _HALF = Coefficient(((0.5 + 0j, ()),))
 class Entry(NamedTuple):
     """H has ``coefficient * letter`` at (row, column), and its adjoint across the diagonal.
 
-    No letter is the identity.
+    A `letter` of None stands for the identity.
     """
 
     row: int
@@ -42,7 +42,8 @@ class Inverted(NamedTuple):
 
 
 class Pencil:
-    """Each block but block 0 has a `partner`, or belongs to one of `inverted`."""
+    """The linearisation. Each block but block 0 has a `partner`, or belongs to one of
+    `inverted`."""
 
     def __init__(self, polynomial: Sum) -> None:
         if polynomial.shape[0] != polynomial.shape[1]:

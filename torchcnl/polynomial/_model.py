@@ -141,7 +141,7 @@ class PolynomialModel(SpectralModel):
         return sum((values.abs().sum(-1) for values in learned), self._anchor)
 
     def _adapt_(self, eigenvalues: Tensor, paper: bool) -> None:
-        """Every letter has a start of the user's own."""
+        """Nothing to do: the user gave every letter its starting value."""
 
     def _draw(self, gaussian: Gaussian) -> Tensor:
         dtype = _checks.working_dtype(self._anchor.dtype)

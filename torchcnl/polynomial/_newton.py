@@ -21,7 +21,8 @@ _FIRST_LIFT, _HIGHEST_LIFT, _LEAST_LIFT = 4.0, 1e30, 1e-30
 
 
 class Sweep(NamedTuple):
-    """At each point. A size is the sum of the moduli of a quantity's terms."""
+    """One evaluation of the equation at each point. A *size* is the sum of the moduli of a
+    quantity's terms, which bounds its rounding error."""
 
     transform: Tensor
     target: Tensor  # the unknowns' new values
@@ -187,8 +188,9 @@ def solve(
 def _descend(
     pattern: Pattern, equation: Equation, row: Tensor, z: Tensor, reach: Tensor
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """Far above the spectrum the plain iteration settles within t steps, once every inverse is
-    lifted off the real axis too. Each root is followed as the lift goes, and then down to z."""
+    """Far above the spectrum the plain iteration settles within t steps, once every inverted matrix
+    has an imaginary shift (the *lift*) too. Each root is followed as that shift is removed, and
+    then down to z."""
     status = (
         torch.where(z.isfinite() & (z.imag > 0), 0, BAD_POINT)
         .masked_fill(~reach.isfinite(), BAD_PARAMETER)

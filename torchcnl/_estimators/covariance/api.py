@@ -111,7 +111,7 @@ def _spectra(
 def _in_memory(
     data: Data, center: bool, holes: int, group: Any
 ) -> tuple[Tensor, Moments, list[str | None]]:
-    """All rows without holes, their moments, and each matrix's doubt."""
+    """All rows without missing entries, their moments, and each matrix's doubt."""
     mine = data.double()
     X = mine if group is None else torch.cat(all_rows(data, group), 1)
     doubts: list[str | None] = [None] * len(X)

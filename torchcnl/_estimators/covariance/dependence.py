@@ -21,7 +21,7 @@ from .moments import scatter_of
 
 _FEWEST_ROWS, _SHORT = 16, 256
 _NEARLY_INDEPENDENT = 0.85  # of the rows' number
-_LOUD = 0.8  # the share of the power that the loud frequencies hold
+_LOUD = 0.8  # the share of the power that the strongest frequencies hold
 
 
 class Dependence(NamedTuple):
@@ -43,7 +43,7 @@ def _directions(Z: Tensor) -> float:
 
 
 def find(X: Tensor, center: bool) -> Dependence:
-    """For rows on the host, about their mean, whose columns all vary."""
+    """For rows on the CPU, about their mean, whose columns all vary."""
     n, beta = len(X), 2 if X.is_complex() else 1
     if n < _FEWEST_ROWS:
         return Dependence()
@@ -78,7 +78,7 @@ def find(X: Tensor, center: bool) -> Dependence:
 
 
 def _alike(rows: Tensor, power: np.ndarray) -> bool:
-    """Whether the loud frequencies and the others have one covariance, up to a factor."""
+    """Whether the strongest frequencies and the others have one covariance, up to a factor."""
     order = np.argsort(-power)
     loud = int(np.searchsorted(np.cumsum(power[order]), _LOUD * power.sum())) + 1
     loud = min(max(loud, 6), len(power) // 2)

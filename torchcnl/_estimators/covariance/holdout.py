@@ -1,4 +1,4 @@
-"""Tests a covariance of unlike rows on rows that it has not seen.
+"""Cross-validates a covariance, if its rows are few or differ from each other.
 
 If rows differ in kind and not only in size, a few of them hold most of the variance, and in
 directions of their own. A spectrum does not show that, but their likelihood does once they are left

@@ -1,4 +1,4 @@
-"""The count, mean and scatter matrix of rows, in blocks and across the ranks of a group."""
+"""The count, mean and scatter matrix of rows, in blocks and across the processes of a group."""
 
 from __future__ import annotations
 
@@ -50,7 +50,7 @@ def of_blocks(blocks: Blocks, center: bool) -> Moments:
 
 
 def of_all_ranks(mine: Moments, group: Any) -> Moments:
-    """By one all-reduce. Each rank sends its own scatter, and its mean in a slot of its own."""
+    """By one all-reduce. Each process sends its own scatter, and its mean in a slot of its own."""
     (batch, features), ranks = mine.mean.shape, dist.get_world_size(group)
     message = mine.scatter.new_zeros(batch, features + ranks, features + 1)
     message[:, :features, :-1] = mine.scatter

@@ -21,7 +21,8 @@ from .target import make_target, unbiased_mass, white_gaps, whitening
 _BINS = 64
 _COSINES = 10
 _MAX_SPLITS, _MAX_BREAKS = 5, 40
-# A gap this many times its usual size arises from noise less than once in a thousand.
+# A gap between sample eigenvalues that is this many times its usual size is a *break*. Noise makes
+# one less than once in a thousand.
 _BREAK = 3.5
 _OUTLIERS = 16
 # Prior standard deviations of log-eigenvalues: the overall level, and a step between clusters.
@@ -81,7 +82,8 @@ class _Sample:
         return replace(self.raw, mass=mass, whiten=whiten)
 
     def _rough_log_spectrum(self) -> Array:
-        """|1 / G| of the other eigenvalues: exact for one that stands alone, close in a crowd."""
+        """|1 / G| of the other eigenvalues: exact for one that stands alone, close among near
+        ones."""
         p, n, values = self.p, self.n, self.values
         rank = len(values)
         index = np.unique(np.r_[np.arange(min(rank, 64)), np.linspace(0, rank - 1, 64).astype(int)])

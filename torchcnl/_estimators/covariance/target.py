@@ -22,8 +22,8 @@ _MAX_ANGLE = 1.2
 # The share of each node's variance that is taken as independent of the others: it stands for
 # the terms that the central limit theorem drops.
 _NUGGET = 0.05
-# The relative error of a node at the widest angle. It holds one or two eigenvalues, which wander
-# further than the theorem allows.
+# The relative error of a node at the widest angle. It holds one or two eigenvalues, which fluctuate
+# more than the theorem allows.
 _WIDE = 0.3
 
 
@@ -37,7 +37,8 @@ def make_target(values: Array, p: int, n: int) -> Target:
     x = np.log(values[::-1])
     gaps, spacing = np.diff(x), white_gaps(p, n)[::-1]
     spacing = np.r_[spacing, spacing[-1:]] if len(spacing) else np.zeros(1)
-    # One eigenvalue wanders by sqrt(2 / n); the smoothing must be wider than that and the spacing.
+    # One eigenvalue fluctuates by sqrt(2 / n); the smoothing must be wider than that and the
+    # spacing.
     floor = 2 / np.sqrt(max(p, n))
     while True:
         h = np.minimum(np.maximum(floor, 3 * spacing), _MAX_ANGLE)

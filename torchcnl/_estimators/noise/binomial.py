@@ -48,6 +48,7 @@ class Binomial(NoiseModel):
         self, problem: Problem, lost: Lost, tried: list[Solution]
     ) -> Iterator[Candidate]:
         yield from super().candidates(problem, lost, tried)
-        # A single trial does not show its own variance: a line's margins include its signal's.
+        # With one trial, the margins cannot separate the noise's variance from the signal's, so
+        # fitted levels are tried too.
         if problem.model == self.name:
             yield from Levels().candidates(problem, lost, tried)

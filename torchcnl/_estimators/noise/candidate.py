@@ -25,12 +25,12 @@ from .whitening import Lost, of_levels
 # allows for sparse and for overdispersed counts, the model is no guide.
 _PLAUSIBLE = (0.6, 1.3)
 _AS_PREDICTED = 0.05  # a level that is off by less moves the edge by a tenth of a threshold
-_WIDER = 3.0  # standard errors by which a bulk may be wider than that of noise
+_WIDER = 3.0  # standard errors by which the remaining spectrum may be wider than noise's
 
 
 @dataclass(frozen=True)
 class Candidate:
-    """Matrices that one model has whitened to this `level`, which may be `exact`."""
+    """Matrices that one noise model has whitened."""
 
     view: View
     kind: str
@@ -43,12 +43,14 @@ class Candidate:
 
     @classmethod
     def of_pattern(cls, problem: Problem, lost: Lost, pattern: Pattern) -> Candidate | None:
-        """None if the pattern is only on trial, and its level is far from the noise's floor."""
+        """For variances that were given, or that follow from counts. None if "auto" is only trying
+        them, and the noise floor is far from the level that they predict."""
         view = View(problem.Y, of_levels(pattern.rows, pattern.columns), lost, problem.extra_rows)
         level, on_trial = np.ones(len(view.s)), problem.model == "auto" and pattern.kind != "map"
         if pattern.exact and not on_trial:
             return cls(view, pattern.kind, level, True, bounds=pattern.bounds)
-        # The level lies between that of the lowest values and that of all under the edge of 1.
+        # The noise level lies between two estimates: that from the lowest singular values, and that
+        # from all those under the edge of noise of level 1.
         s, p, beta = view.s, view.length, problem.beta
         floor = np.sqrt(posterior(s, p, beta).variance)
         if on_trial and not _PLAUSIBLE[0] < np.median(floor) < _PLAUSIBLE[1]:
@@ -68,12 +70,12 @@ class Candidate:
 
     @classmethod
     def of_fit(cls, fitted: Fitted) -> Candidate:
-        """A batch pins its pattern down, so no signal can have gone into its level."""
+        """A fit to a whole batch cannot absorb signal, so its level counts as exact."""
         view, level = fitted.view, np.sqrt(fitted.variance)
         return cls(view, view.whitening.kind, level, len(level) > 1, True, fitted.converged)
 
     def solve(self, problem: Problem, starts: list[Solution]) -> Answer:
-        """`starts` have the matrices' own spectra."""
+        """`starts` are the solutions under white noise, which hold the observed singular values."""
         view, whitening = self.view, self.view.whitening
         if sample := problem.sample:
             pairs = zip(view.s, self.level, strict=True)
@@ -90,7 +92,8 @@ class Candidate:
         share = np.full(len(fits), 1 - lost / len(view.lost.columns) * (lost > 1))
         if self.fitted:
             share *= _correction(left, rank, rows, columns)
-        correlation = 0.0 if sample else left.correlation()  # its errors show as one
+        # The errors of a noise sample look like a correlation.
+        correlation = 0.0 if sample else left.correlation()
 
         solutions = []
         for i, fit in enumerate(fits):
@@ -136,7 +139,7 @@ class Candidate:
                 None if self.converged else flags.UNSETTLED,
             )
             rejected = bool(solution.flags)
-            # What a model of correlation misses comes out as many components, in clusters.
+            # Correlation that a model misses comes out as many components of similar size.
             clustered = self.kind == "correlated" and 3 * fit.rank > size and fit.count_under(CLEAR)
             fades = alone and (clustered or (fit.crowded and fit.weak))
             barely = flags.BARELY if fit.crowded and left**2 < 2 * (size + fit.rank) else None
@@ -197,7 +200,8 @@ def _singular_values(left: Tensor, a: Array, right: Tensor) -> Array:
 
 
 def _error(fit: SpectrumFit, view: View, beta: int) -> float:
-    """The standard error of the log level. The loudest lines make most of the mean square."""
+    """The standard error of the log level. The noisiest rows and columns make most of the mean
+    square."""
     variance, batch = 1 / (2 * beta), len(view.s)
     for side, size in zip((view.whitening.rows, view.whitening.columns), view.sides, strict=True):
         free = max(size - fit.rank, 1)

@@ -22,9 +22,11 @@ class Correlated(NoiseModel):
         self, problem: Problem, lost: Lost, tried: list[Solution]
     ) -> Iterator[Candidate]:
         task = replace(Task.of(problem, lost, tried[0]), correlated=(True, True))
-        # A model that passed its tests can only hide a strong correlation, in many components.
+        # If a simpler model passed its tests, a correlation can only be hiding in many of its
+        # components.
         passed = [solution.fit for solution in tried if not solution.rejected]
-        tested = len(problem.Y) == 1 and not problem.extra_rows  # for a correlation, that is
+        # Only then was the residual tested for correlation.
+        tested = len(problem.Y) == 1 and not problem.extra_rows
         if tested and any(3 * fit.rank <= len(fit.s) for fit in passed):
             return
         if fitted := fitting.fit(replace(task, rivalled=bool(passed))):
@@ -43,7 +45,7 @@ class Correlated(NoiseModel):
         white = tried[0].fit  # a filter would have given it many components, or no floor
         if white.noise_std and white.clear and not white.high:
             return
-        # Directions that the matrix lacks may be frequencies that resampling has emptied.
+        # Zero singular values may be frequencies that resampling has removed.
         resampled = lost.columns.shape[-1] > 1 and not problem.extra_rows
         if resampled:
             task = replace(task, lost=lost._replace(columns=lost.columns[:, :0]))

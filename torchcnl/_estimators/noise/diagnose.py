@@ -1,7 +1,7 @@
 """With ``noise="white"``, tells a signal that runs into the noise from noise that is not white.
 
-Their singular values look alike. But such noise stops looking like signal once every line is
-scaled to one level: as it stands if the noise is unequal, and in the frequency basis if it is
+Their singular values look alike. But such noise stops looking like signal once every row or column
+is scaled to one level: as it stands if the noise is unequal, and in the frequency basis if it is
 correlated along one axis. This is one pass over a whole batch, far cheaper than fitting a model.
 """
 

@@ -1,9 +1,9 @@
-"""Fits the stages of a whitening map together with the rank.
+"""Fits a whitening map together with the rank.
 
-Ridge regression gives a start that owes nothing to a rank. Then rank and noise take turns: count
-the values above the noise's edge, and score the stages on what those components leave. For levels
-of columns that is maximum-likelihood factor analysis. A stage is kept only if its test
-rejects at 0.1%.
+Ridge regression gives a first estimate of the noise that needs no rank. Then two steps alternate:
+count the singular values above the noise edge, and update the map from the residual that those
+components leave. For column variances alone, that is maximum-likelihood factor analysis. A
+correction for levels or correlation is kept only if its test rejects at 0.1%.
 """
 
 from __future__ import annotations
@@ -31,13 +31,14 @@ _RIDGE_ROUNDS, _ROUGH_ROUNDS, _ROUNDS = 3, 6, 14  # a clear signal takes about 2
 # While the map is rough its errors widen the bulk. These shares of the bulk's half-width are added
 # to the edge in the first rounds; a signal of twice the threshold stands out by 3/4 or more.
 _SLACK = (0.5, 0.25, 0.1)
-_HIGH = 0.6  # of the shorter side: a rank that a rough map more often causes than a signal
-_LONG = 48  # rows for each column, from which the bulk is narrower than the map's first errors
-_RUNAWAY = 14.0  # in log variance: the first look is never off by a factor of 1,000
-_ISOLATED = 2.5  # a line's level over the others', from which it alone makes a clear component
-_LOUD = 1.25  # the same, from which its variance is beyond the error of its fit
+_HIGH = 0.6  # a rank over this share of d comes more often from a rough map than from a signal
+_LONG = 48  # rows a column, from which the bulk is narrower than the map's first errors
+_RUNAWAY = 14.0  # in log variance: the first estimate is never off by a factor of 1,000
+# A row's or column's noise level over the others', at which it alone looks like a component.
+_ISOLATED = 2.5
+_LOUD = 1.25  # the same ratio, at which it exceeds the error of the fit
 _SPIKY = 4.0  # its kurtosis over the others'; a quarter of its entries then hold its energy
-_SETTLED = 0.5  # a change of the map, in standard errors of a line's level
+_SETTLED = 0.5  # a change of the map that counts as converged, in standard errors of one level
 
 
 @dataclass(frozen=True)
@@ -51,7 +52,7 @@ class Fitted:
 
 
 def fit(task: Task, start: Whitening | None = None) -> Fitted | None:
-    """None if no stage is needed, or if two columns are all there is to tell it from a signal."""
+    """None if the noise is white, or if there are only two columns to tell it from a signal."""
     if task.Y.shape[-1] < 3:
         return None
     if task.rows or task.extra_rows:
@@ -97,9 +98,11 @@ def _alternate(task: Task, whitening: Whitening) -> Fitted | None:
         )
         if rank.min() < view.s.shape[-1] - 2:
             sound = Fitted(view, rank, variance, False)
-        elif sound and 2 * sound.rank.max() < view.s.shape[-1]:  # the last step lost the noise
+        # The last update left no noise floor.
+        elif sound and 2 * sound.rank.max() < view.s.shape[-1]:
             return sound
-        elif round_ > len(_SLACK) and not (sound and sound.view is before):  # and so did this one
+        # Two updates running have left none.
+        elif round_ > len(_SLACK) and not (sound and sound.view is before):
             return None
         before = view
         if (
@@ -112,7 +115,7 @@ def _alternate(task: Task, whitening: Whitening) -> Fitted | None:
         if last is not None and _agree(rank, last):
             # Without a gap, the rank hardly depends on the last digits of the map.
             fades = round_ > len(_SLACK) and _last(view, rank, variance) < WEAK
-            if fades and changes[-1] > changes[-3]:  # nor will those settle
+            if fades and changes[-1] > changes[-3]:  # and those digits are not converging
                 break
             if changes[-1] < _SETTLED * (4 if fades else 1):
                 rank, variance = _count(view, task.beta, 0, rough=False)
@@ -140,11 +143,11 @@ def _agree(rank: Array, last: Array) -> bool:
 
 
 def _without_signal_lines(task: Task, fitted: Fitted) -> Fitted:
-    """With loud lines as components, where that is as likely; it is the answer that removes less.
+    """The fit, with a high-variance row or column counted as signal wherever that is as likely.
 
-    A line whose energy lies in a few entries has no noise level of that size. And if the signal has
-    no gap, nothing tells one line that is far louder than all others from one more component: the
-    unweighted image of a diffusion scan is such a line.
+    One whose energy lies in a few entries has outliers, not a high noise level. And if the signal
+    has no gap, a single one that is far larger than all others cannot be told from one more
+    component. The unweighted image of a diffusion scan is such a column.
     """
     view, sides = fitted.view, [fitted.view.whitening.rows, fitted.view.whitening.columns]
     if len(task.Y) > 1:
@@ -175,7 +178,8 @@ def _without_signal_lines(task: Task, fitted: Fitted) -> Fitted:
 def _count(view: View, beta: int, slack: float, rough: bool) -> tuple[Array, Array]:
     """The rank at which the next value is under the edge of the noise that the rest implies.
 
-    The posterior alone misfires here, as fitted levels leave a bulk that is too narrow for it.
+    The rank's posterior alone fails here: fitted levels leave a bulk that is narrower than that of
+    true white noise.
     """
     unit = view.s[:, view.s.shape[-1] // 2]
     s, p, d = view.s / unit[:, None], view.length, view.s.shape[-1]
@@ -188,8 +192,9 @@ def _count(view: View, beta: int, slack: float, rough: bool) -> tuple[Array, Arr
             break
         rank = counted
     if rough and (rank > _HIGH * d).any():
-        # A rough map passes for a signal of nearly full rank in two ways. A line that was made too
-        # quiet leaves a value under the bulk, and on a long matrix the bulk is that of fewer rows.
+        # A rough map passes for a signal of nearly full rank in two ways. A row or column that was
+        # scaled down too far leaves a value under the bulk, and on a long matrix the bulk is that
+        # of fewer rows.
         lengths = [p // 4**j for j in range(6) if j == 0 or p // 4**j >= 3 * d]
         failed, bulk = rank > _HIGH * d, d - rank
         for kept, length in itertools.product((d, d - d // 8, d - d // 4), lengths):

@@ -10,8 +10,8 @@ _ROUNDS, _SETTLED = 200, 1e-6
 
 
 def balance(variance: Array, weight: Array | None = None) -> tuple[Array, Array]:
-    """Standard deviations (..., p) and (..., d) whose product leaves each line of `variance` with
-    the mean 1, over the entries with a `weight`.
+    """Standard deviations (..., p) and (..., d) whose product leaves each row or column of
+    `variance` with the mean 1, over the entries with a `weight`.
 
     That is enough for the spectrum of white noise. Dividing by the map itself would be whiter, but
     it would not keep the signal's rank.
@@ -31,6 +31,6 @@ def balance(variance: Array, weight: Array | None = None) -> tuple[Array, Array]
 
 
 def _positive(values: Array) -> Array:
-    """A line without noise takes a scale far under the others'."""
+    """A row or column without noise takes a scale far under the others'."""
     top = values.max(-1, keepdims=True)
     return np.where(values > 0, values, np.where(top > 0, 1e-12 * top, 1))

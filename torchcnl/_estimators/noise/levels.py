@@ -21,8 +21,8 @@ class Levels(NoiseModel):
         self, problem: Problem, lost: Lost, tried: list[Solution]
     ) -> Iterator[Candidate]:
         task = replace(Task.of(problem, lost, tried[0]), rivalled=problem.model == "auto")
-        # The level of a short row is poorly measured, and can fail to settle.
-        # So the columns' alone are tried first on a long matrix, and last on any other.
+        # A short row's variance is poorly measured, and its fit may not converge. So column levels
+        # alone are tried first on a very tall matrix, and as a last resort on any other.
         early = task.rows and tried[0].fit.narrow
         if early and (fitted := fitting.fit(replace(task, rows=False))):
             yield Candidate.of_fit(fitted)

@@ -1,4 +1,4 @@
-"""What a model of the noise is. Each has a file of its own, and a line in `select.MODELS`."""
+"""What a model of the noise is. Each has a file of its own, and an entry in `select.MODELS`."""
 
 from __future__ import annotations
 
@@ -42,7 +42,7 @@ def are_counts(Y: Tensor) -> bool:
 def separable(rows: Array, columns: Array, length: int) -> tuple[Array, Array]:
     """Standard deviations whose products have these mean variances in each row and column.
 
-    A line without a count gets half of one, or its weight would be infinite.
+    A row or column with no count gets half of one, or its weight would be infinite.
     """
     columns = np.maximum(columns, 0.5 / length)
     rows = np.maximum(rows, 0.5 / columns.shape[-1])
@@ -65,13 +65,14 @@ class NoiseModel:
         return None
 
     def named(self, solution: Solution, problem: Problem) -> Solution:
-        """A solution as it is reported if the user named this model. Even levels are levels."""
+        """A solution as it is reported if the user named this model. That holds even if the noise
+        proves white."""
         return replace(solution, kind=self.name) if solution.kind == "white" else solution
 
     def candidates(
         self, problem: Problem, lost: Lost, tried: list[Solution]
     ) -> Iterator[Candidate]:
-        """Maps that may whiten tall matrices on the host, from the simplest on.
+        """This model's whitenings of tall matrices on the CPU, from the simplest on.
 
         `tried` has the solutions so far for the first of them, from that under white noise on.
         """

@@ -14,7 +14,7 @@ FALSE_ALARM = 0.01  # for a whole matrix
 LARGEST_SHARE = 0.05  # more than this are the noise's own tails
 _GROSS = 10  # robust standard deviations from its column's median, at which an entry starts as one
 _TIED = 0.2  # the share of a column that equals its median, from which its values are discrete
-_SAMPLED = 256  # entries of a line, whose median is good to 8% of their spread
+_SAMPLED = 256  # entries of a row or column, whose median is good to 8% of their spread
 _MEDIAN_OF_NORMAL = 0.6745  # of its absolute value
 _CLIP, _CLIPPED_MEAN = 2.5, 0.7939  # the mean of that, if it is cut off there
 
@@ -59,9 +59,10 @@ def _thinned(M: Tensor, dim: int) -> Tensor:
 
 
 def _steps(Y: Tensor, dim: int) -> Tensor:
-    """For lines of discrete values, their usual distance from the median when they leave it.
+    """For rows or columns of discrete values, their usual distance from the median when they leave
+    it.
 
-    Most residuals of such a line can be near zero, and yet a step away from that is no outlier.
+    Most residuals there can be near zero, and yet one step of the scale is no outlier.
     """
     middle = _median(Y.real, dim)
     discrete = (_thinned(Y, dim) == middle).sum(dim, keepdim=True) > max(

@@ -1,7 +1,9 @@
-"""Chooses among the models of the noise: the one that needs the fewest components is taken.
+"""Chooses among the noise models: the one that needs the fewest signal components is taken.
 
-Noise that a model misses shows as components. But a fitted pattern can also take in signal, so one
-that is flagged must do better by a margin.
+Noise that a model misses shows up as extra components. But a model that is fitted to the data can
+also absorb real signal, and so lower the rank. The data cannot always tell these two apart, so a
+doubtful fit must beat the others by a margin, and the answer that removes less is preferred.
+docs/method.md states the rule, under "Choosing the noise model".
 """
 
 from __future__ import annotations
@@ -18,22 +20,28 @@ from ..spectrum.result import CLEAR
 
 T = TypeVar("T")
 
-# Added to each rank, since a few components more or less say little; and the margin, as a factor
-# and as a power of e for each unit of the weaker correlation, since a picture is smooth along both
-# axes. They were chosen on about 110 real tables under added noise, whose mean squared error
-# changes by at most 7% for 2 to 10 components, factors of 1.6 to 2.5, or powers of 4 to 7.
+# The cost of a model is (rank + _FEW) * margin, since a few components more or less say little.
+# A doubtful model's margin is _MARGIN * exp(_SMOOTH * the weaker of its two axes' correlations).
+# The three were chosen on about 110 real tables under added noise. Their mean squared error changes
+# by at most 7% for values from 2 to 10, from 1.6 to 2.5, and from 4 to 7.
 _FEW, _MARGIN, _SMOOTH = 5, 2.0, 5.0
-_UNITS = 0.1  # a level this far under another model's is that of the columns in the smallest unit
-_TEXTURE = 0.3  # a slightly noisy photograph's correlations have strengths of 0.35 to 0.75
-ALIKE = 0.6  # and are closer than this ratio
-# Another model's noise variance over ours, beyond which the denoised matrix is in doubt too.
+# White noise this far under another model's level is only that of the columns in the smallest unit.
+_UNITS = 0.1
+# Fitted to a slightly noisy photograph, both axes' correlations have strengths of 0.35 to 0.75,
+# and the weaker is over ALIKE times the stronger.
+_TEXTURE, ALIKE = 0.3, 0.6
+# Another model's noise variance over ours, outside which the denoised matrix is in doubt too.
 _FAR_APART = (0.1, 2.0)
 
 
 def best(
     contenders: Iterable[T], solutions_of: Callable[[T], list[Solution]]
 ) -> tuple[T | None, flags.Flag | None]:
-    """The choice, and a flag if a model that was passed over gives another rank."""
+    """The choice, and a flag if a model that was passed over gives another rank.
+
+    `contenders` go from the simplest model to the richest, and are computed only as far as needed.
+    Each has a solution for every matrix that shares its noise; usually that is one matrix.
+    """
     tried: list[T] = []
     firsts: list[Solution] = []
     for contender in contenders:
@@ -50,9 +58,10 @@ def best(
 
 
 def settles(solution: Solution) -> bool:
-    """Whether no richer model need be tried.
+    """Whether this model explains the data so well that no richer one need be tried.
 
-    What a fitted model or a narrow bulk gets wrong comes out as weak components, or as many.
+    Passing the tests is not enough for a fitted model, or for a very tall matrix. Their errors come
+    out as weak components, or as many, so there must be neither.
     """
     fit = solution.fit
     if fit.noise_std and (solution.fitted or fit.narrow):
@@ -60,11 +69,37 @@ def settles(solution: Solution) -> bool:
     return not solution.rejected
 
 
-def _is_image(solution: Solution, tried: list[Solution]) -> bool:
-    """Whether a fitted pattern is more likely the content of an image than noise.
+def _is_clear(solution: Solution) -> bool:
+    """Whether a model passed its tests, and has no component near the noise edge."""
+    return not solution.rejected and not solution.fit.count_under(CLEAR)
 
-    That is smooth along both axes. Under strong white noise it leaves a wide floor, and passes for
-    a correlation. Under slight noise it does not, and every fit to it fails its tests.
+
+def _cost(solutions: list[Solution], tried: list[Solution]) -> tuple[bool, float, bool]:
+    """A sort key. A fit to image content goes last, and a tie to a model that passed its tests."""
+    first, ranks = solutions[0], [s.fit.rank if s.noise_std else math.inf for s in solutions]
+    cost = float(np.median(ranks)) + _FEW
+    if len(solutions) > 1:  # a fit to a whole batch cannot absorb the signal of one matrix
+        return False, cost, first.rejected
+    return _is_image(first, tried), cost * _margin(first, tried), first.rejected
+
+
+def _margin(solution: Solution, tried: list[Solution]) -> float:
+    """How many times fewer components this model must need than one that is not in doubt."""
+    if not solution.fitted:
+        dwarfed = solution.noise_std < _UNITS * max(other.noise_std for other in tried)
+        return _MARGIN if dwarfed and not solution.has_floor else 1.0
+    # If one sound fit sees the signal fade into the noise, a gap that another sees is chance.
+    fades = any(flags.FADES in other.flags and not other.rejected for other in tried)
+    if solution.flags or fades:
+        return _MARGIN * math.exp(_SMOOTH * min(solution.smoothness))
+    return 1.0 if _is_clear(solution) else math.sqrt(_MARGIN)
+
+
+def _is_image(solution: Solution, tried: list[Solution]) -> bool:
+    """Whether what a fitted model calls noise is more likely the content of an image.
+
+    An image is smooth along both axes. Under strong white noise, it leaves that noise a wide floor
+    and passes for a correlation. Under slight noise, every fit to it fails its tests.
     """
     white = tried[0]
     if white.fitted or not solution.fitted:
@@ -75,28 +110,9 @@ def _is_image(solution: Solution, tried: list[Solution]) -> bool:
     return solution.rejected and any(low > max(_TEXTURE, ALIKE * high) for low, high in strengths)
 
 
-def _cost(solutions: list[Solution], tried: list[Solution]) -> tuple[bool, float, bool]:
-    """An image goes last, and a tie to a model that passed its tests."""
-    first, ranks = solutions[0], [s.fit.rank if s.noise_std else math.inf for s in solutions]
-    cost, alone = float(np.median(ranks)) + _FEW, len(solutions) == 1  # a batch pins a pattern down
-    dwarfed = not first.has_floor and first.noise_std < _UNITS * max(s.noise_std for s in tried)
-    # If one good fit sees the signal fade, a gap that another opens is chance.
-    fades = any(flags.FADES in other.flags and not other.rejected for other in tried)
-    if alone and ((first.flags or fades) if first.fitted else dwarfed):
-        cost *= _MARGIN * math.exp(_SMOOTH * min(first.smoothness))
-    elif alone and first.fitted and not _is_clear(first):
-        cost *= _MARGIN**0.5
-    return alone and _is_image(first, tried), cost, first.rejected
-
-
-def _is_clear(solution: Solution) -> bool:
-    """Whether a model passed its tests, and has no component near the edge."""
-    return not solution.rejected and not solution.fit.count_under(CLEAR)
-
-
 def _rival(ours: Solution, solutions: list[Solution]) -> flags.Flag | None:
-    """A model with another rank that finds more noise, or passes its tests; or, if ours fails its
-    own, one that finds far less noise."""
+    """A flag for a credible model with another rank: one that finds more noise or passes its tests
+    or, if ours fails its own, one that finds far less noise."""
     for other in sorted(solutions, key=lambda solution: -solution.noise_std):
         ratio = (other.noise_std / ours.noise_std) ** 2 if ours.noise_std else 1
         rank, its_rank = ours.fit.rank, other.fit.rank

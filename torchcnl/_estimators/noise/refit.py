@@ -1,4 +1,4 @@
-"""One step of the fit of a whitening map: each stage, from a ridge regression or a residual."""
+"""One update of a whitening map, from a ridge regression or from a residual."""
 
 from __future__ import annotations
 
@@ -19,19 +19,20 @@ from .stages.mixing import Mixing
 from .view import View
 from .whitening import Lost, Side, Whitening
 
-_FEWEST_TO_COMPARE = 8  # matrices, from which a line's spread among them can be told
-_DENSE = 160  # lines, up to which levels under a correlation are scored with dense matrices
+_FEWEST_TO_COMPARE = 8  # matrices needed to see how a row's or column's variance differs among them
+_DENSE = 160  # the longest axis whose levels, under a correlation, are fitted with dense matrices
 _ROUGH_LEVELS = 0.4  # the error of the ridge's log variances that a signal's leverage can cause
 
 
 @dataclass(frozen=True)
 class Task:
-    """Matrices (batch, p, d) on the host, and the stages to consider along their two axes.
+    """Matrices (batch, p, d) on the CPU, and the corrections to consider along their two axes.
 
     Attributes:
         rows: Whether the rows are modelled at all. With `extra_rows` they cannot be.
         correlated: Whether the noise may be correlated between rows, and between columns.
-        filtered: Whether it was even before a filter along one axis emptied some frequencies.
+        filtered: Whether the noise was white until a filter along one axis removed some
+            frequencies.
         rivalled: Whether to give up as soon as it is plain that another model does better.
     """
 
@@ -45,7 +46,8 @@ class Task:
 
     @classmethod
     def of(cls, problem: Problem, lost: Lost, white: Solution) -> Task:
-        """What passes the tests of `white` noise can hide only along the short side."""
+        """If white noise passed its tests, only the columns can still differ, so rows are not
+        fitted."""
         rows = not problem.extra_rows and (white.rejected or problem.model != "auto")
         return cls(problem.Y, lost, problem.extra_rows, rows)
 
@@ -61,7 +63,8 @@ class Task:
 
 
 def usable(task: Task, whitening: Whitening) -> Whitening:
-    """Without a pass band that the lost directions would use up, or levels under a filter."""
+    """The map without what cannot be estimated: a pass band hardly wider than the directions that
+    were projected out, or levels under a filter."""
 
     def usable(side: Side, lost: Tensor) -> Side:
         if side.correlation and side.correlation.kept.sum() < lost.shape[-1] + 4:
@@ -72,7 +75,8 @@ def usable(task: Task, whitening: Whitening) -> Whitening:
 
 
 def balanced(task: Task) -> Whitening:
-    """Lines of one size, where units are so far apart that the ridge could not see the small."""
+    """Scales rows and columns to one size, if their units differ so much that the ridge regression
+    would not see the small ones."""
     Y, sides = task.Y - task.Y.mean(-2, keepdim=True) * (not task.extra_rows), []
     for dim in (-2, -1):
         size = np.sqrt(energy(Y, dim).sum(0))
@@ -113,7 +117,8 @@ def by_ridge(task: Task, view: View) -> Whitening:
     for axis, side in enumerate((view.whitening.rows, view.whitening.columns)):
         M, levels_of = parts[axis ^ view.flipped]
         size = view.full.shape[1 + axis]
-        if not (axis or task.rows) or M.shape[-2] < size:  # only a residual sees what was dropped
+        # Frequencies that were left out show only in a residual.
+        if not (axis or task.rows) or M.shape[-2] < size:
             sides.append(side)
             continue
         variance = np.full(size, 4 / (task.beta * len(M) * view.sides[1 - axis]))
@@ -125,13 +130,14 @@ def by_ridge(task: Task, view: View) -> Whitening:
             value = log_variances(side.correlation, size) + levels_of(
                 cosines(M) if waves is None else waves
             ).mean(0)
-            # A mean is one loud frequency. Neighbours' medians ignore it.
+            # A mean is one strong frequency, and is signal. A running median ignores it.
             windows = np.lib.stride_tricks.sliding_window_view(np.pad(value, 2, "reflect"), 5)
             value = np.minimum(value, np.median(windows, -1) + 1)
             correlation = Correlation.fit(
                 Measured(value, 3 * variance, np.ones(size)), task.is_short(size), task.filtered
             )
-        # Uneven leverage passes for a slight correlation here, and a strong one for loud ends.
+        # Uneven leverage passes for a slight correlation here, and a strong correlation for high
+        # variances at the axis's ends.
         strength = correlation.strength if correlation else 0.0
         correlation = correlation if strength > _ROUGH_LEVELS else None
         if correlation and levels and strength > log_variances(levels, size).std():
@@ -153,7 +159,8 @@ def by_residual(task: Task, view: View, rank: Array, variance: Array, damped: bo
 
 
 def _tails(R: Tensor, beta: int) -> float:
-    """How much more a sum of these squares varies than Gaussians' does, lines' sizes apart."""
+    """How much more a sum of these squares varies than it would for Gaussian entries, once the
+    rows' and columns' variances are divided out."""
     power = squares(R)
     for dim in (-1, -2):
         power /= power.mean(dim, keepdim=True).clamp_min(1e-300)
@@ -161,9 +168,10 @@ def _tails(R: Tensor, beta: int) -> float:
 
 
 def _without_unshared(lines: Measured, R: Tensor, dof: Array) -> Measured:
-    """A loud line whose loudness differs from matrix to matrix is signal, not the shared noise.
+    """A high variance that differs from matrix to matrix is signal, not the noise that they share.
 
-    The unweighted image of a diffusion scan is one. At the usual level it becomes a component.
+    The unweighted image of a diffusion scan is an example. Given the usual noise level, it becomes
+    a component.
     """
     usual, sizes = np.median(lines.value), np.log(np.maximum(energy(R), 1e-300))
     spread = (sizes - np.median(sizes, -1, keepdims=True)).var(0)
@@ -176,7 +184,7 @@ def _without_unshared(lines: Measured, R: Tensor, dof: Array) -> Measured:
 def _refit(
     task: Task, axis: int, side: Side, R: Tensor, U: Tensor, dof: Array, tails: float, damped: bool
 ) -> Side:
-    """One step for each stage of the side along dimension -2."""
+    """Updates the levels, the correlation and any free covariance along dimension -2."""
     size, correlation = R.shape[-2], side.correlation
 
     def measure(
@@ -187,7 +195,7 @@ def _refit(
         # A rank or a stage at its threshold can go in and out for ever; half steps settle it.
         return found._replace(value=(found.value + current) / 2) if damped and stage else found
 
-    if side.mixing:  # it can take up whatever the stages before it leave
+    if side.mixing:  # a free covariance absorbs whatever the other two leave
         return replace(side, mixing=Mixing.fit(R, U, dof, side.mixing))
     if correlation and size <= _DENSE:
         eye, kept = torch.eye(size, dtype=torch.float64), side.kept
@@ -196,7 +204,7 @@ def _refit(
             R[:, kept], U[:, kept], dof, task.beta, log_variances(side.levels, size), *maps
         )
         lines = lines._replace(variance=lines.variance * 2)
-    elif correlation:  # on a long side, each line's plain variance will do
+    elif correlation:  # on a long side, each row's or column's plain variance will do
         inside = torch.from_numpy(correlation.kept[:, None])
         lines = measure(
             side.levels,

@@ -14,12 +14,13 @@ from ..._checks import Array
 from .. import flags, ridge
 from ..linalg import squares
 
-# Of each test. Under a clear gap, only what is gross can have changed the answer.
+# The false-alarm rate of each test. It is lower if a clear gap separates signal from noise, since
+# only a gross departure can then change the answer.
 _FALSE_ALARM, _CLEAR_FALSE_ALARM = 1e-4, 1e-6
 # A correlation under the first widens no bulk noticeably. Over the second it doubles the bulk's
 # own spread on a matrix of usual shape, so noise is left in the denoised copy.
 _SLIGHT, STRONG = 0.05, 0.25
-_PROBES = 64  # they find a row with 3 times the usual variance; a quieter one is no clear component
+_PROBES = 64  # random vectors; enough to find a row with 3 times the usual variance
 _KERNEL_RANK = 48  # past it, BLAS forms the residual faster
 
 
@@ -58,11 +59,12 @@ def is_uneven(
     crowded: Array,
     extra_rows: int,
 ) -> Array:
-    """For matrices (batch, p, d), their signal's right vectors `V`, and ``scores = Y V``.
+    """Whether the residual's variance differs between rows or columns, or its neighbours are
+    correlated. For matrices (batch, p, d), their signal's right vectors `V`, and ``scores = Y V``.
 
-    `centred` is (batch, 2): whether the left vectors, and the right, lack the constant one. A loud
-    line can pass for a component, and then shows in the leverages alone. Where signal and noise
-    are `crowded`, so can any unevenness.
+    `centred` is (batch, 2): whether the left vectors, and the right, lack the constant one. A
+    high-variance row or column can pass for a component, and then shows in the leverages alone.
+    Where signal and noise are `crowded`, so can any unevenness.
     """
     beta, (p, d) = 2 if Y.is_complex() else 1, Y.shape[-2:]
     *energies, lags = _residual_sums(Y, scores, V)
@@ -85,7 +87,8 @@ def is_uneven(
         ) * (h < 0.999)
         suspect |= (z.max(-1) > largest) | (_normal((z * z).mean(-1), size) > usual)
 
-        # Neighbours' products expect minus those of the directions that were taken out.
+        # Projecting out smooth vectors leaves a negative correlation of neighbours, which is added
+        # back.
         smooth = np.einsum("bik,bik->b", M[:, 1:], other[:, :-1]).real
         lag = lags[:, axis] / total + (smooth + centred[:, axis]) / left[:, 0]
         suspect |= np.abs(lag) * np.sqrt(beta * free.prod(-1)) > usual
@@ -146,9 +149,10 @@ def correlation(R: Tensor, U: Tensor, V: Tensor) -> Array:
 
 
 def has_loud_lines(Y: Tensor, s: Array, gram: Tensor, rank: Array) -> Array:
-    """For large matrices with a clear gap, without their singular vectors.
+    """Whether some row or column has a far higher variance than the rest. It needs no singular
+    vectors, and serves large matrices with a clear gap.
 
-    Their spectra show any broad unevenness by themselves. What is left is lines that stand out.
+    Any broader unevenness shows in their singular values.
     """
     p, d = Y.shape[-2:]
     suspect = np.zeros(len(Y), bool)

@@ -39,7 +39,8 @@ _OTHER_LEVEL = 1.3  # a ratio of variances, by which the bulk moves past the all
 
 @dataclass(frozen=True)
 class NoiseSample:
-    """`side` whitens the noise along `axis`, at a root mean square level of 1.
+    """A noise covariance, as a map: `side` whitens the noise along `axis`, at a root mean square of
+    1.
 
     Attributes:
         errors: (draws, columns): the eigenvalues of the true covariance, once whitened.
@@ -55,7 +56,7 @@ class NoiseSample:
 
     @classmethod
     def of(cls, rows: Tensor) -> tuple[NoiseSample, float]:
-        """For whole rows on the host. Also gives their level."""
+        """For whole rows on the CPU. Also gives their level."""
         unit = float(unit_of(rows[None]))
         side, found = _whitening_side(rows / unit)
         assert side.mixing and side.levels
@@ -106,7 +107,8 @@ class NoiseSample:
         return replace(fit, error=error, edge=limit * level)
 
     def model(self, covariance: Tensor, rows: int, level: float) -> Tensor:
-        """That of this noise, plus the part of a `covariance` of so many rows that stands out."""
+        """The covariance of this noise, plus the components of a sample `covariance` that exceed
+        its edge."""
         values, vectors = torch.linalg.eigh(self.side.whiten(self.side.whiten(covariance).mH))
         limit = level**2 * self.edge(rows, 2 if covariance.is_complex() else 1) / rows
         root = self.side.restore(vectors * torch.where(values > limit, values, level**2).sqrt())
@@ -131,7 +133,7 @@ def _whitening_side(rows: Tensor) -> tuple[Side, CovarianceEstimate]:
 
 
 def _edge(spectrum: Array, rows: float) -> tuple[float, float]:
-    """The edge of a sample covariance with this population, and the scale of its wandering."""
+    """The edge of a sample covariance with this population, and the scale of its fluctuation."""
     top = spectrum.max()
 
     def moment(u: float, order: int) -> float:

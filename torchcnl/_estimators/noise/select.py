@@ -35,8 +35,9 @@ MODELS: dict[str, NoiseModel] = {
     )
 }
 
-_OUTLIER_ROUNDS = 2  # enough to list them; only their removal needs more
-# With fewer events in a column, one that two columns share correlates them by over 1 / 6.
+_OUTLIER_ROUNDS = 2  # rounds that are enough to list outliers; only their removal needs more
+# If a column has fewer unusual entries than this, one that two columns share by chance correlates
+# them by over 1 / 6. The usual value is read off so many rows.
 _FEWEST_EVENTS, _SAMPLED = 6, 31
 
 
@@ -49,7 +50,8 @@ def stated_pattern(problem: Problem) -> Pattern | None:
 
 
 def solve(problem: Problem) -> Answer:
-    """For tall matrices without holes, and without constant or repeated lines."""
+    """For tall matrices without missing entries, and without constant or repeated rows and
+    columns."""
     white = White(problem)
     return _solve(problem, white)._replace(gram=white.decomposition.gram)
 
@@ -99,7 +101,7 @@ def _as_stated(problem: Problem, white: White) -> Answer:
 
 
 def _groups(white: White, wanted: Array, pooled: bool) -> list[list[int]]:
-    """Matrices that are whitened together. If `pooled`, all that lack the same directions are."""
+    """The `wanted` matrices, in groups that get one whitening. Unless `pooled`, each is alone."""
     together = white.alike() & (pooled and len(wanted) > 1)
     alone = [[i] for i in np.flatnonzero(wanted & ~together).tolist()]
     return [np.flatnonzero(together).tolist()] * bool(together.any()) + alone
@@ -108,12 +110,13 @@ def _groups(white: White, wanted: Array, pooled: bool) -> list[list[int]]:
 def _choose(white: White, members: list[int], starts: list[Solution]) -> Answer:
     """If white noise stays, the answer has no denoised matrices."""
     problem, lost = white.problem.take(members).mapped(Tensor.cpu), white.lost(members[0])
-    if len(members) > 1:  # together they can show a pattern that each alone does not
+    if len(members) > 1:  # together they can show uneven noise that each alone does not
         starts = [replace(start, rejected=True) for start in starts]
     automatic, tried = problem.model == "auto", starts[:1]
     single = len(members) == 1 and not problem.extra_rows and tried[0].noise_std > 0
 
-    # An outlier makes a loud row and a loud column, but it is signal. The noise is not to blame.
+    # An outlier raises the variance of its row and column, but counts as signal. If the noise is
+    # white without it, no other model is needed.
     if single and (found := outliers.find(problem.Y[0], _OUTLIER_ROUNDS)):
         starts = [replace(starts[0], outliers=found[0].nonzero().numpy())]
         rest = lost.remove(found[1][None])
@@ -149,8 +152,9 @@ def _events_a_column(Y: Tensor) -> float:
 
 
 def _is_possible(solution: Solution, start: Solution, problem: Problem) -> bool:
-    """Noise is no larger than its matrix, up to its error. A matrix that lacks rank has none,
-    unless a model finds a floor; the more directions it lacks, the clearer that must be."""
+    """Whether the noise that a model found can be there at all. It cannot exceed the matrix's own
+    size. A rank-deficient matrix is taken to have none, unless the model finds a noise floor; the
+    more singular values are zero, the clearer that floor must be."""
     entries = (problem.Y.shape[-2] + problem.extra_rows) * problem.Y.shape[-1]
     largest = np.linalg.norm(start.observed) / math.sqrt(entries) * (1.03 + 3 * solution.fit.error)
     if not solution.noise_std < largest:

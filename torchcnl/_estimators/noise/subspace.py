@@ -1,7 +1,7 @@
 """Noise that is confined to a subspace, as it is after a projection or a resampling.
 
-The matrix then lacks rank, like one without noise. The difference is in the nonzero values: they
-show a signal, a gap, and a bulk of exactly the width of noise.
+The matrix is then rank-deficient, like one without noise. The difference is in the nonzero values:
+they show a signal, a gap, and a bulk of exactly the width of noise.
 """
 
 from __future__ import annotations
@@ -43,7 +43,8 @@ def confined(fit: SpectrumFit, s: Array, rank: int, beta: int, shrink: bool) -> 
 
 
 def is_convincing(found: SpectrumFit, beta: int, fitted: bool = False) -> bool:
-    """`fitted` levels leave a bulk that is too narrow."""
+    """Whether a spectrum shows a signal, a gap and a bulk of the right width. After `fitted`
+    levels, the bulk may be narrower."""
     bulk = found.s[found.rank :]
     if not (found.clear and found.rank > 0 and len(bulk) >= _SMALLEST_BULK):
         return False

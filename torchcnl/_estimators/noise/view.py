@@ -1,4 +1,4 @@
-"""Whitened matrices, decomposed."""
+"""Whitened matrices with their singular values and vectors."""
 
 from __future__ import annotations
 
@@ -15,10 +15,11 @@ from .whitening import Lost, Whitening
 
 
 class View:
-    """Matrices (batch, p, d) on the host, whitened and without their `lost` directions.
+    """Matrices (batch, p, d) on the CPU, whitened and without their `lost` directions.
 
-    `core` leaves out emptied frequencies too. Its noise is that of a white matrix with `sides`,
-    and its singular values are `s`. `extra_rows` count in the sides, but are not in the matrix.
+    `core` also leaves out the frequencies that a filter has removed. Its noise is that of a white
+    matrix of the shape `sides`, and its singular values are `s`. `extra_rows` were removed by QR
+    compression, and still count as degrees of freedom.
     """
 
     def __init__(
@@ -53,7 +54,8 @@ class View:
         return found[0], found[1]
 
     def residual(self, rank: Array) -> Residual:
-        """What leading components leave. Frequencies outside the core need both their sides."""
+        """What the leading components leave. Frequencies outside the core are projected on both
+        sides."""
         U, V = self.vectors(rank)
         R = torch.baddbmm(self.full, U, U.mH @ self.full, alpha=-1)
         R = R if self.core.shape == R.shape else torch.baddbmm(R, R @ V, V.mH, alpha=-1)
@@ -70,7 +72,8 @@ class Residual(NamedTuple):
     V: Tensor
 
     def correlation(self) -> float:
-        """The largest in a single matrix that has all its rows."""
+        """The residual's largest autocorrelation; 0 for a batch or a compressed matrix, where it is
+        not tested."""
         view, R, U, V = self
         if len(R) > 1 or view.extra_rows:
             return 0.0

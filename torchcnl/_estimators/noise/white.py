@@ -1,6 +1,6 @@
-"""White noise, in all the directions that tall matrices have. It is the first candidate for each.
+"""White noise: the first model that is tried on every matrix.
 
-Degrees of freedom that centring or exact relations have taken are counted first.
+Centring and exact linear relations take degrees of freedom from the noise, and are counted first.
 """
 
 from __future__ import annotations
@@ -24,7 +24,7 @@ from .whitening import Lost
 # Up to this share of the singular values, exact zeros may be exact relations between noisy columns
 # (a total, say). More of them mean that there is no noise, unless the rest clearly shows it.
 RELATIONS = 1 / 8
-# A line's sum is normally about its norm. Under this share of it, its mean was subtracted.
+# A row's or column's sum is normally about its norm. Under this share of it, it was centred.
 _CENTRED = 1e-3
 
 
@@ -87,7 +87,8 @@ class White:
         self.spectra, self.lengths = list(observed), [p] * len(Y)
         for i in np.flatnonzero(self.centred.any(-1)).tolist():
             short, long = sorted([p - int(self.centred[i, 0]), d - int(self.centred[i, 1])])
-            # A lost value is far under the others; if it is not, the sums were small by nature.
+            # Centring leaves one singular value far under the others. If none is, the sums were
+            # small by nature.
             if short == d or (short > 0 and observed[i, short] <= 0.1 * observed[i, short - 1]):
                 self.spectra[i], self.lengths[i] = observed[i, :short], long
             else:
@@ -142,7 +143,8 @@ class White:
         return (scores * kept.to(V.device)) @ V.mH
 
     def lost(self, i: int) -> Lost:
-        """The directions that matrix `i` lacks, on the host."""
+        """The directions in which matrix `i` is zero, by centring or exact relations; on the
+        CPU."""
         Y = self.problem.Y[i].cpu()
         rows, columns = (
             Y.new_full((n, int(c)), n**-0.5) for n, c in zip(Y.shape, self.centred[i], strict=True)
@@ -152,7 +154,7 @@ class White:
         return Lost(rows, columns.resolve_conj())
 
     def alike(self) -> Array:
-        """Which matrices lack just the directions that centring took from the first."""
+        """Which matrices were centred as the first was, and have no other zero singular values."""
         whole = np.array(self.sizes) == [len(s) for s in self.spectra]
         return whole & (self.centred == self.centred[0]).all(-1)
 

@@ -1,4 +1,4 @@
-"""A map that makes noise white: a chain of stages along the rows, and one along the columns."""
+"""A map that makes noise white: one part for the rows, and one for the columns."""
 
 from __future__ import annotations
 
@@ -18,7 +18,8 @@ from .stages.mixing import Mixing
 
 @dataclass(frozen=True)
 class Side:
-    """The stages of one axis, in the order in which they whiten. They act on dimension -2."""
+    """The corrections along one axis, in the order in which they whiten. They act on dimension
+    -2."""
 
     levels: Levels | None = None
     correlation: Correlation | None = None
@@ -35,7 +36,7 @@ class Side:
 
     @property
     def kept(self) -> Tensor | slice:
-        """The whitened lines that hold noise of their own."""
+        """The frequencies that the filter, if any, has left noise in."""
         if self.correlation is None or not self.has_band:
             return slice(None)
         return torch.from_numpy(np.flatnonzero(self.correlation.kept))
@@ -51,7 +52,7 @@ class Side:
         return Y
 
     def variances(self, size: int) -> Array:
-        """Of each line's noise, if the whitened noise has variance 1."""
+        """Of each row's or column's noise, if the whitened noise has variance 1."""
         if self.mixing:
             return energy(self.restore(torch.eye(size, dtype=self.mixing.basis.dtype)))
         common = np.mean(self.correlation.std**2) if self.correlation else 1.0
@@ -59,7 +60,7 @@ class Side:
 
     @property
     def redundancy(self) -> float:
-        """How many lines are worth one, to an average of their noise power."""
+        """The factor by which uneven levels raise the variance of the mean noise power."""
         powers = [stage.std**2 for stage in self.stages]
         return float(np.prod([np.mean(power**2) / np.mean(power) ** 2 for power in powers]))
 
@@ -71,7 +72,8 @@ class Lost(NamedTuple):
     columns: Tensor
 
     def unless_most(self) -> Lost:
-        """A matrix that lacks most directions has little noise. A stated one was not projected."""
+        """For noise that the user stated. If most directions are zero, the matrix simply has little
+        noise, and nothing was projected out of it."""
         most = 2 * self.columns.shape[-1] > len(self.columns)
         return self._replace(columns=self.columns[:, :0]) if most else self
 
@@ -116,5 +118,5 @@ class Whitening:
 
 
 def of_levels(rows: Array, columns: Array) -> Whitening:
-    """From each line's standard deviation, (..., p) and (..., d)."""
+    """From each row's or column's standard deviation, (..., p) and (..., d)."""
     return Whitening(Side(Levels(rows)), Side(Levels(columns)))

@@ -25,7 +25,7 @@ class Census:
 
     Attributes:
         varies: Whether it has noise.
-        distinct: Whether it has, and repeats no earlier row.
+        distinct: Whether it varies, and repeats no earlier row.
         constants: The value of each row that does not vary, in all processes.
         margins: Those of a matrix of counts, or of one that was named so.
         sample: Rows from all over the matrix.
@@ -42,7 +42,8 @@ class Census:
 
 
 def census(blocks: Blocks, centred: bool, named: bool, group: Any) -> Census:
-    """Under `centred` columns, a row of zeros among rows that may repeat by chance is like them."""
+    """If the columns are `centred` and rows may repeat by chance, a row of zeros counts as an
+    ordinary one."""
     m, n = blocks.matrix.shape
     sample = torch.cat(from_all(blocks[:: max(1, m // _SAMPLED)].cpu(), group))
     total = sum(from_all(m, group))

@@ -1,8 +1,8 @@
 """Fits a low-rank signal to the entries that a matrix has.
 
-The holes are filled with the fit, the filled matrix is shrunk, and that is repeated with momentum.
-Components are added while the residual shows some. With k of them, the residual behaves like a
-whole (p - k) x (d - k) matrix of noise that is seen with the share
+The missing entries are filled with the fit, the filled matrix is shrunk, and that is repeated with
+momentum. Components are added while the residual shows some. With k of them, the residual behaves
+like a whole (p - k) x (d - k) matrix of noise that is seen with the share
 
     seen = (entries - k (p + d - k)) / ((p - k) (d - k)),
 
@@ -29,7 +29,7 @@ _STAGES, _STEPS = 40, 200  # caps on the changes of rank, and on the steps at ea
 # A step's squared length over the fit's own squared error. Slow directions have 30 steps to go.
 _ROUGH, _EXACT = 1e-3, 2e-5
 _LEAST_SEEN = 0.15  # of the share that is present; past it the entries no longer pin the fit down
-_FAR = 30.0  # a ratio of two lines' sizes that a signal rarely makes, and units often do
+_FAR = 30.0  # a ratio of two rows' or columns' sizes that a signal rarely makes, and units often do
 _NOISE_FREE = 1e-15  # a variance, over the entries' mean square
 _ABOVE_EDGE = 1 + np.r_[0, np.geomspace(1e-4, 1e4, 100)]
 
@@ -71,7 +71,7 @@ class Fit:
 
 
 class Completion:
-    """One matrix on the host. Only the entries that are `present` are read."""
+    """One matrix on the CPU. Only the entries that are `present` are read."""
 
     def __init__(self, Y: Tensor, present: Tensor) -> None:
         self.Y, self.present = torch.where(present, Y, 0), present
@@ -79,7 +79,7 @@ class Completion:
         self.counts = present.sum(1).numpy(), present.sum(0).numpy()
         self.entries = int(present.sum())
         self.share = self.entries / Y.numel()
-        # Fuller lines hold more of the noise, and raise its edge.
+        # Rows and columns with more entries hold more of the noise, and raise its edge.
         self.unevenness = (
             float(np.prod([np.mean(n**2.0) / np.mean(n) ** 2 for n in self.counts])) ** 0.5
         )
@@ -154,7 +154,8 @@ class Completion:
         p, d = max(self.p, self.d) - fit.rank, min(self.p, self.d) - fit.rank
         s = np.maximum(values[None, :d].numpy() / max(float(values[0]), 1e-300), 1e-12)
         count = int(count_above_edge(s, (s * s).mean(-1) / p * self.unevenness, p, self.beta)[0])
-        if not count and self.unevenness < 1.01:  # many equal components pass for louder noise
+        # Many equal components pass for a higher noise level.
+        if not count and self.unevenness < 1.01:
             found = posterior(s, p, self.beta)
             count = int(found.rank[0]) * bool(found.variance[0] < 0.7 * (s * s).mean() / p)
         return Vh[:count].mH
@@ -162,7 +163,8 @@ class Completion:
     def _shrink(self, s: Array, variance: float) -> tuple[Array, Array]:
         """The values x and the apparent values y, for those `s` of the filled matrix.
 
-        The holes hold x and the entries y, so ``s = seen y + (1 - seen) x``, with x = shrunk y.
+        The missing entries hold x and the others y, so ``s = seen y + (1 - seen) x``, with x =
+        shrunk y.
         """
         k = max(len(s) - 1, 0)
         seen, p, d = self.seen(k), self.p - k, self.d - k
@@ -200,7 +202,8 @@ class Completion:
         return replace(fit, converged=False)
 
     def _relevel(self, fit: Fit, R: Tensor, new: Tensor) -> tuple[Fit, Tensor, bool]:
-        """The fit with each line's level moved toward what the residual shows; and whether much."""
+        """The fit with each row's and column's noise level moved toward what the residual shows,
+        and whether they moved much."""
         levels, moved = [], False
         for axis, (old, M) in enumerate(((fit.rows, fit.U), (fit.columns, fit.V))):
             h, size = np.minimum(energy(M), 1 - 1e-6), len(old)
@@ -213,8 +216,9 @@ class Completion:
             )
             variance = 3 / (self.beta * dof * np.maximum(free, 0.1)) + 4 / dof**2 + 0.002
             found = Levels.fit(Measured(2 * np.log(old) + change, variance, free))
-            # A line's noise is like the others', in itself or beside its size. Without these bounds
-            # the level of a line that the others predict exactly runs away.
+            # A row's or column's noise is bounded by the others', in itself or relative to its
+            # size. Otherwise the level of one that the others predict exactly would fall without
+            # end.
             level, own = found.std if found else np.ones(size), self._sizes[axis]
             usual = np.stack([np.full(size, np.median(level)), own * np.median(level / own)])
             levels.append(np.clip(level, usual.min(0) / _FAR, usual.max(0) * _FAR))
@@ -235,10 +239,11 @@ class Completion:
         return Fit(U, values, apparent, V, fit.variance, levels[0], levels[1]), new * across, True
 
     def whole(self, fit: Fit, variance: float) -> Tensor:
-        """A matrix without holes that has the fitted signal, under noise of this `variance`.
+        """A matrix without missing entries that has the fitted signal, under noise of this
+        `variance`.
 
-        The fit has used up some of the entries' noise, and the holes have none. Both are topped up
-        from one fixed draw, so that results repeat.
+        The fit has used up some of the entries' noise, and the missing entries have none. Both are
+        topped up from one fixed draw, so that results repeat.
         """
         k, seen, X = fit.rank, self.seen(fit.rank), fit.signal()
         if not variance:

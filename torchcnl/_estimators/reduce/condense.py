@@ -1,4 +1,4 @@
-"""Condenses a tall matrix X into a small one with the same column geometry.
+"""Compresses a tall matrix X by QR into a small one, its *stand-in*, with the same Gram matrix.
 
 With ``[u, X] = Q R``, where u is all ones, the stand-in is an orthogonal matrix times R, chosen so
 that u is still a constant column. It has the singular values and right vectors of X, and its

@@ -1,4 +1,5 @@
-"""Missing entries and outliers: a matrix with holes is replaced by a whole one like it."""
+"""Missing entries (*holes*) and outliers. The matrix is replaced by a complete one with the same
+signal and noise, which the later steps can solve."""
 
 from __future__ import annotations
 
@@ -29,11 +30,12 @@ _RECHECKS = 4  # a cap on the refits after outliers were removed; one or two are
 # does less harm than a fit that ignores a signal's weak end.
 _NEARLY_WHOLE, _MOSTLY_WHOLE = 0.97, 0.75
 _HIGH_RANK = 0.25  # of the shorter side; if a signal fades past it, regression fills holes better
-_CLEAR, _SCARCE = 1.1, 0.4  # the last value over the edge; the share that is seen
+# A last value this far over the edge is clear; under this share, entries are scarce.
+_CLEAR, _SCARCE = 1.1, 0.4
 
 
 def fill(problem: Problem) -> tuple[Problem, Undo]:
-    """The step. Each matrix is repaired on the host, by itself."""
+    """A step of the pipeline. Each matrix is repaired on the CPU, by itself."""
     if not (problem.remove_outliers or problem.Y.sum().isnan()):
         return problem, unchanged
     repairs = [_repair(problem.take([i]).mapped(Tensor.cpu)) for i in range(len(problem.Y))]
@@ -91,7 +93,7 @@ class _Repair:
 def _repair(problem: Problem) -> _Repair | None:
     """For one matrix, with NaN in its holes. None if it needs no repair.
 
-    Repeated lines of the shorter side are repaired as one, so that they stay copies.
+    Repeated rows or columns of the shorter side are repaired as one, so that they stay copies.
     """
     Y, holes = problem.Y[0], problem.Y[0].isnan()
     if not (holes.any() or problem.remove_outliers):
@@ -169,7 +171,8 @@ def _repair_distinct(problem: Problem, Y: Tensor, distinct: list[Array]) -> _Rep
     whole[live] = completion.whole(fit, fit.variance if variance is None else variance)
     signal = fit.signal() * fit.scale
     if problem.refine and fit.variance and fit.rank < completion.most:
-        # The vectors are those of a whole matrix with noise that is louder by the share unseen.
+        # The vectors are those of a whole matrix with more noise, in proportion to the share that
+        # is missing.
         noise_std = float((fit.scale.square().mean() * fit.variance / seen).sqrt())
         known = torch.where(completion.present, core, torch.nan)
         signal = refined(known, signal, fit.rank, of_levels(fit.rows, fit.columns), noise_std)

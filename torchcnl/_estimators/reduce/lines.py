@@ -1,4 +1,5 @@
-"""Constant and repeated rows and columns have no noise of their own, and are set aside."""
+"""Constant and repeated rows and columns have no noise of their own, and are set aside. In this
+file a *line* is a row or a column."""
 
 from __future__ import annotations
 
@@ -58,8 +59,8 @@ def agree_by_chance(sample: Tensor, count: int) -> bool:
 
 
 def merge_copies(lines: Tensor) -> tuple[Tensor, Array]:
-    """For lines with NaN in their holes: those lines, once copies have filled each other's holes,
-    and the index of each one's first copy. Copies agree wherever both have a value."""
+    """For lines with NaN for missing entries. Copies agree wherever both have a value. Returns the
+    lines, once copies have filled each other's gaps, and the index of each one's first copy."""
     present, first = ~lines.isnan(), np.arange(len(lines))
     Z = (lines - lines.real.nanmedian(0).values).nan_to_num()
     own = squares(Z) @ present.double().T

@@ -1,6 +1,6 @@
 """A long matrix, in passes over blocks of rows.
 
-It is condensed to a small stand-in, which goes through the usual pipeline, and the answer is
+It is compressed by QR to a small stand-in, which goes through the usual pipeline, and the answer is
 carried back as one linear map. That covers all noise that is alike in every row. Levels that are
 known for each row, or follow from its counts, are divided out before it is condensed.
 """
@@ -149,7 +149,7 @@ def _restored(plain: Condensed, found: Long, mean_dim: int | None) -> Array:
 def _rows_differ(found: Long, count: int, group: Any) -> bool:
     """Whether the residual's rows differ in level or resemble their neighbours.
 
-    With a clear gap, a sample of blocks and the loudest rows will do.
+    With a clear gap, a sample of blocks and the largest rows will do.
     """
     blocks, seen, solution, condensed = found.blocks, found.seen, found.solution, found.condensed
     d, rank, spans = blocks.matrix.shape[1], solution.fit.rank, blocks.spans()

@@ -16,7 +16,8 @@ Model = Callable[[Tensor], Tensor]  # from a sample covariance to a better one
 
 
 class Filled(NamedTuple):
-    """A matrix with its holes' expected values, and with one fixed draw from their law."""
+    """A matrix with its missing entries' expected values, and with one fixed draw from their
+    law."""
 
     expected: Tensor
     drawn: Tensor
@@ -24,10 +25,10 @@ class Filled(NamedTuple):
 
 
 def fill(X: Tensor, center: bool = True, model: Model | None = None) -> Filled:
-    """For (samples, features) on the host, with NaN in the holes.
+    """For (samples, features) on the CPU, with NaN for missing entries.
 
-    The holes are predicted from the `model`'s covariance, or else from a correlation matrix that is
-    shrunk linearly, as far as its own sampling noise calls for.
+    The missing entries are predicted from the `model`'s covariance, or else from a correlation
+    matrix that is shrunk linearly, as far as its own sampling noise calls for.
     """
     holes = X.isnan()
     counts = (~holes).sum(0)
@@ -65,8 +66,8 @@ def fill(X: Tensor, center: bool = True, model: Model | None = None) -> Filled:
 def _given_the_rest(Z: Tensor, holes: Tensor, precision: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """The expected rows, drawn rows, and the sum of the rows' conditional covariances.
 
-    For holes h, the covariance is ``P_hh^-1`` and the mean ``-P_hh^-1 P_ho z_o``. Rows are taken
-    in groups with about as many holes, padded to one size.
+    For missing entries h, the covariance is ``P_hh^-1`` and the mean ``-P_hh^-1 P_ho z_o``. Rows
+    are taken in groups with about as many missing entries, padded to one size.
     """
     p, Z = Z.shape[1], torch.where(holes, 0, Z)
     pull = torch.nn.functional.pad(-(Z @ precision.mT), (0, 1))

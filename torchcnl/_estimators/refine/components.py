@@ -72,11 +72,13 @@ def change(
 def _seen(
     own: _Vectors, other: _Vectors, better: Tensor, echo: Tensor, rest: Tensor
 ) -> tuple[Array, Tensor]:
-    """The matrix times the other side's `better` vectors, with noise of variance 1; and the part
-    of those that the residual was multiplied by.
+    """One turn's input: the matrix times the other side's `better` vectors, scaled so that its
+    noise has variance 1. Also returns the part of those vectors that the residual was multiplied
+    by.
 
-    What they gained is orthogonal to the singular vectors, so the residual times it is a second
-    look. Onsager's correction takes out the `echo` of this side's last turn.
+    What denoising added to them is orthogonal to the singular vectors, so the residual times it is
+    new information. `echo` is Onsager's correction, which removes the noise that comes back from
+    this side's own last turn.
     """
     plain = other.overlap * other.length
     gain = (better - other.unit * (other.unit.conj() * better).sum(0)) * torch.from_numpy(plain)

@@ -19,7 +19,7 @@ _LONG, _STRIDE = 1024, 7  # along a side so long, the window moves in steps of s
 
 
 def refine(problem: Problem) -> tuple[Problem, Undo]:
-    """The step. Each matrix is refined on the host, by itself."""
+    """A step of the pipeline. Each matrix is refined on the CPU, by itself."""
     if not problem.refine:
         return problem, unchanged
 
@@ -48,7 +48,7 @@ def _whitening(solution: Solution, shape: tuple[int, ...]) -> Whitening:
 
 
 def refined(Y: Tensor, clean: Tensor, rank: int, whitening: Whitening, noise_std: float) -> Tensor:
-    """For one matrix, with NaN in any holes, and its `clean` copy of this `rank`."""
+    """For one matrix, with NaN for missing entries, and its `clean` copy of this `rank`."""
     sides = whitening.rows, whitening.columns
     variances = [side.variances(size).mean() for side, size in zip(sides, Y.shape, strict=True)]
     unit = noise_std / float(np.sqrt(np.prod(variances)))

@@ -18,10 +18,11 @@ from . import smoothers
 _STEP = 0.02  # of the probe. Its power biases the divergence by the square of this.
 # A smoother that changes only a few entries has a divergence that is mostly chance.
 _RIDGE = 10.0
-# Neighbouring vectors have like structure, and lend each other this weight.
+# Vectors of neighbouring rank have similar structure, so each one's weights are fitted with these
+# shares of its neighbours' evidence.
 _NEIGHBOURS = np.array([0.4, 0.4, 1, 0.4, 0.4])
-# James and Stein's price for each weight, which is 1 for an exact divergence; and the variance that
-# the probe adds.
+# The weights are shrunk as by James and Stein. The first is what each must gain, which would be 1
+# for an exact divergence; the second is the variance that the random probe adds.
 _PRICE, _PROBE = 2.0, 0.3
 
 
@@ -49,7 +50,8 @@ def correction(x: Array, signal: Array, side: Side) -> Tensor:
             *smoothers.by_neighbours(both, noise, signal),
         ]
     )
-    # Each entry's error counts in units of its own noise, so that small lines are not given up.
+    # Each entry's error counts in units of its own noise, so that rows in small units are not
+    # neglected.
     found, x, probe = np.divide(found, std, out=found), x / std, probe / std
     # No smoother amplifies the noise; a probe that says so has met an unstable point.
     divergence = np.minimum(_inner(found[:, 1] - found[:, 0], probe) / _STEP, _inner(probe, probe))

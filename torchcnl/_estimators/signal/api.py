@@ -47,8 +47,8 @@ def estimate_signal(
         noise: ``"white"``; ``"levels"``, which differ between rows or columns; ``"correlated"``
             along either axis, with levels too; ``"poisson"``, for raw counts; or ``"binomial"``,
             for counts out of a fixed number, such as genotypes. ``"auto"`` chooses among them.
-        shared_noise: The matrices of a batch have one pattern of noise, as the patches of one
-            image do. It is then fitted to all of them at once.
+        shared_noise: The matrices of a batch have the same noise, as the patches of one image do.
+            It is then fitted to all of them at once.
         missing: ``"impute"`` fits the signal to the entries that are not NaN, masked or NA.
         outliers: ``"remove"`` treats single entries that nothing predicts as missing.
         group: A `torch.distributed` process group. `Y` is then this process's shard of the rows,

@@ -1,4 +1,4 @@
-"""The last look at an answer, as the user gets it. Every route ends here."""
+"""The final check of an answer, as the user will get it, however the matrix was read."""
 
 from __future__ import annotations
 
@@ -49,7 +49,7 @@ def against_the_data(
 
 
 def _noisy_share(solution: Solution, group: Any) -> float:
-    """That of the entries outside constant lines, which are all that the level speaks for."""
+    """The share of the entries that are outside constant rows and columns, and so have noise."""
     if solution.rows is None and solution.columns is None:
         return 1.0
     rows, columns = (np.ones(1) if v is None else v**2 for v in (solution.rows, solution.columns))
@@ -58,7 +58,8 @@ def _noisy_share(solution: Solution, group: Any) -> float:
 
 
 def against_its_spectrum(solution: Solution, told: bool, beta: int) -> Solution:
-    """`told` says that the noise was given, so that it needs no floor."""
+    """Adds the flags that follow from the singular values. If the user `told` the noise, no noise
+    floor is needed."""
     fit, size = solution.fit, len(solution.fit.s)
     if fit.crowded and fit.weak:  # the next value is as likely to be signal as the last
         ranks = min(fit.ranks[0], fit.rank - 1), max(fit.ranks[1], fit.rank + 1)

@@ -68,7 +68,7 @@ class Options:
 
 
 def _rows_of_noise(noise_sample: Any, data: Data, missing: str) -> Tensor:
-    """Checked against the `data`, on the host, and without holes."""
+    """Checked against the `data`, on the CPU, and without missing entries."""
     given = inputs.read("noise_sample", noise_sample, dims=2)
     if given.batch or given.shape[1] != data.shape[1] or given.shape[0] < _FEWEST_ROWS:
         raise ValueError(

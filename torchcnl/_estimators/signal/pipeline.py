@@ -18,7 +18,8 @@ def solve(problem: Problem) -> Answer:
 
 
 def _by_groups(problem: Problem) -> Answer:
-    """What is left of a matrix without its constant and repeated lines may be wide again."""
+    """What is left of a matrix without its constant and repeated rows or columns may be wide
+    again."""
     rest = steps.centre, steps.turn, refine
     parts = [
         (members, _through((step, *rest), select.solve, problem.take(members)))

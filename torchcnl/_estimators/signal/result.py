@@ -63,13 +63,14 @@ class SignalEstimate(Plots):
             is white, this and `model` are of the matrix once whitened to the level `noise_std`.
         shape: The matrix's shape.
         warnings: One message for each matrix that is not reliable.
-        model: The fitted module. Its size leaves out lines that were set aside.
+        model: The fitted module. Its size leaves out constant and repeated rows and columns.
         noise: The noise's `kind`, `row_std` and `column_std`.
         numerical_rank: How many singular values are more than rounding errors.
         rank_interval: The ends of a 90% interval, both included. It ends at ``min(shape)`` if the
             signal fades into the noise.
         noise_std_interval: The ends of a 90% interval.
-        under_noise: How many singular values lie under the noise's bulk, and were left out.
+        under_noise: How many singular values are far smaller than noise would be, and were left
+            out.
         outliers: The index of each outlier that was found, as from ``argwhere``.
         outliers_removed: Whether those were taken out, and not counted as signal.
         missing: How many entries were missing.

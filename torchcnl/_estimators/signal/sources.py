@@ -1,7 +1,7 @@
 """From the user's matrix to problems, and from their answers to the result.
 
-A batch in memory goes through in chunks, a long matrix as its condensed stand-in, and the shards of
-a small one are put together. Whatever the source, the answer ends in the same check.
+A batch in memory is solved in chunks. A long matrix is read in blocks and compressed by QR. A small
+one that is spread over processes is gathered in each. Every answer ends in the same check.
 """
 
 from __future__ import annotations
@@ -126,7 +126,8 @@ def _gathered(
 def _in_memory(
     data: Data, template: Problem, missing: Array | None
 ) -> tuple[list[Solution], Tensor | None]:
-    """A batch goes through in chunks that stay in cache. `missing` gets each matrix's holes."""
+    """A batch goes through in chunks that stay in cache. The count of each matrix's missing entries
+    is written to `missing`."""
     batch = math.prod(data.batch)
     step = batch if template.shared else max(1, BLOCK // math.prod(data.shape))
     solutions, clean, hidden = [], None, None if batch > step else True

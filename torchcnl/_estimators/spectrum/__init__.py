@@ -1,1 +1,1 @@
-"""One spectrum under white noise: its rank, noise level, fitted model and shrinkage."""
+"""From the singular values of a matrix with white noise to its rank, noise level and shrinkage."""

@@ -25,9 +25,9 @@ _POOR_MISFIT = 60.0
 # With 50 degrees of freedom, a standard deviation is known to 10%.
 _FEWEST_FREEDOMS = 50
 _LARGEST_DOUBT = 0.2  # the posterior's mean error of the log level: twice that 10%
-# Past half the rank, a floor must show as a heap: as many values just above it must span this many
-# times its own width. More is asked without a gap, and past nine tenths, where a few values can
-# heap up by chance.
+# If over half of the values are signal, the rest count as a noise floor only if they lie closer
+# together than those above: as many values just above must span this many times their range. More
+# is asked if there is no gap, and if under a tenth are left, since a few can be close by chance.
 _HEAP, _CROWDED_HEAP, _SMALL_HEAP = 1.6, 3.0, 4.0
 
 
@@ -79,7 +79,7 @@ def _estimate(
         fit = fitting.fit_values(grid, variance, rank)
         # No other model can gain more than the whole misfit.
         price = _PRICE_PER_VALUE * (not known) * rank
-        # A fitted pattern can open a gap by chance, and the bulk is then too wide for its level.
+        # A fitted whitening can open a gap by chance, and the bulk is then too wide for its level.
         too_wide = (fit.misfit > _POOR_MISFIT) & (rank >= 3) & (noise_std is not None and not known)
         rows = np.flatnonzero((crowded | too_wide) & (fit.misfit + price > _FADING_MARGIN))
         if len(rows):
@@ -95,7 +95,7 @@ def _estimate(
     doubt = np.where(fading, 0, doubt)
     doubts = _doubts(s, p, beta, rank, fit, doubt, crowded, known)
 
-    # Where the level is taken as known, only the edge's own wandering leaves the rank in doubt.
+    # Where the level is taken as known, only the edge's own fluctuation leaves the rank in doubt.
     low, high = (count_above_edge(s, fit.variance, p, beta, level) for level in (0.999, 0.9))
     error = np.zeros(batch)
     if noise_std is None:

@@ -121,10 +121,10 @@ def _bumps(position: Array) -> Array:
 
 
 def unbias(s: Array, p: float, variance: Array, rank: Array) -> Array:
-    """The top `rank` values with the noise's push undone, then zeros.
+    """The top `rank` values with the upward bias from the noise removed, then zeros.
 
     This is the model's pole ``w`` with the data's own G: exact for a value that stands alone, and
-    right to first order in a crowd.
+    right to first order among close ones.
     """
     d, most = s.shape[-1], int(rank.max())
     a = np.zeros_like(s)

@@ -11,8 +11,8 @@ from ..flags import Flag
 
 # In detection thresholds. Under it, a singular value is within a few spacings of the noise's edge.
 WEAK = 1.6
-# Fitted levels swallow the weakest components of a signal that fades, and so open a gap of up to
-# this many thresholds under any.
+# Fitted noise levels absorb the weakest components of a signal that fades, and so leave a false gap
+# of up to this many thresholds. Only a wider gap is evidence.
 CLEAR = 2.2
 _LONG = 12  # rows for each column, from which a column with 30% more variance shows as a component
 
@@ -70,7 +70,7 @@ class SpectrumFit:
 
     @property
     def high(self) -> bool:
-        """Whether the components are as many as a pattern of the noise makes, if it is missed."""
+        """Whether the rank is as high as uneven noise would make it, if that were missed."""
         return 4 * self.rank > len(self.s)
 
     @property

@@ -1,1 +1,2 @@
-"""The stages of a fitted whitening map, and what they are fitted to."""
+"""The parts of a fitted whitening map: a variance for each row or column, a correlation between
+neighbours, and a free covariance."""

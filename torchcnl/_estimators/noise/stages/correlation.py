@@ -1,7 +1,7 @@
 """Noise that is stationary along an axis: a level for each frequency, on a smooth curve.
 
-The cosine transform nearly diagonalises any such correlation, without wrapping the ends around.
-The curve must be smooth, since a mean or a sinusoid is one loud frequency, and is signal.
+The cosine transform nearly diagonalises any such correlation, without wrapping the ends around. The
+curve must be smooth, since a mean or a sinusoid is one strong frequency, and is signal.
 """
 
 from __future__ import annotations
@@ -22,31 +22,35 @@ from .measured import Measured
 # Caps on the cost of a fit; and the fewest frequencies that a curve of several terms can be put on.
 _BINS, _MOST_TERMS, _SHORTEST, _LONGEST_EXACT = 160, 40, 8, 1024
 _RHO = np.tanh(np.linspace(-3, 3.4, 160))  # of a first-order autoregression
-# In chi-squared units: what any correlation must gain (one chance in 3,000), and each further term.
+# In chi-squared units: the gain at which a correlation is accepted (one chance in 3,000), and the
+# gain that each further term must add.
 _ENTRY, _PRICE = 13.0, 4.0
-# A filter leaves a plateau and then a cliff, where an autoregression has a long slope. Beyond the
-# cliff, what is left leaks or is aliased from the pass band, and is no noise of its own. Aliases
-# of any interpolation cross at a quarter of the power.
+# The power spectrum of filtered noise is flat and then drops steeply, where that of an
+# autoregression falls slowly. Beyond the drop, the power has leaked or is aliased from the pass
+# band, and is no independent noise. In order: the depth of such a drop; the power at which the pass
+# band ends, since the aliases of any interpolation cross there; the least share of the band that is
+# flat; and the power that counts as none.
 _CLIFF, _PASS_BAND, _PLATEAU, _EMPTY = 2e-3, 0.25, 0.3, 1e-6
 _SIDE_LOBE = 0.05  # the power that a moving average or a local polynomial fit leaks past its band
 
 
-def _along_rows(transform: Callable[..., Array], Y: Tensor) -> Tensor:
+def _down_columns(transform: Callable[..., Array], Y: Tensor) -> Tensor:
     values, workers = Y.resolve_conj().numpy(), torch.get_num_threads()
     return torch.from_numpy(transform(values, axis=-2, norm="ortho", workers=workers))
 
 
 def cosines(Y: Tensor) -> Tensor:
-    return _along_rows(scipy.fft.dct, Y)
+    return _down_columns(scipy.fft.dct, Y)
 
 
 def from_cosines(Y: Tensor) -> Tensor:
-    return _along_rows(scipy.fft.idct, Y)
+    return _down_columns(scipy.fft.idct, Y)
 
 
 @functools.lru_cache(maxsize=8)
 def _design(size: int) -> tuple[Array, Array, Array, Array]:
-    """The bins' first indices and frequencies, and the log spectra to choose from or add up."""
+    """For bins of frequencies: their first indices, their centres, the log spectra of first-order
+    autoregressions, and the cosine terms that may be added to those."""
     starts = np.unique((size * np.linspace(0, 1, _BINS, endpoint=False) ** 1.5).astype(int))
     starts = np.arange(size) if size <= _BINS else starts
     omega = np.pi * (starts + np.r_[starts[1:], size] - 1) / (2 * size)
@@ -92,7 +96,7 @@ class Correlation:
         return from_cosines(Y * torch.from_numpy(self.std[:, None]))
 
     def diagonal(self) -> Array:
-        """The variance of each line, as this model has it: larger toward the ends."""
+        """The variance of each row or column, as this model has it: larger toward the ends."""
         if self.ends is not None:
             return np.full(len(self.std), np.mean(self.std**2))
         size, power = len(self.std), self.std**2 * self.kept
@@ -103,8 +107,9 @@ class Correlation:
     def fit(cls, measured: Measured, short: bool, filtered: bool = False) -> Correlation | None:
         """A first-order autoregression times a cosine series; None if white noise does as well.
 
-        The axis's ends disturb two directions, which only the `short` side of a matrix shows.
-        If the noise is taken to be `filtered`, a far lower cliff ends its pass band.
+        The cosine transform is not exact at the axis's two ends. That matters, and is corrected,
+        only on the `short` side of a matrix. If the noise is taken to be `filtered`, a smaller drop
+        ends its pass band.
         """
         size = len(measured.value)
         if size < _SHORTEST or not np.isfinite(measured.value).all():
@@ -150,7 +155,7 @@ def _pass_band(value: Array, counts: Array, weight: Array, cliff: float) -> Arra
 def _smooth(
     value: Array, weight: Array, shapes: Array, terms: Array, forced: bool
 ) -> tuple[Array | None, float]:
-    """Weighted least squares on the best of `shapes`, and as many `terms` as pay their price.
+    """Weighted least squares on the best of `shapes`, and as many `terms` as are significant.
 
     Also gives that shape's correlation.
     """

@@ -1,4 +1,4 @@
-"""A noise level for each line."""
+"""A noise level for each row, or for each column."""
 
 from __future__ import annotations
 
@@ -41,8 +41,9 @@ class Levels:
             spread < chdtri(size - 1, FALSE_ALARM) and loudest < -ndtri(FALSE_ALARM / size)
         ):
             return None
-        # Empirical Bayes. A line that the signal seems to own may be merely loud, so it is held
-        # no more loosely than a typical one; and a few loud lines are not held at all.
+        # Empirical Bayes. A row that the signal seems to explain alone may merely be noisy, so it
+        # is shrunk no more than a typical one. A few rows that differ greatly are not shrunk at
+        # all.
         prior = max(spread - size + 1, 1) / weight.sum()
         variance = variance * np.minimum(freedom / np.median(freedom), 1) ** 2
         prior = np.maximum(prior, deviation**2 - 2 * np.log(size) * variance)

@@ -1,4 +1,4 @@
-"""What a residual says about the noise of each line. The noise models are fitted to this."""
+"""The noise variance of each row, as a residual shows it. Columns are handled by transposing."""
 
 from __future__ import annotations
 
@@ -13,13 +13,13 @@ from ...._checks import Array
 from ...linalg import energy
 
 _LONGEST_STEP = 4.0  # in log variance
-# Lines are scored jointly where that is cheap, and the rank's share is large enough to couple them.
+# Rows are updated jointly where that is cheap, and the rank is high enough to couple them.
 _COUPLED_SIZE, _COUPLED_SHARE = 600, 0.12
 
 
 class Measured(NamedTuple):
-    """Each line's log variance, and the variance of that figure. `freedom` is 1 less the line's
-    leverage: at 0 the signal can take any value there, so the line says nothing."""
+    """Each row's log variance, and the variance of that estimate. `freedom` is 1 less the row's
+    leverage. At 0 the signal can fit the row exactly, so it says nothing of its noise."""
 
     value: Array
     variance: Array
@@ -63,8 +63,8 @@ def before_mixing(
 ) -> Measured:
     """The same for levels that act before a dense map `A`, whose inverse is the transpose of `B`.
 
-    Raising the log variance of line j changes the whitened covariance by ``(a b' + b a') / 2``,
-    with a and b their j-th columns.
+    Raising the log variance of row j changes the whitened covariance by ``(a b' + b a') / 2``, with
+    a and b their j-th columns.
     """
     weighted, total = U * torch.from_numpy(dof**0.5)[:, None, None], float(dof.sum())
     seen, taken = (torch.einsum("bik,bjk->ij", M, M.conj()).real / total for M in (R, weighted))

@@ -1,4 +1,5 @@
-"""Any covariance along an axis. Fitting it takes a batch with one pattern, or a sample."""
+"""Any covariance along an axis. Fitting it takes a batch that shares its noise, or a noise
+sample."""
 
 from __future__ import annotations
 
@@ -9,7 +10,8 @@ from torch import Tensor
 
 from ...._checks import Array
 
-# With 20 samples a line, a covariance's own error is the size of `_EXCESS`. The size caps the cost.
+# With 20 samples a dimension, a covariance's own error is the size of `_EXCESS`. The size caps the
+# cost.
 _SAMPLES_PER_LINE, _LARGEST = 20, 1024
 # A free covariance also takes in weak signal that the matrices share. So it must be needed: without
 # it the noise's spectrum has this variance about 1, beyond sampling, and its bulk is
