@@ -111,6 +111,15 @@ def test_mixed_units_do_not_fall_back_to_white_noise():
     assert ranking.best([white, levels], lambda solution: [solution])[0] is levels
 
 
+def test_a_photograph_under_noise_that_is_correlated_along_one_axis():
+    """A fit along both axes passes its tests on this draw, and takes the picture for noise."""
+    A = load_sample_image("china.jpg").mean(-1)[:300, :400]
+    A = (A - A.mean(0)) / (A - A.mean(0)).std()
+    N = autoregressive(300, 0.6) @ np.random.default_rng(10).normal(size=A.shape)
+    (solution,) = select.solve(problem_of((A + 0.7 * N).T)).solutions
+    assert solution.kind == "correlated" and min(solution.smoothness) == 0
+
+
 @pytest.mark.parametrize("name", ["china.jpg", "flower.jpg"])
 @pytest.mark.parametrize("level", [0.05, 0.7])
 def test_a_noisy_photograph_has_white_noise(rng, name, level):

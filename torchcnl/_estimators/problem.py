@@ -153,7 +153,10 @@ class Solution:
 
     @property
     def has_floor(self) -> bool:
-        return self.fit.noise_std > 0 and all(flag.code != Code.NO_FLOOR for flag in self.flags)
+        return self.fit.noise_std > 0 and not self.has(Code.NO_FLOOR)
+
+    def has(self, code: Code) -> bool:
+        return any(flag.code == code for flag in self.flags)
 
     def flagged(self, *flags: Flag | None) -> Solution:
         return replace(self, doubts=(*self.doubts, *filter(None, flags))) if any(flags) else self

@@ -123,7 +123,7 @@ class Candidate:
     def _tested(self, solution: Solution, correlation: float, beta: int) -> Solution:
         fit, size = solution.fit, self.view.s.shape[-1]
         left, alone = size - fit.rank, len(self.level) == 1
-        if fit.flag == flags.WRONG_LEVEL:
+        if solution.has(flags.Code.WRONG_NOISE):  # so far, only a poor fit at this level
             floor = posterior(fit.s[None] / fit.noise_std, fit.p, beta).variance[0] ** 0.5
             if _PLAUSIBLE[0] < floor < _PLAUSIBLE[1]:
                 solution = replace(solution, fit=replace(fit, flag=flags.POOR_FIT))

@@ -35,7 +35,7 @@ class Correlated(NoiseModel):
             # stronger, it may be that of the noise, and is fitted alone.
             rows, columns = fitted.view.whitening.rows, fitted.view.whitening.columns
             weaker, stronger = sorted(tried[-1].smoothness)
-            if 0 < weaker < ALIKE * stronger and tried[-1].flags:
+            if 0 < weaker < ALIKE * stronger:
                 down = tried[-1].smoothness[0] == stronger
                 sides = (rows, Side(columns.levels)) if down else (Side(rows.levels), columns)
                 if fitted := fitting.fit(

@@ -8,6 +8,7 @@ docs/method.md states the rule, under "Choosing the noise model".
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Callable, Iterable
 from typing import TypeVar
@@ -88,9 +89,9 @@ def _margin(solution: Solution, tried: list[Solution]) -> float:
     if not solution.fitted:
         dwarfed = solution.noise_std < _UNITS * max(other.noise_std for other in tried)
         return _MARGIN if dwarfed and not solution.has_floor else 1.0
-    # If one sound fit sees the signal fade into the noise, a gap that another sees is chance.
-    fades = any(flags.FADES in other.flags and not other.rejected for other in tried)
-    if solution.flags or fades:
+    # The fits after this one set out to improve on it. If they see no gap, its own is chance.
+    later = itertools.dropwhile(lambda other: other is not solution, tried)
+    if solution.flags or any(other.has(flags.Code.NO_GAP) for other in later):
         return _MARGIN * math.exp(_SMOOTH * min(solution.smoothness))
     return 1.0 if _is_clear(solution) else math.sqrt(_MARGIN)
 

@@ -164,7 +164,7 @@ def _in_blocks(
     tall = replace(template.transposed(), major=False) if wide else template
     found = long.solve(blocks, tall, group, pipeline.solve)
     loadable &= template.model != "white"
-    if found is None or (loadable and flags.ROWS_DIFFER in found.solution.flags):
+    if found is None or (loadable and found.solution.has(flags.Code.ROWS_DIFFER)):
         return None
     solutions = [found.solution.transposed() if wide else found.solution]
     if wide and template.major:
