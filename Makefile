@@ -3,7 +3,7 @@ BIN := .venv/bin
 export PYTHONPATH := $(CURDIR)
 KERNEL_SOURCES := setup.py $(shell find csrc -type f)
 
-.PHONY: test oldest newest lint wheel demo bench pictures paper clean
+.PHONY: test oldest newest lint wheel docs demo bench pictures paper clean
 
 test: lint .venv/built
 	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -n auto --maxprocesses 4 --dist worksteal
@@ -25,6 +25,11 @@ lint: .venv/installed
 # Builds a wheel from the sdist and runs it outside the checkout.
 wheel: .venv/installed
 	bash .ci/check-wheel
+
+# Any warning, such as of a broken link, is an error. Every page is read afresh, so none is missed.
+docs: .venv/sphinx
+	$(BIN)/sphinx-build -q --fail-on-warning --fresh-env -d build/doctrees docs build/site
+	@echo "Open build/site/index.html"
 
 demo: .venv/built
 ifdef FILE
@@ -49,6 +54,10 @@ clean:
 .venv/installed: requirements-dev.txt
 	$(PYTHON) -m venv .venv
 	$(BIN)/pip install -q -r requirements-dev.txt
+	touch $@
+
+.venv/sphinx: .venv/installed requirements-docs.txt
+	$(BIN)/pip install -q -r requirements-docs.txt
 	touch $@
 
 .venv/rivals: .venv/installed benchmarks/requirements.txt benchmarks/requirements-data.txt
