@@ -160,6 +160,13 @@ def test_a_column_of_rare_events_is_signal(rng, rows):
     np.testing.assert_allclose(denoise(Y)[:12, 0], Y[:12, 0], rtol=0.03)
 
 
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+def test_a_given_level_under_all_singular_values_leaks_no_other_warning(rng):
+    with pytest.warns(ReliabilityWarning):
+        found = estimate_signal(rng.normal(size=(30, 240, 60)), noise_std=0.1)
+    assert (found.rank == 60).all()
+
+
 @pytest.mark.parametrize("level", [0.4, 0.75])
 def test_a_given_level_that_is_too_low_is_flagged(rng, level):
     with pytest.warns(ReliabilityWarning, match="higher noise floor, over which the rank is 3"):

@@ -196,3 +196,10 @@ def test_the_spectra_are_those_of_the_table_as_it_was(rng):
         np.testing.assert_allclose(found.sample_eigenvalues, expected)
         np.testing.assert_allclose(found.model.b.detach(), found.eigenvalues)
         assert found.model is found.model
+
+
+def test_a_random_walk_is_flagged_and_its_steps_are_not(rng):
+    steps = rng.normal(size=(1500, 4)) @ rng.normal(size=(4, 4))
+    with pytest.warns(ReliabilityWarning, match="drift so slowly"):
+        estimate_covariance(steps.cumsum(0))
+    assert estimate_covariance(steps).reliable

@@ -111,10 +111,10 @@ def test_poor_starts(p, d, rank, start):
     assert result.loss < torchcnl.SpectrumLoss(truth)(Y)
 
 
-@pytest.mark.parametrize("top", [5, 20])
-def test_values_that_start_equal_or_beyond_their_bound_part(top):
+@pytest.mark.parametrize(("low", "high"), [(0, 0), (5, 5), (5, 20)])
+def test_values_that_start_equal_or_beyond_their_bound_part(low, high):
     a = torch.cat([torch.linspace(10, 3, 6), torch.zeros(54)]).double()
-    data, start = torchcnl.SPN(120, 60, a, 1.0).sample(), (5 + (top - 5) * torch.rand(8, 60))
+    data, start = torchcnl.SPN(120, 60, a, 1.0).sample(), low + (high - low) * torch.rand(8, 60)
     model = torchcnl.fit(torchcnl.SPN(120, 60, start.double(), 2), data).model
     assert (model.a.sort(descending=True).values[:, :6] - a[:6]).abs().max() < 0.5
 
@@ -135,6 +135,14 @@ def test_models_from_a_matrix_take_the_matrix_or_its_eigenvalues(rng):
         for given in (Y, np.linalg.eigvalsh(np.cov(Y.T)))
     )
     torch.testing.assert_close(first, second, rtol=1e-4, atol=0)
+
+
+def test_a_tensor_gamma_is_a_constant_of_the_batchs_shape(data):
+    model, gamma = torchcnl.SPN(100, 50, torch.rand(2, 50)), torch.full((2,), 0.1).requires_grad_()
+    with pytest.warns(torchcnl.ReliabilityWarning):
+        assert torchcnl.fit(model, data, 3, gamma=gamma).steps == 3 and gamma.grad is None
+    with pytest.raises(ValueError, match="gamma"):
+        torchcnl.fit(model, data.expand(2, -1), 3, gamma=torch.ones(3))
 
 
 def test_adam_is_that_of_torch():

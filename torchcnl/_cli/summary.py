@@ -66,7 +66,7 @@ def _of_signal(result: Any, names: list[str] | None) -> list[str]:
     lines = [f"Rank: {rank}. That many of the {size} components stand out from the noise."]
     if result.major_rank is not None:
         lines += [
-            f"Major rank: {result.major_rank}. That many stand out from all of the variance.",
+            f"Major rank: {result.major_rank}. That many are main factors, by parallel analysis.",
             RANK_ADVICE,
         ]
     if result.noise_std:

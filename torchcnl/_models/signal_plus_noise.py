@@ -210,7 +210,8 @@ def singular_values(eigenvalues: Tensor, p: int) -> Tensor:
     if (eigenvalues < -1e-4 * eigenvalues.amax(-1, keepdim=True)).any():
         raise ValueError(
             f"eigenvalues has a negative value ({float(eigenvalues.min()):.3g}), which Y* Y "
-            "cannot have; CompoundWishart models spectra of any sign"
+            "cannot have. For the matrix Y itself use from_matrix; CompoundWishart models spectra "
+            "of any sign"
         )
     return eigenvalues.clamp_min(0).sqrt()
 

@@ -29,18 +29,23 @@ _REFRESH = 16  # steps between two linearisations of the penalty
 _APART = 0.1  # the most by which equal starting values are moved apart, in their logarithm
 
 
-def _part_ties_(raw: Tensor) -> None:
-    """Equal values get equal gradients and never part, as when several start beyond one bound."""
+def _untied(raw: Tensor, signed: Tensor) -> Tensor:
+    """Equal values get equal gradients and never part, as when several start beyond one bound.
+
+    They are moved down, each by another amount. Those of `a` are reflected at zero.
+    """
     ordered, order = raw.sort()
     after = torch.searchsorted(ordered, ordered, right=True)
     equals_above = after - torch.arange(1, raw.shape[-1] + 1, device=raw.device)
-    raw.scatter_(-1, order, ordered - equals_above * (_APART / raw.shape[-1]))
+    moved = raw.scatter(-1, order, ordered - equals_above * (_APART / raw.shape[-1]))
+    return torch.where(signed > 0, moved.abs(), moved)
 
 
 class ByHand:
     """One vector `raw` holds all parameters, in units of the data's own scale.
 
-    A value is ``exp(raw) - signed * exp(-raw)``: a sinh for `a`, and an exp for sigma and `b`.
+    A value is ``exp(raw) - signed * exp(-raw)``: a sinh for `a`, where `signed` is 1, and an
+    exp for sigma and `b`, where it is 0. `by_raw` is its derivative.
     """
 
     def __init__(
@@ -80,12 +85,13 @@ class ByHand:
         self.raw = self._to_raw(start.to(wide))
         self.free = [parameter.requires_grad for parameter in model.parameters()]
         self.low, self.high = self._limits()
-        _part_ties_(self.raw.clamp_(self.low, self.high)[..., : self.size])
+        spectrum = self.raw.clamp_(self.low, self.high)[..., : self.size]
+        spectrum.copy_(_untied(spectrum, self.signed[..., : self.size]))
         self.raw.clamp_(self.low, self.high)
         self.adam = Adam(self.raw, _MEMORY, _EPSILON)
         self._evaluate()
         self.G: Tensor | None = None
-        self.slope: Tensor | None = None
+        self.penalty_slope: Tensor | None = None
         gamma = (self.nodes.gamma * self.unit)[..., 0]
         l1: float | Tensor = 0.0
         if self.prior is not None:  # the penalty's slope near zero
@@ -99,7 +105,7 @@ class ByHand:
     def _evaluate(self) -> None:
         rising = self.raw.exp()
         falling = self.signed / rising
-        self.values, self.slopes = rising - falling, rising + falling
+        self.values, self.by_raw = rising - falling, rising + falling
 
     def _limits(self) -> tuple[Tensor, Tensor]:
         """`a` stays at or above 0, all under their bounds, and what is frozen where it is."""
@@ -126,27 +132,26 @@ class ByHand:
         problem = Problem(model._kind, model.p, model.d, self.nodes.z, *self._split(values))
         guess = None if model.backend == "reference" else self.G
         self.G, status = _backends.solve(problem, model.backend, False, guess)
-        lack = (self.G * self.nodes.weight).imag  # minus the mass
-        by_mass = (self.mass / lack).add_(1)
+        minus_mass = (self.G * self.nodes.weight).imag
+        by_mass = (self.mass / minus_mass).add_(1)
         if self.prior is not None:
-            if self.slope is None or step % _REFRESH == 0:
-                self.slope, self.weight = self._linearised(-lack)
-            by_mass.addcmul_(self.nodes.spacing, (self.mass + lack) @ self.overlap, value=-2)
+            if self.penalty_slope is None or step % _REFRESH == 0:
+                self.penalty_slope, self.weight = self._linearised(-minus_mass)
+            by_mass.addcmul_(self.nodes.spacing, (self.mass + minus_mass) @ self.overlap, value=-2)
         _, gradient, by_sigma = _backends.backward(
             problem, model.backend, self.G, self.direction * by_mass
         )
-        if self.slope is not None:
+        if self.penalty_slope is not None:
             gradient = torch.cat([gradient, by_sigma[..., None]], -1)
-            gradient = self.slope.addcmul(self.weight, gradient)
-        self.adam.step(gradient.mul_(self.slopes), self.recipe.lr * self.recipe.decay_at(step))
+            gradient = self.penalty_slope.addcmul(self.weight, gradient)
+        self.adam.step(gradient.mul_(self.by_raw), self.recipe.lr * self.recipe.decay_at(step))
         self.raw.clamp_(self.low, self.high)
         self._evaluate()
         model._last.codes = status
-        return self.values, values, lack, status
+        return self.values, values, minus_mass, status
 
     def _linearised(self, mass: Tensor) -> tuple[Tensor, Tensor]:
-        """The penalty's gradient, and the factor by which the misfit's logarithm scales the
-        misfit's."""
+        """The penalty's gradient, and the derivative of the logarithm that the misfit is under."""
         with torch.inference_mode(False), torch.enable_grad():
             values = self.values.clone().requires_grad_()
             (slope,) = torch.autograd.grad(self._cost(values).sum(), values)
@@ -159,11 +164,11 @@ class ByHand:
         return self.prior.cost(values[..., :-1], values[..., -1] * (1 - 1e-6), all(self.free))[0]
 
     def measure(self, traces: Trace) -> dict[str, Tensor]:
-        values, before, lack, status = traces
+        values, before, minus_mass, status = traces
         if self.prior is None:
-            loss = nodes.divergence(self.mass, -lack)
+            loss = nodes.divergence(self.mass, -minus_mass)
         else:
-            misfit = objective.misfit(self.mass, -lack, self.nodes.spacing, self.model.d)
+            misfit = objective.misfit(self.mass, -minus_mass, self.nodes.spacing, self.model.d)
             loss = misfit + self._cost(before)
         return {"loss": loss} | measure(
             self.model, self.recipe, *self._split(values * self.unit), status

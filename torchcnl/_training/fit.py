@@ -45,17 +45,18 @@ def fit(
 ) -> FitResult:
     """Train `model` in place on one observed spectrum ``(..., d)``. Ctrl-C keeps the fit so far.
 
-    By default it descends `SpectrumLoss`, from any start and in any units. With `lr`, `gamma`,
-    `l1`, `batch_size` or `preset`, it is the paper's algorithm on `CauchyNoiseLoss`, and what is
-    left out follows the data's scale. A model that was built without parameters starts from the
-    data. If the result cannot be trusted, `reliable` is false and a warning says why.
+    By default this is Adam on `SpectrumLoss`, from any start and in any units. With `gamma`, `l1`,
+    `batch_size` or `preset`, or with `lr` for a model that is not from ``from_matrix``, it is the
+    paper's algorithm on `CauchyNoiseLoss`; settings that are left out then follow the data's scale.
+    A model that was built without parameters starts from the data. If the result cannot be trusted,
+    `reliable` is false and a warning says why.
     For a rank or a noise level alone, `estimate_signal` is faster and more exact.
 
     Args:
         model: `SignalPlusNoise`, `CompoundWishart`, or any module that is a Cauchy transform.
         eigenvalues: Those of the observed matrix: of ``Y* Y`` for signal plus noise. A model
             from ``from_matrix`` also takes the matrix itself.
-        steps: By default 1,000.
+        steps: By default 1,000, or 400 for a polynomial model.
         lr: Adam's first rate, in the parameters' units. It decays to zero along a cosine.
         gamma: In the eigenvalues' units; by default a tenth of the width of their bulk. For signal
             plus noise, the default instead smooths the singular values, by about sigma / 4.
@@ -102,11 +103,13 @@ def fit(
     if lr is not None:
         _checks.positive("lr", lr)
 
-    papers = gamma, l1, batch_size, preset
-    if all(setting is None for setting in papers) and spectrum_loss.suits(model, eigenvalues, lr):
+    of_the_paper = gamma, l1, batch_size, preset
+    if all(setting is None for setting in of_the_paper) and spectrum_loss.suits(
+        model, eigenvalues, lr
+    ):
         trainer = spectrum_loss.trainer(model, eigenvalues, steps, lr)
     else:
-        trainer = paper.trainer(model, eigenvalues, steps, lr, *papers, generator)
+        trainer = paper.trainer(model, eigenvalues, steps, lr, *of_the_paper, generator)
     run = loop.run(trainer, core, eigenvalues, log_dir, progress, callback)
     result = assemble(model, eigenvalues, trainer.recipe, run)
     if simulations is None or run.interrupted:

@@ -30,7 +30,7 @@ _STEPS, _RATE, _BATCH_SIZE = 1000, 0.02, 256
 # not under the random fluctuation of one value, 1.5 / sqrt(d).
 _ROOT_GAMMA, _WANDERING = 0.25, 1.5
 # sigma = 0 with a = sqrt(eigenvalues) fits any spectrum exactly, so only the L1 term holds sigma.
-# A value at the detection threshold costs this over d, as the loss is a mean over d values.
+# Its weight makes a value at the detection threshold cost _L1 / d, as the loss is a mean over d.
 _L1 = 0.02
 
 
@@ -48,6 +48,8 @@ def trainer(
     """With the arguments of `fit`."""
     if gamma is not None:
         _checks.positive("gamma", gamma)
+    tensors = {name: v.shape for name, v in (("gamma", gamma), ("l1", l1)) if isinstance(v, Tensor)}
+    _checks.broadcast(eigenvalues=eigenvalues.shape[:-1], **tensors)
     if batch_size is None:
         batch_size = 1 if preset else _BATCH_SIZE
     core, model = unwrap(model), without_data_parallel(model)
@@ -76,7 +78,7 @@ def _setting(given: float | Tensor | None, default: float | Tensor, like: Tensor
     value = default if given is None else given
     if not isinstance(value, Tensor):
         return value
-    return value.to(like) if value.dim() else value.item()
+    return value.detach().to(like) if value.dim() else value.item()
 
 
 def _published(model: nn.Module, eigenvalues: Tensor) -> Recipe:

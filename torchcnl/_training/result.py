@@ -37,7 +37,8 @@ class FitResult(Plots):
             ``"iterations"``. Each is a tensor with a row for each step, thinned past 2,000.
         eigenvalues: The data.
         gamma: The smoothing scale that was used.
-        axis: What it smoothed: ``"eigenvalues"`` or ``"singular values"``.
+        axis: What it smoothed: ``"eigenvalues"`` or ``"singular values"``. The argument `gamma` of
+            `fit` always smooths eigenvalues.
         l1: The L1 weight that was used.
         reliable: False if the fit cannot be trusted; `warnings` says why.
         warnings: One message for each spectrum whose fit is not reliable.

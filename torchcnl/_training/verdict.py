@@ -14,7 +14,8 @@ from .._models.signal_plus_noise import SignalPlusNoise
 from .._noise.under import guarded_posterior
 
 # If the model is true, the divergence is about 1 / d^2, and it was under 10 / d^2 for every right
-# fit in the benchmarks. Past the second size, real data departs from any model by more than that.
+# fit in the benchmarks. Past _TRUSTED_SIZE eigenvalues, real data departs from any model by more
+# than that.
 _POOR_FIT, _TRUSTED_SIZE = 30.0, 500
 _OWN_DRAWS, _OWN_MARGIN = 5, 3.0
 _RANK_SLACK, _LEVEL_SLACK = 2, 0.15

@@ -22,15 +22,20 @@ from .moments import scatter_of
 _FEWEST_ROWS, _SHORT = 16, 256
 _NEARLY_INDEPENDENT = 0.85  # of the rows' number
 _LOUD = 0.8  # the share of the power that the strongest frequencies hold
+# Undoing the dependence restores the covariance's shape, but its size still rests on the few strong
+# frequencies. With this many degrees of freedom there, a standard deviation is known to 10%.
+_FEWEST_FREEDOMS = 50
 
 
 class Dependence(NamedTuple):
     """`share` of the rows would be worth as much, if independent. If it can be undone, `rows` are
-    independent, with the same covariance and `freedom` degrees of freedom."""
+    independent, with the same covariance and `freedom` degrees of freedom. If they `drift`, that
+    covariance is known only up to a factor."""
 
     share: float = 1.0
     rows: Tensor | None = None
     freedom: int = 0
+    drift: bool = False
 
 
 def _directions(Z: Tensor) -> float:
@@ -74,7 +79,8 @@ def find(X: Tensor, center: bool) -> Dependence:
         return Dependence()
     if not _alike(rows[int(center) :], spectrum[found.kept][int(center) :]):
         return Dependence(share)
-    return Dependence(share, rows * std * spectrum.mean() ** 0.5, len(rows) - center)
+    drift = beta * share * n * _directions(rows) < _FEWEST_FREEDOMS
+    return Dependence(share, rows * std * spectrum.mean() ** 0.5, len(rows) - center, drift)
 
 
 def _alike(rows: Tensor, power: np.ndarray) -> bool:

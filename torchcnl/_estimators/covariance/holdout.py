@@ -71,8 +71,9 @@ def judge(
     excess = (costs - costs[-1]) / (2 * rows.shape[1])
     means = excess.mean(1)
     at_worst = means + 2 * excess.std(1) / len(rows) ** 0.5
-    # The one-standard-error rule: leave the default only as far as the folds demand. That is no
-    # mixing if the rows look alike. If not, unseen kinds of row are likely, and it is all of it.
+    # The one-standard-error rule: of the shares that tie with the best, take the safest. If the
+    # rows look alike, that is the least. If they differ, new rows may differ more, and it is the
+    # largest.
     errors = (excess - excess[means.argmin()]).std(1) / len(rows) ** 0.5
     best = np.flatnonzero(means <= means.min() + errors)[0 if alike else -1]
     return Verdict(_SHARES[best], at_worst[best] > _WORSE)

@@ -21,6 +21,10 @@ from .moments import scatter_of
 _COMPARABLE = 100.0
 # Dependent rows that stay so are flagged if they are worth fewer samples a column than this.
 _ENOUGH = 4
+_DRIFT = (
+    "the rows drift so slowly that they hardly show the size of the variances; if they are prices "
+    "or running totals, take their differences"
+)
 _UNLIKE_ROWS = (
     "a few rows differ so much from the rest that the estimate may not hold for new ones; more "
     "rows, a logarithm or one estimate for each group of rows would help"
@@ -147,7 +151,8 @@ def _independent(sample: Sample, center: bool) -> tuple[Sample, float, str | Non
     if found.rows is not None and sample.whole:
         rows = found.rows.to(sample.rows.device)
         errors = sample.errors[: len(rows)] * (rows.norm() / sample.rows.norm()).clamp_min(1)
-        return Sample(scatter_of(rows), found.freedom, rows, errors, True), len(rows), None
+        independent = Sample(scatter_of(rows), found.freedom, rows, errors, True)
+        return independent, len(rows), _DRIFT if found.drift else None
     effective = found.share * (sample.freedom + center)
     if found.share == 1 or effective > _ENOUGH * len(sample.scatter):
         return sample, effective, None

@@ -38,7 +38,8 @@ class CovarianceEstimate(Plots):
         shape: The numbers of samples and of features.
         warnings: One message for each matrix that is not reliable.
         model: The fitted module, whose `b` is `eigenvalues`.
-        effective_samples: How many independent rows the rows are worth.
+        effective_samples: How many independent rows the rows are worth, once any autocorrelation
+            that all columns share has been undone.
     """
 
     covariance: Any

@@ -72,11 +72,11 @@ def shrunk(scatter: Array, features: int, live: int, freedom: int, beta: int) ->
     if not found.converged:
         reason = "the fit did not converge"
     if n < np.clip(p, *_FEWEST_SAMPLES):
-        reason = "there are too few samples to tell the spectrum"
+        reason = "there are too few samples to estimate the eigenvalues"
     if len(floor):
         reason = (
             f"the data has no variance in {_checks.plural(len(floor), 'direction')} (constant, "
-            "repeated or dependent columns), so the precision there is only a floor; drop them"
+            "repeated or dependent columns), so the precision there is arbitrary; drop them"
         )
     return Shrunk(np.r_[best, floor], np.r_[found.spectrum, floor], reason)
 

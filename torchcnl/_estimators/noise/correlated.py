@@ -25,7 +25,7 @@ class Correlated(NoiseModel):
         # If a simpler model passed its tests, a correlation can only be hiding in many of its
         # components.
         passed = [solution.fit for solution in tried if not solution.rejected]
-        # Only then was the residual tested for correlation.
+        # otherwise their tests did not look for correlation
         tested = len(problem.Y) == 1 and not problem.extra_rows
         if tested and any(3 * fit.rank <= len(fit.s) for fit in passed):
             return

@@ -89,7 +89,8 @@ def _margin(solution: Solution, tried: list[Solution]) -> float:
     if not solution.fitted:
         dwarfed = solution.noise_std < _UNITS * max(other.noise_std for other in tried)
         return _MARGIN if dwarfed and not solution.has_floor else 1.0
-    # The fits after this one set out to improve on it. If they see no gap, its own is chance.
+    # Later fits refine this one. If one of them finds no gap above the noise, this one's gap is
+    # chance.
     later = itertools.dropwhile(lambda other: other is not solution, tried)
     if solution.flags or any(other.has(flags.Code.NO_GAP) for other in later):
         return _MARGIN * math.exp(_SMOOTH * min(solution.smoothness))

@@ -21,8 +21,8 @@ _RIDGE = 10.0
 # Vectors of neighbouring rank have similar structure, so each one's weights are fitted with these
 # shares of its neighbours' evidence.
 _NEIGHBOURS = np.array([0.4, 0.4, 1, 0.4, 0.4])
-# The weights are shrunk as by James and Stein. The first is what each must gain, which would be 1
-# for an exact divergence; the second is the variance that the random probe adds.
+# The weights are shrunk as by James and Stein. _PRICE is the squared error that each smoother must
+# save, which would be 1 for an exact divergence; _PROBE is the variance that the random probe adds.
 _PRICE, _PROBE = 2.0, 0.3
 
 

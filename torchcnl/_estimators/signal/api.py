@@ -39,7 +39,7 @@ def estimate_signal(
 
     Args:
         Y: A tensor, array, DataFrame or sparse matrix ``(..., m, n)``; real, complex or integer;
-            in any units.
+            in any units. Every column counts as data, so move IDs to a DataFrame's index.
         noise_std: The standard deviation of one entry's noise, if it is known: one number, one for
             each matrix, or a map with as many dimensions as `Y`, such as ``(m, 1)``. For complex
             noise, the root of the mean squared modulus.

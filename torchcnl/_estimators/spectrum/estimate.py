@@ -47,8 +47,8 @@ def estimate(
     fits = [fit for start in range(0, batch, step) for fit in of(slice(start, start + step), d)]
     for i in np.flatnonzero(may_have_some(s)):
         fit, left = fits[i], d - fits[i].rank
-        inside = s[i, -1] ** 2 >= fit.noise_std**2 * lower_edge(p - fit.rank, left, beta)
-        if fit.clear and inside and 4 * left > d:
+        ordinary = fit.clear and 4 * left > d
+        if ordinary and s[i, -1] ** 2 >= fit.noise_std**2 * lower_edge(p - fit.rank, left, beta):
             continue
         if under := count_under_bulk(
             s[i], p, beta, None if noise_std is None else noise_std[i] ** 2
