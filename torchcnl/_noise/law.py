@@ -8,6 +8,8 @@ import numpy as np
 
 from .._checks import Array
 
+# With this many degrees of freedom, a standard deviation is known to 10%.
+FEWEST_FREEDOMS = 50
 # Quantiles of the Tracy-Widom laws.
 TRACY_WIDOM = {
     0.5: {1: -1.2686, 2: -1.8049},

@@ -14,6 +14,7 @@ import torch
 from scipy.special import polygamma
 from torch import Tensor
 
+from ..._noise.law import FEWEST_FREEDOMS
 from ..linalg import energy
 from ..noise.stages.correlation import Correlation, cosines
 from ..noise.stages.measured import Measured
@@ -22,9 +23,6 @@ from .moments import scatter_of
 _FEWEST_ROWS, _SHORT = 16, 256
 _NEARLY_INDEPENDENT = 0.85  # of the rows' number
 _LOUD = 0.8  # the share of the power that the strongest frequencies hold
-# Undoing the dependence restores the covariance's shape, but its size still rests on the few strong
-# frequencies. With this many degrees of freedom there, a standard deviation is known to 10%.
-_FEWEST_FREEDOMS = 50
 
 
 class Dependence(NamedTuple):
@@ -79,7 +77,8 @@ def find(X: Tensor, center: bool) -> Dependence:
         return Dependence()
     if not _alike(rows[int(center) :], spectrum[found.kept][int(center) :]):
         return Dependence(share)
-    drift = beta * share * n * _directions(rows) < _FEWEST_FREEDOMS
+    # Undoing the dependence restores the shape, but the size rests on a few strong frequencies.
+    drift = beta * share * n * _directions(rows) < FEWEST_FREEDOMS
     return Dependence(share, rows * std * spectrum.mean() ** 0.5, len(rows) - center, drift)
 
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..._checks import Array
 from ..._noise.evidence import posterior
-from ..._noise.law import count_above_edge, lower_edge, typical_values
+from ..._noise.law import FEWEST_FREEDOMS, count_above_edge, lower_edge, typical_values
 from ..._noise.under import count_under_bulk, may_have_some
 from .. import flags
 from . import fitting
@@ -22,9 +22,7 @@ _SMALLEST_FIT = 8  # fewer values have no density to fit
 _FADING_MARGIN, _PRICE_PER_VALUE = 2.0, 0.5
 # Under the model a misfit is about half a chi-squared with fewer than 48 degrees of freedom.
 _POOR_MISFIT = 60.0
-# With 50 degrees of freedom, a standard deviation is known to 10%.
-_FEWEST_FREEDOMS = 50
-_LARGEST_DOUBT = 0.2  # the posterior's mean error of the log level: twice that 10%
+_LARGEST_DOUBT = 0.2  # the posterior's mean error of the log level: twice what is allowed
 # If over half of the values are signal, the rest count as a noise floor only if they lie closer
 # together than those above: as many values just above must span this many times their range. More
 # is asked if there is no gap, and if under a tenth are left, since a few can be close by chance.
@@ -196,9 +194,7 @@ def _doubts(
     """The gravest flag of each spectrum."""
     d = s.shape[-1]
     left = d - rank
-    few = (beta * left * (p - rank) < _FEWEST_FREEDOMS) | (
-        left < np.clip(d // 10, 2 + (d >= 10), 5)
-    )
+    few = (beta * left * (p - rank) < FEWEST_FREEDOMS) | (left < np.clip(d // 10, 2 + (d >= 10), 5))
     found: list[flags.Flag | None] = [None] * len(s)
     for raised, flag in (
         (doubt > _LARGEST_DOUBT, flags.TWO_RANKS),
