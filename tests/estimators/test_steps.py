@@ -89,20 +89,16 @@ def test_the_choice():
     white, fitted = contender(1, 1.3, 12, rejected=True), {"kind": "levels", "fitted": True}
     clear = contender(1.02, 4, **fitted)
     assert choose(white, clear, None) == ("levels", False)  # nothing after it is tried
-    assert choose(white, contender(1.1, 1.3, **fitted)) == ("levels", False)
-    assert choose(white, contender(1.1, 1.3, crowded=True, **fitted)) == ("white", True)
+    assert choose(white, contender(1.1, 1.3, 3, **fitted)) == ("levels", False)
+    assert choose(white, contender(1.1, 1.3, 4, **fitted)) == ("white", True)
     assert choose(white, contender(9, 1.3, 14, True, rejected=True, **fitted))[0] == "white"
-    assert choose(white, contender(2, 1.3, rejected=True, **fitted)) == ("levels", False)
-    picture = contender(3, 1.3, kind="correlated", fitted=True, smoothness=(1.0, 1.0))
-    assert choose(white, picture) == ("white", True)
-    assert choose(contender(1, 1.3, 30, rejected=True), picture) == ("correlated", False)
-
-
-def test_a_gap_counts_for_less_if_another_fit_sees_the_signal_fade():
-    white, fitted = contender(1, 1.3, 31, rejected=True), {"fitted": True, "kind": "levels"}
-    gap, fading = contender(1.6, 1.9, 17, **fitted), contender(2, 1.3, 19, True, **fitted)
-    assert ranking.best([white, gap], lambda solution: [solution])[0] is gap
-    assert ranking.best([white, gap, fading], lambda solution: [solution])[0] is white
+    failed = contender(2, 1.3, 3, True, rejected=True, **fitted)
+    assert choose(white, failed) == ("levels", False)
+    smooth = {"kind": "correlated", "fitted": True, "smoothness": (1.0, 1.0)}
+    picture, crowd = contender(3, 2, **smooth), contender(1, 1.3, 30, rejected=True)
+    assert choose(white, picture) == choose(white, failed, picture) == ("white", True)
+    assert choose(crowd, picture) == ("correlated", False)
+    assert choose(crowd, contender(3, 1.3, **smooth)) == ("white", True)
 
 
 def test_mixed_units_do_not_fall_back_to_white_noise():

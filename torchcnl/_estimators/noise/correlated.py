@@ -9,9 +9,11 @@ from ..problem import Problem, Solution
 from . import fitting
 from .candidate import Candidate
 from .model import NoiseModel
-from .ranking import ALIKE
 from .refit import Task
 from .whitening import Lost, Side, Whitening
+
+# Fitted to a photograph, the weaker axis's correlation is over this share of the stronger's.
+_ALIKE = 0.6
 
 
 class Correlated(NoiseModel):
@@ -35,7 +37,7 @@ class Correlated(NoiseModel):
             # stronger, it may be that of the noise, and is fitted alone.
             rows, columns = fitted.view.whitening.rows, fitted.view.whitening.columns
             weaker, stronger = sorted(tried[-1].smoothness)
-            if 0 < weaker < ALIKE * stronger:
+            if 0 < weaker < _ALIKE * stronger:
                 down = tried[-1].smoothness[0] == stronger
                 sides = (rows, Side(columns.levels)) if down else (Side(rows.levels), columns)
                 if fitted := fitting.fit(

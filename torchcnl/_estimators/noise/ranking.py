@@ -8,7 +8,6 @@ docs/method.md states the rule, under "Choosing the noise model".
 
 from __future__ import annotations
 
-import itertools
 import math
 from collections.abc import Callable, Iterable
 from typing import TypeVar
@@ -22,15 +21,11 @@ from ..spectrum.result import CLEAR
 T = TypeVar("T")
 
 # The cost of a model is (rank + _FEW) * margin, since a few components more or less say little.
-# A doubtful model's margin is _MARGIN * exp(_SMOOTH * the weaker of its two axes' correlations).
-# The three were chosen on about 110 real tables under added noise. Their mean squared error changes
-# by at most 7% for values from 2 to 10, from 1.6 to 2.5, and from 4 to 7.
-_FEW, _MARGIN, _SMOOTH = 5, 2.0, 5.0
+# The three were chosen on 130 real tables and pictures under added noise. Their mean squared error
+# changes by at most 7% for values from 2 to 7, from 2 to 2.25, and from 2.5 to 3.
+_FEW, _MARGIN, _TEXTURE = 5, 2.0, 2.75
 # White noise this far under another model's level is only that of the columns in the smallest unit.
 _UNITS = 0.1
-# Fitted to a slightly noisy photograph, both axes' correlations have strengths of 0.35 to 0.75,
-# and the weaker is over ALIKE times the stronger.
-_TEXTURE, ALIKE = 0.3, 0.6
 # Another model's noise variance over ours, outside which the denoised matrix is in doubt too.
 _FAR_APART = (0.1, 2.0)
 
@@ -85,31 +80,27 @@ def _cost(solutions: list[Solution], tried: list[Solution]) -> tuple[bool, float
 
 
 def _margin(solution: Solution, tried: list[Solution]) -> float:
-    """How many times fewer components this model must need than one that is not in doubt."""
+    """How many times fewer components this model must need than one that is not in doubt.
+
+    A fitted model may have absorbed signal, unless a clear gap shows that none lies near its noise.
+    If it has a flag, some does; and the smoother the matrix is along both axes, the more.
+    """
     if not solution.fitted:
         dwarfed = solution.noise_std < _UNITS * max(other.noise_std for other in tried)
         return _MARGIN if dwarfed and not solution.has_floor else 1.0
-    # Later fits refine this one. If one of them finds no gap above the noise, this one's gap is
-    # chance.
-    later = itertools.dropwhile(lambda other: other is not solution, tried)
-    if solution.flags or any(other.has(flags.Code.NO_GAP) for other in later):
-        return _MARGIN * math.exp(_SMOOTH * min(solution.smoothness))
-    return 1.0 if _is_clear(solution) else math.sqrt(_MARGIN)
+    texture = max(min(other.smoothness) for other in tried) if solution.flags else 0.0
+    return 1.0 if _is_clear(solution) else _MARGIN * math.exp(_TEXTURE * texture)
 
 
 def _is_image(solution: Solution, tried: list[Solution]) -> bool:
-    """Whether what a fitted model calls noise is more likely the content of an image.
+    """Whether a correlation along both axes is more likely the signal's, as it is in an image.
 
-    An image is smooth along both axes. Under strong white noise, it leaves that noise a wide floor
-    and passes for a correlation. Under slight noise, every fit to it fails its tests.
+    It counts as noise only if its fit passes its tests and has a gap, and white noise explains
+    little.
     """
     white = tried[0]
-    if white.fitted or not solution.fitted:
-        return False
-    if white.has_floor and 3 * white.fit.rank <= len(white.fit.s):
-        return min(solution.smoothness) > 0
-    strengths = (sorted(other.smoothness) for other in tried)
-    return solution.rejected and any(low > max(_TEXTURE, ALIKE * high) for low, high in strengths)
+    wide_floor = not white.fitted and white.has_floor and 3 * white.fit.rank <= len(white.fit.s)
+    return min(solution.smoothness) > 0 and (solution.rejected or solution.fit.weak or wide_floor)
 
 
 def _rival(ours: Solution, solutions: list[Solution]) -> flags.Flag | None:
