@@ -10,6 +10,7 @@ from dataclasses import dataclass, fields, replace
 from typing import Self
 
 import numpy as np
+import torch
 
 from .._backends.arrays import transform
 from .._backends.equations import EQUATIONS
@@ -60,14 +61,14 @@ class Target(Rows):
         """The residual and the masses' slopes, scaled so that least squares is the scoring step."""
         m = -(G * self.weight).imag
         if self.whiten is not None:
-            return _apply(self.whiten, self.mass - m), self.whiten @ slopes
+            return _apply(self.whiten, self.mass - m), product(self.whiten, slopes)
         scale = np.sqrt(self.strength[:, None] / m)
         return scale * (self.mass - m), scale[..., None] * slopes
 
     def pressure(self, G: Array, residual: Array) -> Array:
         """Minus the misfit's derivative by each mass."""
         if self.whiten is not None:
-            return (residual[:, None] @ self.whiten)[:, 0]
+            return _apply(self.whiten.swapaxes(1, 2), residual)
         return residual * np.sqrt(self.strength[:, None] / -(G * self.weight).imag)
 
 
@@ -108,9 +109,18 @@ class Fit:
         return self.misfit + 0.5 * (self.x**2).sum(-1)
 
 
+# These three avoid NumPy's BLAS. Its threads would spin for 0.1 s after each call, on the cores that
+# torch needs.
 def _apply(matrix: Array, vector: Array) -> Array:
-    """Not by NumPy's BLAS: its threads would then spin for 0.1 s, on the cores that torch needs."""
     return np.einsum("...ij,...j->...i", matrix, vector)
+
+
+def product(first: Array, second: Array) -> Array:
+    return (torch.from_numpy(first) @ torch.from_numpy(second)).numpy()
+
+
+def solve(matrix: Array, columns: Array) -> Array:
+    return torch.linalg.solve(torch.from_numpy(matrix), torch.from_numpy(columns)).numpy()
 
 
 def linearize(target: Target, family: Family, x: Array, G: Array) -> tuple[Array, Array, Array]:
@@ -130,7 +140,7 @@ def linearize(target: Target, family: Family, x: Array, G: Array) -> tuple[Array
     )
     pull = -dG.atom * target.weight
     table *= pull[..., None]
-    slopes = np.ascontiguousarray(table.imag) @ ((eq.power * c * atoms)[..., None] * family.design)
+    slopes = product(table.imag, (eq.power * c * atoms)[..., None] * family.design)
     if family.sigma_design is not None:
         slopes -= (2 * s2 * dG.s2 * target.weight).imag[..., None] * family.sigma_design[:, None]
     if family.count_design is not None:  # compound Wishart: dG/dc_k = G b_k / (J (u - b_k))
@@ -138,7 +148,7 @@ def linearize(target: Target, family: Family, x: Array, G: Array) -> tuple[Array
         slopes += by_count @ family.count_design
     residual, slopes = target.standardize(G, slopes)
     table *= inverse
-    second = (target.pressure(G, residual)[:, None] @ np.ascontiguousarray(table.imag))[:, 0]
+    second = _apply(table.imag.swapaxes(1, 2), target.pressure(G, residual))
     return residual, slopes, np.maximum(-2 * c * (eq.power * atoms) ** 2 * second, 0)
 
 
@@ -164,10 +174,10 @@ def score(target: Target, family: Family, start: Array | None = None) -> Fit:
         here = x[rows]
         residual, slopes, bend = linearize(target, family, here, G[rows])
         transposed = slopes.transpose(0, 2, 1)
-        gradient, fisher = _apply(transposed, residual) - here, transposed @ slopes
-        fisher += family.design.transpose(0, 2, 1) @ (bend[..., None] * family.design)
+        gradient, fisher = _apply(transposed, residual) - here, product(transposed, slopes)
+        fisher += product(family.design.swapaxes(1, 2), bend[..., None] * family.design)
         damped = fisher + (1 + damping[rows, None, None]) * np.eye(size)
-        step = np.linalg.solve(damped, gradient[..., None])[..., 0]
+        step = solve(damped, gradient[..., None])[..., 0]
         before = misfit[rows] + 0.5 * (here**2).sum(-1)
         finished = (gradient * step).sum(-1) / 2 < _NEGLIGIBLE_GAIN + _RELATIVE_GAIN * before
 

@@ -25,6 +25,7 @@ from . import moments, pipeline
 from .moments import Moments
 from .pipeline import Spectra
 from .result import CovarianceEstimate, later
+from .sample import Sample
 
 _RUN = 2048  # rows of a long matrix that are looked at for dependence
 _FEW_VALUES = 10  # with fewer, a column's variance is not known to a factor of 2
@@ -68,9 +69,7 @@ def estimate_covariance(
     estimates, codes = [], gap_codes(data, group)
     for i, scatter in enumerate(found.scatter):
         _require_variance(scatter, f"{data.label(i)}X")
-        sample = pipeline.Sample.of(
-            scatter, samples - center, rows[i], found.mean[i], whole, data.rounding
-        )
+        sample = Sample.of(scatter, samples - center, rows[i], found.mean[i], whole, data.rounding)
         estimate = pipeline.estimate(sample, center, data.dtype)
         code = codes[i]
         reason = code.message if code else doubts[i] or estimate.reason
@@ -96,10 +95,10 @@ def estimate_covariance(
 
 @ignoring_default_device
 def _spectra(
-    each: list[Spectra | Callable[[], Spectra]], form: Data, freedom: int
+    each: list[Callable[[], Spectra]], form: Data, freedom: int
 ) -> tuple[Any, Any, CompoundWishart]:
     """The population's eigenvalues, the sample's and the model, for an argument of this `form`."""
-    fitted, own = zip(*(pair() if callable(pair) else pair for pair in each), strict=True)
+    fitted, own = zip(*(spectra() for spectra in each), strict=True)
     population, features = np.stack(fitted), len(fitted[0])
     observed = np.stack([np.pad(values, (0, features - len(values))) for values in own])
     with torch.inference_mode(False):

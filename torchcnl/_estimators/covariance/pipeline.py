@@ -12,10 +12,10 @@ import torch
 from torch import Tensor
 
 from ..._checks import Array
-from .. import rounding
 from ..linalg import decompose
 from . import dependence, holdout, scales, shrinkage, tails
 from .moments import scatter_of
+from .sample import Sample, Spectrum
 
 # Up to this ratio of the columns' scales, the unscaled spectrum is a density that can be fitted.
 _COMPARABLE = 100.0
@@ -34,48 +34,13 @@ Spectra = tuple[Array, Array]  # the population's eigenvalues, and the sample's
 
 
 @dataclass(frozen=True)
-class Sample:
-    """A scatter matrix with the centred `rows` behind it: all of them, or if not `whole` a run of
-    them. `errors` are those rows' rounding."""
-
-    scatter: Tensor
-    freedom: int
-    rows: Tensor
-    errors: Tensor
-    whole: bool
-
-    @classmethod
-    def of(
-        cls, scatter: Tensor, freedom: int, given: Tensor, mean: Tensor, whole: bool, stored: float
-    ) -> Sample:
-        return cls(scatter, freedom, given - mean, rounding.errors(given, stored), whole)
-
-    def columns(self, index: Tensor) -> Sample:
-        return replace(
-            self,
-            scatter=self.scatter[index][:, index],
-            rows=self.rows[:, index],
-            errors=self.errors[:, index],
-        )
-
-    def spectrum(self, scale: Tensor) -> shrinkage.Spectrum:
-        scatter, rows, errors = self.scatter, self.rows, self.errors
-        if (scale != 1).any():
-            scatter, rows, errors = scatter / scale / scale[:, None], rows / scale, errors / scale
-        if self.whole:
-            return shrinkage.decompose(scatter, self.freedom, rows, errors)
-        relative = float(errors.norm() / rows.norm().clamp_min(1e-300))
-        return shrinkage.decompose(scatter, self.freedom, None, relative)
-
-
-@dataclass(frozen=True)
 class Estimate:
-    """`spectra` are in the table's own units. If the columns were standardised, they take another
-    decomposition and another fit, so they are left as a function."""
+    """`spectra` are in the table's own units. They can take another decomposition and another fit,
+    so they are left as a function."""
 
     covariance: Tensor
     precision: Tensor
-    spectra: Spectra | Callable[[], Spectra]
+    spectra: Callable[[], Spectra]
     effective_samples: float
     reason: str | None
 
@@ -101,10 +66,10 @@ def estimate(sample: Sample, center: bool, dtype: torch.dtype) -> Estimate:
 
     own = spectrum if sample is given else given.spectrum(scale)
     freedoms = sample.freedom, given.freedom
-    spectra: Spectra | Callable[[], Spectra] = found.population, own.values / given.freedom
+    spectra = functools.partial(_as_fitted, found.population, own.values / given.freedom)
     if (scale != 1).any():
         spectra = functools.partial(
-            _spectra, found.population, spectrum, own, scale, freedoms, beta
+            _unscaled, found.population, spectrum, own, scale, freedoms, beta
         )
     V, values, unlike = spectrum.vectors, found.values.copy(), None
     if weights is not None or (sample.whole and holdout.is_due(*unweighted.shape)):
@@ -125,10 +90,14 @@ def estimate(sample: Sample, center: bool, dtype: torch.dtype) -> Estimate:
     return Estimate(covariance, precision, spectra, effective, found.reason or dependent or unlike)
 
 
-def _spectra(
+def _as_fitted(population: Array, observed: Array) -> Spectra:
+    return population, observed
+
+
+def _unscaled(
     population: Array,
-    fitted: shrinkage.Spectrum,
-    own: shrinkage.Spectrum,
+    fitted: Spectrum,
+    own: Spectrum,
     scale: Tensor,
     freedoms: tuple[int, int],
     beta: int,
@@ -150,8 +119,7 @@ def _independent(sample: Sample, center: bool) -> tuple[Sample, float, str | Non
     found = dependence.find(sample.rows.cpu(), center)
     if found.rows is not None and sample.whole:
         rows = found.rows.to(sample.rows.device)
-        errors = sample.errors[: len(rows)] * (rows.norm() / sample.rows.norm()).clamp_min(1)
-        independent = Sample(scatter_of(rows), found.freedom, rows, errors, True)
+        independent = replace(sample, scatter=scatter_of(rows), freedom=found.freedom, rows=rows)
         return independent, len(rows), _DRIFT if found.drift else None
     effective = found.share * (sample.freedom + center)
     if found.share == 1 or effective > _ENOUGH * len(sample.scatter):

@@ -10,12 +10,13 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 
 import numpy as np
+import torch
 from scipy.optimize import brentq
 from scipy.special import ndtr
 
 from ..._backends.arrays import transform
 from ..._checks import Array
-from ..scoring import Family, Fit, Target, linearize, score
+from ..scoring import Family, Fit, Target, linearize, product, score, solve
 from .target import make_target, unbiased_mass, white_gaps, whitening
 
 _BINS = 64
@@ -119,8 +120,8 @@ def estimate_population(values: Array, p: int, n: int, beta: int) -> Population:
 def _evidence(target: Target, family: Family, fit: Fit) -> tuple[float, Array]:
     """Laplace's approximation of the log evidence, and the coefficients' posterior precision."""
     slopes = linearize(target, family, fit.x, fit.G)[1][0]
-    precision = slopes.T @ slopes + np.eye(slopes.shape[1])
-    return float(-fit.objective[0] - np.linalg.slogdet(precision)[1] / 2), precision
+    precision = product(slopes.T, slopes) + np.eye(slopes.shape[1])
+    return float(-fit.objective[0] - torch.from_numpy(precision).logdet().item() / 2), precision
 
 
 def _bin_edges(sample: _Sample) -> Array:
@@ -168,7 +169,7 @@ def _fit_smooth(sample: _Sample) -> tuple[_Candidate, Target]:
     wanted = binned(sample.rough)
     # An atom that starts beyond the smoothing scale of its eigenvalue would not be drawn to it.
     ridge = np.eye(len(group)) / max(p, sample.n)
-    start = np.linalg.solve(design.T @ design + ridge, design.T @ wanted)
+    start = solve(product(design.T, design) + ridge, design.T @ wanted)
 
     fit, amplitude = score(sample.raw, family, start[None]), np.ones(len(group))
     for round_ in range(3):
@@ -194,19 +195,19 @@ def _rescale(
 ) -> tuple[Array, Array]:
     """MacKay's updates on the linearised problem: each column's factor, and a new start."""
     x, design = old[0], family.design[0]
-    fisher = slopes[0].T @ slopes[0]
+    fisher = product(slopes[0].T, slopes[0])
     pull = slopes[0].T @ residual[0] + fisher @ x
     factor, eye = np.ones(len(x)), np.eye(len(x))
     for _ in range(5):
-        covariance = np.linalg.inv(fisher * factor * factor[:, None] + eye)
+        covariance = solve(fisher * factor * factor[:, None] + eye, eye)
         x = covariance @ (factor * pull)
         used = np.bincount(group, 1 - np.diag(covariance))
         ratio = np.sqrt((np.bincount(group, x * x) + 1e-6) / (np.maximum(used, 0) + 1e-6))
         factor = factor * np.where(group == 0, 1, np.clip(ratio, 0.3, 3)[group])
     # The linearisation says nothing about long moves, so the start stays near the old atoms.
-    tether = design.T @ design / _TETHER**2
+    tether = product(design.T, design) / _TETHER**2
     system = (fisher + tether) * factor * factor[:, None] + eye
-    return factor, np.linalg.solve(system, factor * (pull + tether @ old[0]))[None]
+    return factor, solve(system, factor * (pull + tether @ old[0]))[None]
 
 
 def _fit_clusters(sample: _Sample, target: Target, log_b: Array) -> list[_Candidate]:

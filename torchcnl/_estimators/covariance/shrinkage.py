@@ -1,4 +1,4 @@
-"""From one scatter matrix to its spectrum, shrunk, and back to a definite matrix."""
+"""From a sample's spectrum to a shrunk one, and back to a definite matrix."""
 
 from __future__ import annotations
 
@@ -10,8 +10,6 @@ from torch import Tensor
 
 from ... import _checks
 from ..._checks import Array
-from .. import rounding
-from ..linalg import GRAM_LIMIT
 from .population import estimate_population, shrink
 
 # Under the model the misfit is at most about half the number of nodes.
@@ -24,37 +22,10 @@ _FLOOR = 1e-4
 
 
 @dataclass(frozen=True)
-class Spectrum:
-    """The eigenvectors of one scatter matrix, and its eigenvalues above rounding, descending."""
-
-    values: Array
-    vectors: Tensor
-
-
-@dataclass(frozen=True)
 class Shrunk:
     values: Array
     population: Array
     reason: str | None
-
-
-def decompose(
-    scatter: Tensor, freedom: int, rows: Tensor | None, errors: Tensor | float
-) -> Spectrum:
-    """`errors` are the rounding of the entries of `rows`; without them, a relative figure."""
-    squares, V = (part.flip(-1) for part in torch.linalg.eigh(scatter))
-    size, top = len(scatter), float(squares[0])
-    rank = min(size, freedom)
-    rounded = float(errors.norm()) ** 2 if isinstance(errors, Tensor) else errors**2 * top
-    limit = max(GRAM_LIMIT * top, 100 * rounded)
-    if squares[rank - 1] < limit:
-        if rows is None or not isinstance(errors, Tensor):
-            rank = int((squares[:rank] > 1e-3 * limit).sum())
-        else:
-            _, s, Vh = torch.linalg.svd(rows, full_matrices=len(rows) < size)
-            rank = rounding.numerical_rank(rows, s[:rank].cpu().numpy(), errors, max(rows.shape))
-            squares, V = s * s, Vh.mT
-    return Spectrum(squares[:rank].cpu().numpy(), V)
 
 
 def shrunk(scatter: Array, features: int, live: int, freedom: int, beta: int) -> Shrunk:
