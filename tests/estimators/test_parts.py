@@ -158,6 +158,19 @@ def test_refining_under_every_noise(rng, kind):
     assert error(better, A) < 0.6 * error(plain, A)
 
 
+def test_refining_runs_of_rows_that_each_use_few_components(rng):
+    scores = (
+        rng.normal(size=(480, 10)) * np.eye(10)[np.arange(480) // 48] @ orthonormal(rng, 10, 10)
+    )
+    A = scores @ rng.normal(size=(10, 60))
+    Y = A + rng.normal(size=A.shape)
+    runs, mixed = (
+        error(denoise(Y[order], refine=True), A[order])
+        for order in (np.arange(480), rng.permutation(480))
+    )
+    assert runs < 0.8 * mixed
+
+
 def test_refining_spares_columns_in_small_units(rng):
     A, units = structured(rng), 10 ** rng.uniform(-6, 6, 120)
     Y = (A + rng.normal(size=A.shape)) * units

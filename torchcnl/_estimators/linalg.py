@@ -66,6 +66,16 @@ def squares(Y: Tensor) -> Tensor:
     return Y.real**2 + Y.imag**2 if Y.is_complex() else Y * Y
 
 
+def product(first: Array, second: Array) -> Array:
+    """By torch. NumPy's threads would spin for 0.1 s after it, on the cores that torch needs."""
+    return (torch.from_numpy(first) @ torch.from_numpy(second)).numpy()
+
+
+def solve(matrix: Array, columns: Array) -> Array:
+    """By torch, as `product` is."""
+    return torch.linalg.solve(torch.from_numpy(matrix), torch.from_numpy(columns)).numpy()
+
+
 def gram_matrix(Y: Tensor) -> Tensor:
     """``Y* Y``. For a large one, the panels over the diagonal are only copied."""
     d = Y.shape[-1]

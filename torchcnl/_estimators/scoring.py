@@ -10,11 +10,11 @@ from dataclasses import dataclass, fields, replace
 from typing import Self
 
 import numpy as np
-import torch
 
 from .._backends.arrays import transform
 from .._backends.equations import EQUATIONS
 from .._checks import Array
+from .linalg import product, solve
 
 # The objective is a negative log-likelihood: a step that gains less changes no conclusion.
 _NEGLIGIBLE_GAIN = 0.02
@@ -109,18 +109,9 @@ class Fit:
         return self.misfit + 0.5 * (self.x**2).sum(-1)
 
 
-# These three avoid NumPy's BLAS. Its threads would spin for 0.1 s after each call, on the cores that
-# torch needs.
 def _apply(matrix: Array, vector: Array) -> Array:
+    """Not by NumPy's BLAS, for the reason that `product` gives."""
     return np.einsum("...ij,...j->...i", matrix, vector)
-
-
-def product(first: Array, second: Array) -> Array:
-    return (torch.from_numpy(first) @ torch.from_numpy(second)).numpy()
-
-
-def solve(matrix: Array, columns: Array) -> Array:
-    return torch.linalg.solve(torch.from_numpy(matrix), torch.from_numpy(columns)).numpy()
 
 
 def linearize(target: Target, family: Family, x: Array, G: Array) -> tuple[Array, Array, Array]:

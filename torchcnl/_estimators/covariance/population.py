@@ -16,7 +16,8 @@ from scipy.special import ndtr
 
 from ..._backends.arrays import transform
 from ..._checks import Array
-from ..scoring import Family, Fit, Target, linearize, product, score, solve
+from ..linalg import product, solve
+from ..scoring import Family, Fit, Target, linearize, score
 from .target import make_target, unbiased_mass, white_gaps, whitening
 
 _BINS = 64

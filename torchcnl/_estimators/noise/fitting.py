@@ -38,7 +38,8 @@ _RUNAWAY = 14.0  # in log variance: the first estimate is never off by a factor 
 _ISOLATED = 2.5
 _LOUD = 1.25  # the same ratio, at which it exceeds the error of the fit
 _SPIKY = 4.0  # its kurtosis over the others'; a quarter of its entries then hold its energy
-_SETTLED = 0.5  # a change of the map that counts as converged, in standard errors of one level
+# Changes of the map that count as converged, in standard errors of one level.
+_SETTLED, _NEARLY_SETTLED = 0.5, 2.0
 
 
 @dataclass(frozen=True)
@@ -49,6 +50,14 @@ class Fitted:
     rank: Array
     variance: Array
     converged: bool
+
+    @property
+    def has_floor(self) -> bool:
+        return bool(self.rank.min() < self.view.s.shape[-1] - 2)
+
+
+class OutdoneError(Exception):
+    """The residual is plainly correlated, so no fit of levels alone is worth finishing."""
 
 
 def fit(task: Task, start: Whitening | None = None) -> Fitted | None:
@@ -69,13 +78,10 @@ def fit(task: Task, start: Whitening | None = None) -> Fitted | None:
 def _fit(task: Task, start: Whitening | None) -> Fitted | None:
     whitening = start or (Whitening() if task.filtered else refit.balanced(task))
     for _ in range(0 if start else _RIDGE_ROUNDS):
-        whitening, before = (
-            refit.usable(task, refit.by_ridge(task, task.view(whitening, vectors=False))),
-            whitening,
-        )
+        whitening, before = refit.by_ridge(task, task.view(whitening, vectors=False)), whitening
         if task.filtered and whitening.rows.has_band == whitening.columns.has_band:
             return None
-        if refit.distance(task, before, whitening) < 4 * _SETTLED:
+        if refit.distance(task, before, whitening) < _NEARLY_SETTLED:
             break
     if task.rivalled and any(task.correlated) and whitening.kind != "correlated":
         return None
@@ -90,51 +96,43 @@ def _fit(task: Task, start: Whitening | None) -> Fitted | None:
 
 
 def _alternate(task: Task, whitening: Whitening) -> Fitted | None:
-    last, changes, sound, before = None, [np.inf] * 3, None, None
-    for round_ in range(_ROUNDS):
-        view = task.view(whitening)
-        rank, variance = _count(
-            view, task.beta, _SLACK[round_] if round_ < len(_SLACK) else 0, round_ < _ROUGH_ROUNDS
-        )
-        if rank.min() < view.s.shape[-1] - 2:
-            sound = Fitted(view, rank, variance, False)
-        # The last update left no noise floor.
-        elif sound and 2 * sound.rank.max() < view.s.shape[-1]:
+    """None if the rounds leave no noise floor."""
+    rounds: list[Fitted] = []  # the last two, since each holds a copy of the matrices
+    sound, changes = None, [np.inf] * 3
+    for step, slack in enumerate(np.pad(_SLACK, (0, _ROUNDS - len(_SLACK)))):
+        view, late = task.view(whitening), step > len(_SLACK)
+        now = Fitted(view, *_count(view, task.beta, slack, rough=step < _ROUGH_ROUNDS), False)
+        rounds = [*rounds[-1:], now]
+        if now.has_floor:
+            sound = now
+        elif sound and 2 * sound.rank.max() < view.s.shape[-1]:  # the last update went astray
             return sound
-        # Two updates running have left none.
-        elif round_ > len(_SLACK) and not (sound and sound.view is before):
+        elif late and not rounds[0].has_floor:
             return None
-        before = view
-        if (
-            not round_
-            and task.rivalled
-            and not any(task.correlated)
-            and view.residual(rank).correlation() > STRONG
-        ):
-            return None
-        if last is not None and _agree(rank, last):
+        probe = not step and task.rivalled and not any(task.correlated)
+        if probe and view.residual(now.rank).correlation() > STRONG:
+            raise OutdoneError
+        if step and _agree(now.rank, rounds[0].rank):
             # Without a gap, the rank hardly depends on the last digits of the map.
-            fades = round_ > len(_SLACK) and _last(view, rank, variance) < WEAK
+            fades = late and _last(now) < WEAK
             if fades and changes[-1] > changes[-3]:  # and those digits are not converging
                 break
-            if changes[-1] < _SETTLED * (4 if fades else 1):
-                rank, variance = _count(view, task.beta, 0, rough=False)
-                if _agree(rank, last):
-                    return Fitted(view, rank, variance, True)
-        whitening, last = (
-            refit.usable(task, refit.by_residual(task, view, rank, variance, round_ > 6)),
-            rank,
-        )
+            if changes[-1] < (_NEARLY_SETTLED if fades else _SETTLED):
+                now = Fitted(view, *_count(view, task.beta, 0, rough=False), True)
+                if _agree(now.rank, rounds[0].rank):
+                    return now
+                rounds[-1] = now
+        whitening = refit.by_residual(task, view, now.rank, now.variance, step > _ROUGH_ROUNDS)
         changes.append(refit.distance(task, view.whitening, whitening))
-    return Fitted(view, rank, variance, changes[-1] < 4 * _SETTLED)
+    return replace(now, converged=changes[-1] < _NEARLY_SETTLED)
 
 
-def _last(view: View, rank: Array, variance: Array) -> float:
+def _last(fitted: Fitted) -> float:
     """The last component of a single matrix, in detection thresholds."""
-    k, (batch, d) = int(rank[0]), view.s.shape
+    view, k, (batch, d) = fitted.view, int(fitted.rank[0]), fitted.view.s.shape
     if batch > 1 or not k:
         return np.inf
-    clean = unbias(view.s / variance**0.5, view.length, np.ones(1), rank)[0, k - 1]
+    clean = unbias(view.s / fitted.variance**0.5, view.length, np.ones(1), fitted.rank)[0, k - 1]
     return float(clean / max((view.length - k) * (d - k), 1) ** 0.25)
 
 
@@ -152,7 +150,7 @@ def _without_signal_lines(task: Task, fitted: Fitted) -> Fitted:
     view, sides = fitted.view, [fitted.view.whitening.rows, fitted.view.whitening.columns]
     if len(task.Y) > 1:
         return fitted
-    fades, power, changed = _last(view, fitted.rank, fitted.variance) < CLEAR, None, False
+    fades, power, changed = _last(fitted) < CLEAR, None, False
     for axis, side in enumerate(sides):
         if not side.levels:
             continue

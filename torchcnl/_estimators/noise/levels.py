@@ -20,13 +20,16 @@ class Levels(NoiseModel):
     def candidates(
         self, problem: Problem, lost: Lost, tried: list[Solution]
     ) -> Iterator[Candidate]:
-        task = replace(Task.of(problem, lost, tried[0]), rivalled=problem.model == "auto")
+        task = Task.of(problem, lost, tried[0])
         # A short row's variance is poorly measured, and its fit may not converge. So column levels
         # alone are tried first on a very tall matrix, and as a last resort on any other.
         early = task.rows and tried[0].fit.narrow
         if early and (fitted := fitting.fit(replace(task, rows=False))):
             yield Candidate.of_fit(fitted)
-        fitted = fitting.fit(task)
+        try:
+            fitted = fitting.fit(replace(task, rivalled=problem.model == "auto"))
+        except fitting.OutdoneError:
+            return
         if not (fitted or early or tried[0].has_floor) and task.rows:
             fitted = fitting.fit(replace(task, rows=False))
         if fitted and (fitted.view.whitening.rows.levels or not early):

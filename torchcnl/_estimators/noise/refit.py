@@ -62,7 +62,7 @@ class Task:
         return View(self.Y, whitening, self.lost, self.extra_rows, vectors)
 
 
-def usable(task: Task, whitening: Whitening) -> Whitening:
+def _usable(task: Task, rows: Side, columns: Side) -> Whitening:
     """The map without what cannot be estimated: a pass band hardly wider than the directions that
     were projected out, or levels under a filter."""
 
@@ -71,7 +71,7 @@ def usable(task: Task, whitening: Whitening) -> Whitening:
             return Side(side.levels)
         return Side(None, side.correlation) if task.filtered and side.has_band else side
 
-    return Whitening(*map(usable, (whitening.rows, whitening.columns), task.lost))
+    return Whitening(*map(usable, (rows, columns), task.lost))
 
 
 def balanced(task: Task) -> Whitening:
@@ -143,7 +143,7 @@ def by_ridge(task: Task, view: View) -> Whitening:
         if correlation and levels and strength > log_variances(levels, size).std():
             levels = Levels.fit(lines_measured._replace(variance=variance + _ROUGH_LEVELS**2))
         sides.append(Side(levels, correlation))
-    return Whitening(*sides)
+    return _usable(task, *sides)
 
 
 def by_residual(task: Task, view: View, rank: Array, variance: Array, damped: bool) -> Whitening:
@@ -155,7 +155,7 @@ def by_residual(task: Task, view: View, rank: Array, variance: Array, damped: bo
     if task.rows:
         rows = _refit(task, 0, rows, R[:, :, columns.kept], U, dof[1], tails, damped)
     R = R[:, view.whitening.rows.kept].mT
-    return Whitening(rows, _refit(task, 1, columns, R, V.conj(), dof[0], tails, damped))
+    return _usable(task, rows, _refit(task, 1, columns, R, V.conj(), dof[0], tails, damped))
 
 
 def _tails(R: Tensor, beta: int) -> float:

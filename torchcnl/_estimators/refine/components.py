@@ -59,11 +59,14 @@ def change(
     if not used.any():
         return before[0], before[1]
     sides, after = list(map(_Vectors, before, overlaps[:, used])), list(before)
-    echo = torch.zeros_like(before[_TURNS[0]])
-    for axis in _TURNS:
+    echo, structured = torch.zeros_like(before[_TURNS[0]]), False
+    for turn, axis in enumerate(_TURNS):
+        if turn == len(sides) and not structured:  # neither side has anything to pass on
+            break
         own, other = sides[axis], sides[1 - axis]
         x, passed = _seen(own, other, after[1 - axis], echo, rest.mT if axis else rest)
-        after[axis], slope = _denoised(x, own, (whitening.rows, whitening.columns)[axis])
+        after[axis], slope, found = _denoised(x, own, (whitening.rows, whitening.columns)[axis])
+        structured |= found
         echo = passed * torch.from_numpy(slope * own.overlap * own.length)
     left, right = torch.cat([after[0], -before[0]], 1), torch.cat([after[1], before[1]], 1)
     return left * values[used].repeat(2), right
@@ -82,20 +85,20 @@ def _seen(
     """
     plain = other.overlap * other.length
     gain = (better - other.unit * (other.unit.conj() * better).sum(0)) * torch.from_numpy(plain)
-    size, second = energy(gain, 0), rest @ gain.conj() - echo
+    size, second = energy(gain, 0), rest @ gain.conj().to(rest) - echo
     second -= own.unit @ (own.unit.mH @ second)
     first, norm = own.unit.numpy() * (plain * own.length + size), np.sqrt(plain**2 + size)
     return (first + second.numpy()) / norm, gain / torch.from_numpy(norm)
 
 
-def _denoised(x: Array, own: _Vectors, side: Side) -> tuple[Tensor, Array]:
-    """The true vectors' posterior mean, on the scale that the shrunk values assume; and its
-    divergence by `x`."""
+def _denoised(x: Array, own: _Vectors, side: Side) -> tuple[Tensor, Array, bool]:
+    """The true vectors' posterior mean, on the scale that the shrunk values assume; its divergence
+    by `x`; and whether they showed any structure."""
     length = np.linalg.norm(x, axis=0)
     signal = np.maximum(1 - len(x) / length**2, own.overlap / 2)
     extra, scale = vectors.correction(x, signal, side), length * np.sqrt(signal * own.overlap)
     mean = (torch.from_numpy(signal * x) + extra) / torch.from_numpy(scale)
-    return mean, (len(x) * signal - energy(extra, 0)) / scale
+    return mean, (len(x) * signal - energy(extra, 0)) / scale, bool(extra.any())
 
 
 def _overlaps(values: Array, m: int, n: int) -> Array:

@@ -15,6 +15,7 @@ from . import components, smoothers
 # The residual's power is averaged over so many frequencies a side, and must exceed that of noise by
 # so many standard errors, which happens by chance at one place in 4,000.
 _WINDOW, _SIGNIFICANT = 21, 3.5
+_NEGLIGIBLE = 1e-3  # a change, over the squared error that one component has
 _LONG, _STRIDE = 1024, 7  # along a side so long, the window moves in steps of so many
 
 
@@ -30,8 +31,7 @@ def refine(problem: Problem) -> tuple[Problem, Undo]:
             if solution.noise_std and not any(flag.concerns_denoising for flag in solution.flags):
                 kept, whitening = solution.fit.kept, _whitening(solution, Y.shape)
                 count = 0 if kept is None else int(np.count_nonzero(kept))
-                better = refined(Y.cpu(), clean.cpu(), count, whitening, solution.fit.noise_std)
-                clean.copy_(better)
+                clean.copy_(refined(Y.cpu(), clean.cpu(), count, whitening, solution.fit.noise_std))
         return answer
 
     return problem, undo
@@ -48,31 +48,34 @@ def _whitening(solution: Solution, shape: tuple[int, ...]) -> Whitening:
 
 
 def refined(Y: Tensor, clean: Tensor, rank: int, whitening: Whitening, noise_std: float) -> Tensor:
-    """For one matrix, with NaN for missing entries, and its `clean` copy of this `rank`."""
+    """For one matrix, with NaN for missing entries, and its `clean` copy of this `rank`, which
+    is changed in place."""
     sides = whitening.rows, whitening.columns
     variances = [side.variances(size).mean() for side, size in zip(sides, Y.shape, strict=True)]
     unit = noise_std / float(np.sqrt(np.prod(variances)))
     Z = whitening.whiten(clean)
-    rest = torch.sub(whitening.whiten(Y), Z).div_(unit).nan_to_num_()
+    rest = torch.sub(whitening.whiten(Y), Z).div_(unit)
+    rest = rest.to(torch.complex64 if rest.is_complex() else torch.float32).nan_to_num_()
     left, right = components.change(Z, rest, rank, unit, whitening)
-    waves = _waves_in(rest.addmm_(left, right.mT, alpha=-1), whitening)
+    waves = _waves_in(rest.addmm_(left.to(rest), right.mT.to(rest), alpha=-1), whitening)
     left, right = (side.restore(M) for side, M in zip(sides, (left, right), strict=True))
-    clean = clean.addmm(left, right.mT, alpha=unit)
-    return clean if waves is None else clean.add_(whitening.restore(waves), alpha=unit)
+    clean = clean.addmm_(left, right.mT, alpha=unit)
+    return clean if waves is None else clean.add_(whitening.restore(waves.to(Z)), alpha=unit)
 
 
 def _waves_in(R: Tensor, whitening: Whitening) -> Tensor | None:
     """Signal too weak for any singular value can still be smooth. None if nothing shows."""
     axes = [i for i, side in enumerate((whitening.rows, whitening.columns)) if not side.correlation]
-    single = R.to(torch.complex64 if R.is_complex() else torch.float32).numpy()
-    waves = scipy.fft.dctn(single, axes=axes, norm="ortho")  # a correlated side is in waves already
+    transform = {"axes": axes, "norm": "ortho", "workers": torch.get_num_threads()}
+    waves = scipy.fft.dctn(R.numpy(), **transform)  # a correlated side is in waves already
     widths = [min(_WINDOW, size) for size in R.shape]
     margin = 1 + _SIGNIFICANT * (2 / (widths[0] * widths[1])) ** 0.5
     stride, power = _STRIDE if len(R) > _LONG else 1, smoothers.power(waves)
     power = np.pad(power, ((0, -len(R) % stride), (0, 0)), "symmetric")
     power = power.reshape(-1, stride, R.shape[1]).mean(1)
     ratio = smoothers.local_mean(power, widths[0] // stride, widths[1])
-    if ratio.max() <= margin:
+    gain = smoothers.wiener_gain(ratio, margin)
+    if stride * np.sum(gain**2) < _NEGLIGIBLE * sum(R.shape):
         return None
-    waves *= smoothers.wiener_gain(ratio, margin).repeat(stride, 0)[: len(R)]
-    return torch.from_numpy(scipy.fft.idctn(waves, axes=axes, norm="ortho")).to(R.dtype)
+    waves *= gain.repeat(stride, 0)[: len(R)]
+    return torch.from_numpy(scipy.fft.idctn(waves, **transform))

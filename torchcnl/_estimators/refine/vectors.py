@@ -15,6 +15,7 @@ from ..._checks import Array
 from ..noise.whitening import Side
 from . import smoothers
 
+_SINGLE = 300.0  # in noise levels; up to it, single precision resolves the probe's effect
 _STEP = 0.02  # of the probe. Its power biases the divergence by the square of this.
 # A smoother that changes only a few entries has a divergence that is mostly chance.
 _RIDGE = 10.0
@@ -34,38 +35,43 @@ def correction(x: Array, signal: Array, side: Side) -> Tensor:
     """
     size, variances = len(x), side.variances(len(x))
     unit, source = np.sqrt(variances.mean()), np.random.default_rng(0)
-    probe = source.choice([-1.0, 1.0], x.shape).astype(x.dtype)
+    probe = (2 * source.integers(2, size=x.shape, dtype=np.int8) - 1).astype(x.dtype)
     if np.iscomplexobj(x):
         probe *= np.exp(2j * np.pi * source.random(x.shape))
-    x, probe = side.restore(torch.from_numpy(np.stack([x, probe]))).numpy() / unit
+    real = torch.float32 if np.abs(x).max() < _SINGLE else torch.float64
+    both = side.restore(torch.from_numpy(np.stack([x, probe]))).mT / unit
+    x, probe = both.to(real.to_complex() if both.is_complex() else real).contiguous().numpy()
     waves = side.correlation.std**2 if side.correlation else np.ones(size)
-    noise = smoothers.Noise(*((v / v.mean())[:, None] for v in (variances, waves)))
+    noise = smoothers.Noise(*((v / v.mean()).astype(x.real.dtype) for v in (variances, waves)))
 
-    both, std = np.stack([x, x + _STEP * probe]), np.sqrt(noise.entries)
+    copies, std = np.stack([x, x + _STEP * probe]), np.sqrt(noise.entries)
     found = np.stack(
         [
-            *smoothers.by_frequency(both, noise),
-            *smoothers.by_pieces(both, noise),
-            *smoothers.by_size(both, noise),
-            *smoothers.by_neighbours(both, noise, signal),
-        ]
+            *smoothers.by_frequency(copies, noise),
+            *smoothers.by_pieces(copies, noise),
+            *smoothers.by_size(copies, noise),
+            *smoothers.by_neighbours(copies, noise, signal),
+        ],
+        2,
     )
     # Each entry's error counts in units of its own noise, so that rows in small units are not
     # neglected.
-    found, x, probe = np.divide(found, std, out=found), x / std, probe / std
+    (changes, moved), x, probe = np.divide(found, std, out=found), x / std, probe / std
+    whole = _inner(probe[:, None], probe)
     # No smoother amplifies the noise; a probe that says so has met an unstable point.
-    divergence = np.minimum(_inner(found[:, 1] - found[:, 0], probe) / _STEP, _inner(probe, probe))
+    divergence = np.minimum(_inner(np.subtract(moved, changes, out=moved), probe) / _STEP, whole)
     # The right multiple of x itself is known, so only what is orthogonal to it is weighted.
-    along = _inner(found[:, 0], x) / _inner(x, x)
-    changes = (found[:, 0] - along[:, None] * x).transpose(2, 0, 1)
-    gains = (along * _inner(probe, probe) - divergence).T
-    overlaps = (changes.conj() @ changes.swapaxes(1, 2)).real + _RIDGE * np.eye(len(found))
+    along = _inner(changes, x) / _inner(x[:, None], x)
+    changes -= along[..., None] * x[:, None]
+    count, gains = changes.shape[1], along * whole - divergence
+    overlaps = np.einsum("kai,kbi->kab", changes, changes.conj()).real + _RIDGE * np.eye(count)
     overlaps, gains = (convolve1d(M, _NEIGHBOURS, 0, mode="constant") for M in (overlaps, gains))
     weights = np.linalg.solve(overlaps, gains[..., None])[..., 0]
-    gained, chance = (weights * gains).sum(-1), _PRICE * len(found) * (1 - signal + _PROBE)
+    gained, chance = (weights * gains).sum(-1), _PRICE * count * (1 - signal + _PROBE)
     weights *= (1 - chance / np.maximum(gained, chance))[:, None]
-    return side.whiten(torch.from_numpy((weights[:, None] @ changes)[:, 0].T * (std * unit)))
+    mixed = np.einsum("ka,kai->ik", weights.astype(std.dtype), changes) * std[:, None]
+    return side.whiten(torch.from_numpy(mixed).to(both.dtype) * unit)
 
 
-def _inner(first: Array, second: Array) -> Array:
-    return np.einsum("...ik,ik->...k", first, second.conj()).real
+def _inner(each: Array, vectors: Array) -> Array:
+    return np.einsum("kai,ki->ka", each, vectors.conj()).real

@@ -58,6 +58,13 @@ def from_residual(
     return Measured(current + np.clip(step, -_LONGEST_STEP, _LONGEST_STEP), variance, mean)
 
 
+def covariances(R: Tensor, U: Tensor, dof: Array) -> tuple[Tensor, Tensor]:
+    """That of the residual's rows over a batch, and what it would be for white noise."""
+    weighted = U * torch.from_numpy(dof**0.5)[:, None, None]
+    seen, taken = (torch.einsum("bik,bjk->ij", M, M.conj()).real / dof.sum() for M in (R, weighted))
+    return seen, torch.eye(len(seen), dtype=seen.dtype) - taken
+
+
 def before_mixing(
     R: Tensor, U: Tensor, dof: Array, beta: int, current: Array, A: Tensor, B: Tensor
 ) -> Measured:
@@ -66,14 +73,12 @@ def before_mixing(
     Raising the log variance of row j changes the whitened covariance by ``(a b' + b a') / 2``, with
     a and b their j-th columns.
     """
-    weighted, total = U * torch.from_numpy(dof**0.5)[:, None, None], float(dof.sum())
-    seen, taken = (torch.einsum("bik,bjk->ij", M, M.conj()).real / total for M in (R, weighted))
-    Q = torch.eye(len(A), dtype=A.dtype) - taken
+    seen, Q = covariances(R, U, dof)
     score, cross = (A * ((seen - Q) @ B)).sum(0), A.T @ Q @ B
     information = (cross * cross.T + (A.T @ Q @ A) * (B.T @ Q @ B)) / 2
     values, vectors = torch.linalg.eigh(information)  # under a pass band it can be indefinite
     inverse = vectors / (values.clamp_min(0) + 0.03) @ vectors.T
     step = np.clip((inverse @ score).numpy(), -1, 1)
     return Measured(
-        current + step, 2 * inverse.diagonal().numpy() / (beta * total), np.ones(len(step))
+        current + step, 2 * inverse.diagonal().numpy() / (beta * dof.sum()), np.ones(len(step))
     )

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from ...._checks import Array
+from .measured import covariances
 
 # With 20 samples a dimension, a covariance's own error is the size of `_EXCESS`. The size caps the
 # cost.
@@ -42,15 +43,11 @@ class Mixing:
         size, total = R.shape[-2], float(dof.sum())
         if len(R) < 2 or total < _SAMPLES_PER_LINE * size or size > _LARGEST:
             return current
-        eye, weighted = (
-            torch.eye(size, dtype=torch.float64),
-            U * torch.from_numpy(dof**0.5)[:, None, None],
-        )
-        seen, taken = (torch.einsum("bik,bjk->ij", M, M.conj()).real / total for M in (R, weighted))
-        excess = seen - (eye - taken)
+        seen, expected = covariances(R, U, dof)
+        eye, excess = torch.eye(size, dtype=torch.float64), seen - expected
         if current is None and float(excess.square().sum()) / size < _EXCESS + size / total:
             return None
-        inverse = torch.linalg.inv(eye * (1 + _DAMPING) - taken)
+        inverse = torch.linalg.inv(expected + _DAMPING * eye)
         values, vectors = torch.linalg.eigh(eye + inverse @ excess @ inverse)
         root = vectors * values.clamp(0.25, 4).sqrt()
         root = current.restore(root) if current else root
