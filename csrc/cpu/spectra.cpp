@@ -2,6 +2,7 @@
 #include "bindings.h"
 #include "eigen.h"
 #include "extremes.h"
+#include "inertia.h"
 #include "kernels.h"
 #include "penalty.h"
 #include "ranks.h"
@@ -35,6 +36,18 @@ void define_spectra(nb::module_& module) {
         require(has_shape(out, {batch, 4, n}));
         cpu::share_out(batch, cpu::threads_for(batch, threads), [&](int, int64_t i) {
           const cpu::ExtremesJob job{m, n, Y.data() + i * m * n, close, out.data() + i * 4 * n};
+          cpu::dispatch(job, avx2 && cpu::has_avx2());
+        });
+      },
+      unlocked);
+  module.def(
+      "inertia",
+      [](In<double, 3> gram, In<double, 2> total, In<double, 2> shift, Out<int64_t, 1> counts, int threads, bool avx2) {
+        const int64_t batch = counts.shape(0), n = gram.shape(1);
+        require(has_shape(gram, {batch, n, n}) && has_shape(total, {batch, n}) && has_shape(shift, {batch, n}));
+        cpu::share_out(batch, cpu::threads_for(batch, threads), [&](int, int64_t i) {
+          const cpu::InertiaJob job{n, gram.data() + i * n * n, total.data() + i * n, shift.data() + i * n,
+                                    counts.data() + i};
           cpu::dispatch(job, avx2 && cpu::has_avx2());
         });
       },

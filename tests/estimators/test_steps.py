@@ -10,7 +10,7 @@ from sklearn.datasets import load_sample_image
 from torch.testing import assert_close
 
 from benchmarks.noises import autoregressive, levels, low_rank
-from torchcnl._estimators import flags, survey
+from torchcnl._estimators import flags, major, survey
 from torchcnl._estimators.blocks import Blocks
 from torchcnl._estimators.linalg import decompose
 from torchcnl._estimators.noise import outliers, ranking, select
@@ -197,6 +197,13 @@ def test_the_kernels_extremes_are_those_of_torch(rng):
     np.testing.assert_array_equal(survey._extremes(Y), expected)
     column = torch.tensor([3, 99, 1, 88, 2, 40, 30.0], dtype=torch.float64)
     assert survey._extremes(column[None, :, None]).ravel().tolist() == [1, 30, 40, 99]
+
+
+def test_the_kernels_major_rank_is_that_of_torch(rng):
+    Y = np.stack([low_rank(rng, 90, 30, rank, 1) for rank in range(25)])
+    Y = torch.tensor((Y + rng.normal(3, 1, Y.shape)) * np.r_[0, np.geomspace(1e-9, 1e9, 29)])
+    counts = major._of_gram(Y.mT @ Y, Y, False, 90)
+    assert counts.tolist() == major.of_table(Y, 90).tolist() and np.ptp(counts) > 3
 
 
 def test_a_few_leading_vectors_come_without_a_second_decomposition(rng):

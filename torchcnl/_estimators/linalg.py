@@ -18,7 +18,7 @@ GRAM_LIMIT = 1e-11
 # Inside this range, squares and their sums neither overflow nor underflow.
 _SAFE = 1e60
 # Up to this side a matrix stays in cache, and csrc/cpu/eigen.h beats LAPACK's blocked routines.
-_SMALL = 256
+SMALL = 256
 _PANELS = 4
 _FEWEST_VECTORS = 16  # a product with fewer takes as long, since it waits for memory
 _LARGEST_BATCH = 16384  # cuSOLVER's batched eigh is reported to fail past about 32,000
@@ -101,7 +101,7 @@ def eigh(matrices: Tensor, vectors: bool = True) -> tuple[Tensor, Tensor | None]
 def decompose(Y: Tensor, vectors: bool, size: int | None = None) -> Decomposition:
     """`vectors` says that they will be wanted. Only the first `size` values need be accurate."""
     gram = gram_matrix(Y)
-    small = _small(gram) if Y.is_cpu and not Y.is_complex() and Y.shape[-1] <= _SMALL else None
+    small = _small(gram) if Y.is_cpu and not Y.is_complex() and Y.shape[-1] <= SMALL else None
     if small:
         powers, leading = small
     else:

@@ -13,11 +13,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._backends import native
 from .._checks import Array
 from .._noise.law import edge
 from .blocks import Blocks
 from .inputs import subtract_mean
-from .linalg import gram_matrix, squares, unit_of
+from .linalg import SMALL, gram_matrix, squares, unit_of
 from .problem import Answer, Problem
 from .reduce.steps import Undo, unchanged
 
@@ -78,18 +79,29 @@ def _of_gram(gram: Tensor, Y: Tensor, centred: bool, rows: int) -> Array | None:
     variances = _variances(gram) - squares(total)
     if (variances < _CANCELLED * _variances(gram)).any():
         return None
+    small = gram.is_cpu and not gram.is_complex() and gram.shape[-1] <= SMALL
+    if small and (kernel := native.on_host("inertia")):
+        limits = _edge(rows, (variances > 0).sum(1), gram) * variances
+        counts = np.empty(len(gram), np.int64)
+        kernel(*(M.contiguous().numpy() for M in (gram, total, limits)), counts)
+        return counts
     scale = _inverse(variances.sqrt())
     correlations = torch.addcmul(gram, total.conj()[..., None], total[:, None], value=-1)
     correlations.mul_(scale[:, None]).mul_(scale[..., None])
     return _above_edge(correlations, rows, (scale > 0).sum(1))
 
 
+def _edge(rows: int, columns: Tensor, like: Tensor) -> Tensor:
+    """The largest eigenvalue of independent columns' correlations, (batch, 1)."""
+    freedom, beta = max(rows - 1, 1), 2 if like.is_complex() else 1
+    limit = edge(freedom, np.maximum(columns.cpu().numpy(), 1), beta) / freedom
+    return torch.from_numpy(limit[:, None])
+
+
 def _above_edge(correlations: Tensor, rows: int, columns: Tensor) -> Array:
     """By Sylvester's law of inertia, which needs a quarter of the work of the eigenvalues."""
-    freedom, beta = max(rows - 1, 1), 2 if correlations.is_complex() else 1
-    limit = edge(freedom, np.maximum(columns.cpu().numpy(), 1), beta) / freedom
-    shifted = correlations.cpu().to(torch.complex64 if beta == 2 else torch.float32)
-    _variances(shifted).sub_(torch.from_numpy(limit)[:, None])
+    shifted = correlations.cpu().to(torch.complex64 if correlations.is_complex() else torch.float32)
+    _variances(shifted).sub_(_edge(rows, columns, shifted))
     factor, pivots, _ = torch.linalg.ldl_factor_ex(shifted.mT, hermitian=True)
     # A pivot of two rows has one eigenvalue of each sign.
     return (((pivots > 0) & (_variances(factor) > 0)).sum(1) + (pivots < 0).sum(1) // 2).numpy()
