@@ -56,10 +56,6 @@ class Fitted:
         return bool(self.rank.min() < self.view.s.shape[-1] - 2)
 
 
-class OutdoneError(Exception):
-    """The residual is plainly correlated, so no fit of levels alone is worth finishing."""
-
-
 def fit(task: Task, start: Whitening | None = None) -> Fitted | None:
     """None if the noise is white, or if there are only two columns to tell it from a signal."""
     if task.Y.shape[-1] < 3:
@@ -96,7 +92,7 @@ def _fit(task: Task, start: Whitening | None) -> Fitted | None:
 
 
 def _alternate(task: Task, whitening: Whitening) -> Fitted | None:
-    """None if the rounds leave no noise floor."""
+    """None if the rounds leave no noise floor, or levels alone leave a plain correlation."""
     rounds: list[Fitted] = []  # the last two, since each holds a copy of the matrices
     sound, changes = None, [np.inf] * 3
     for step, slack in enumerate(np.pad(_SLACK, (0, _ROUNDS - len(_SLACK)))):
@@ -111,7 +107,7 @@ def _alternate(task: Task, whitening: Whitening) -> Fitted | None:
             return None
         probe = not step and task.rivalled and not any(task.correlated)
         if probe and view.residual(now.rank).correlation() > STRONG:
-            raise OutdoneError
+            return None
         if step and _agree(now.rank, rounds[0].rank):
             # Without a gap, the rank hardly depends on the last digits of the map.
             fades = late and _last(now) < WEAK

@@ -20,17 +20,19 @@ class Levels(NoiseModel):
     def candidates(
         self, problem: Problem, lost: Lost, tried: list[Solution]
     ) -> Iterator[Candidate]:
-        task = Task.of(problem, lost, tried[0])
+        task = replace(Task.of(problem, lost, tried[0]), rivalled=problem.model == "auto")
         # A short row's variance is poorly measured, and its fit may not converge. So column levels
         # alone are tried first on a very tall matrix, and as a last resort on any other.
         early = task.rows and tried[0].fit.narrow
         if early and (fitted := fitting.fit(replace(task, rows=False))):
             yield Candidate.of_fit(fitted)
-        try:
-            fitted = fitting.fit(replace(task, rivalled=problem.model == "auto"))
-        except fitting.OutdoneError:
-            return
-        if not (fitted or early or tried[0].has_floor) and task.rows:
-            fitted = fitting.fit(replace(task, rows=False))
-        if fitted and (fitted.view.whitening.rows.levels or not early):
+        if (fitted := fitting.fit(task)) and (fitted.view.whitening.rows.levels or not early):
             yield Candidate.of_fit(fitted)
+
+    def last_resort(self, problem: Problem, lost: Lost, tried: list[Solution]) -> Candidate | None:
+        task, white = Task.of(problem, lost, tried[0]), tried[0]
+        done = white.fit.narrow or any(solution.kind == self.name for solution in tried)
+        if done or white.has_floor or not task.rows:
+            return None
+        fitted = fitting.fit(replace(task, rows=False))
+        return fitted and Candidate.of_fit(fitted)

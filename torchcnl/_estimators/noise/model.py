@@ -80,3 +80,7 @@ class NoiseModel:
         pattern = self.pattern(Margins.of(problem.raw)) if applies else None
         if pattern and (candidate := Candidate.of_pattern(problem, lost.unless_most(), pattern)):
             yield candidate
+
+    def last_resort(self, problem: Problem, lost: Lost, tried: list[Solution]) -> Candidate | None:
+        """A whitening that is worth its time only if no model has explained the matrix."""
+        return None

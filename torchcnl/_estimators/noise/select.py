@@ -124,15 +124,20 @@ def _choose(white: White, members: list[int], starts: list[Solution]) -> Answer:
         if automatic and not without.rejected()[0] and settles(without.solutions[0]):
             return Answer([replace(starts[0], rejected=False)], None)
 
+    def candidates() -> Iterator[Candidate | None]:
+        models = list(MODELS.values()) if automatic else [MODELS[problem.model]]
+        for model in models:
+            yield from model.candidates(problem, lost, tried)
+        yield from (model.last_resort(problem, lost, tried) for model in models)
+
     def contenders() -> Iterator[Answer]:
         if automatic:
             yield Answer(starts, None)
-        for model in MODELS.values() if automatic else [MODELS[problem.model]]:
-            for candidate in model.candidates(problem, lost, tried):
-                answer = candidate.solve(problem, starts)
-                tried.append(answer.solutions[0])
-                if _is_possible(tried[-1], tried[0], problem):
-                    yield answer
+        for candidate in filter(None, candidates()):
+            answer = candidate.solve(problem, starts)
+            tried.append(answer.solutions[0])
+            if _is_possible(tried[-1], tried[0], problem):
+                yield answer
 
     answer, flag = best(contenders(), lambda contender: contender.solutions)
     answer = answer or Answer(starts, None)
