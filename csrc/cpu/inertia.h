@@ -26,7 +26,7 @@ struct InertiaJob {
         const double* earlier = upper.data() + k * n + i;
         add_multiple(row + i, -earlier[0] * inverse[k], earlier, n - i);
       }
-      inverse[i] = row[i] ? 1 / row[i] : 0;  // a constant column has a row of zeros
+      inverse[i] = row[i] ? 1 / row[i] : 0;  // zero for a constant column; for any other, with chance 0
       *count += row[i] > 0;
     }
   }

@@ -203,3 +203,13 @@ def test_a_random_walk_is_flagged_and_its_steps_are_not(rng):
     with pytest.warns(ReliabilityWarning, match="drift so slowly"):
         estimate_covariance(steps.cumsum(0))
     assert estimate_covariance(steps).reliable
+
+
+def test_a_large_mean_hides_no_small_variance_in_other_columns_of_a_long_matrix(rng):
+    X = rng.normal(size=(80_000, 30))
+    X[:, 0], X[:, 2] = X[:, 0] + 1e5, X[:, 1] + 0.01 * X[:, 2] / 3
+    found = estimate_covariance(X.astype("f4"))
+    assert found.reliable and found.sample_eigenvalues[-1] == pytest.approx(1e-4 / 18, rel=0.05)
+    X[:, 2] = X[:, 0] + X[:, 1]
+    with pytest.warns(ReliabilityWarning, match="no variance in 1 direction"):
+        estimate_covariance(X.astype("f4"))

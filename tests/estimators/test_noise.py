@@ -131,6 +131,14 @@ def test_a_picture_is_not_taken_for_correlated_noise(rng):
     assert estimate_signal(A + 20 * rng.normal(size=A.shape)).noise.kind == "white"
 
 
+@quietly
+@pytest.mark.parametrize(("down", "across"), [(0.5, 0.5), (0.8, 0.3)])
+def test_noise_that_is_correlated_along_both_axes_under_a_weak_component(rng, down, across):
+    A = rng.normal(size=(4, 200, 10)) * np.geomspace(1, 0.04, 10) @ rng.normal(size=(4, 10, 100))
+    N = autoregressive(200, down) @ rng.normal(size=A.shape) @ autoregressive(100, across).T
+    assert np.median(np.mean((denoise(A + N) - A) ** 2, (1, 2))) < 0.1
+
+
 @pytest.mark.parametrize("noise", ["auto", "poisson"])
 def test_counts(rng, noise):
     rate = rng.gamma(0.7, 1, (300, 3)) @ rng.gamma(0.5, 2, (3, 120))

@@ -103,6 +103,18 @@ def test_refining_sparse_vectors(rng, rank):
     assert error(denoise(Y, refine=True), A) < 0.2 * error(denoise(Y), A)
 
 
+def test_sparse_vectors_behind_dense_ones(rng):
+    A = 10 * low_rank(rng, 400, 200, 8) + sparse_signal(rng, 400, 200, 8, 0.05)
+    Y = A + rng.normal(size=A.shape)
+    assert error(denoise(Y, refine=True), A) < 0.8 * error(denoise(Y), A)
+
+
+@pytest.mark.usefixtures("quietly")
+def test_refining_under_a_level_that_is_less_than_rounding(rng):
+    Y = rng.normal(size=(80, 3)) @ rng.normal(size=(3, 40))
+    assert_allclose(denoise(Y, noise_std=1e-60, refine=True), Y, atol=1e-9)
+
+
 def test_sparse_vectors_that_come_mixed(rng):
     """With a tenth not zero, an oracle that knows the other side and the law reaches 0.18."""
     A = np.stack([sparse_signal(rng, 400, 300, 5, 0.1) for _ in range(4)])

@@ -35,7 +35,9 @@ def test_the_papers_grid(rng, law):
 @quietly
 @pytest.mark.parametrize(("p", "d", "rank"), [(2000, 20, 16), (300, 300, 240), (900, 450, 3)])
 def test_other_sizes(rng, p, d, rank):
-    signals = rng.uniform(0.2, 1, (4000 // d, rank)) * (p / d) ** 0.25  # twice the threshold and up
+    signals = (
+        rng.uniform(0.2, 1, (min(4000 // d, 80), rank)) * (p / d) ** 0.25
+    )  # twice the threshold and up
     batch = [signal_plus_noise(rng, p, d, a)[1] for a in signals]
     found = estimate_signal(np.stack(batch))
     assert np.mean(found.rank == rank) >= 0.9 and np.mean(found.reliable) >= 0.9

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -23,13 +24,13 @@ class Spectrum:
 @dataclass(frozen=True)
 class Sample:
     """A scatter matrix with the `rows` behind it, less their `mean`: all of them, or if not `whole`
-    a run of them. `precision` is each column's relative rounding."""
+    a run of them. `roundoff` is each column's relative error."""
 
     scatter: Tensor
     freedom: int
     rows: Tensor
     mean: Tensor
-    precision: Tensor
+    roundoff: Tensor
     whole: bool
 
     @classmethod
@@ -44,24 +45,24 @@ class Sample:
             scatter=self.scatter[index][:, index],
             rows=self.rows[:, index],
             mean=self.mean[index],
-            precision=self.precision[index],
+            roundoff=self.roundoff[index],
         )
 
     def spectrum(self, scale: Tensor) -> Spectrum:
         """Of the columns divided by `scale`."""
         scatter = self.scatter / scale / scale[:, None] if (scale != 1).any() else self.scatter
         values, V = (part.flip(-1) for part in torch.linalg.eigh(scatter))
-        variances, top = scatter.diagonal().real, float(values[0])
-        rank = min(len(scatter), self.freedom)
-        offsets = (self.freedom + 1) * squares(self.mean * self.precision / scale)
-        rounded = float((variances * self.precision**2 + offsets).sum())
-        # Without the rows, their errors are taken to spread over directions as the variance does.
-        share = 1.0 if self.whole else top / float(variances.sum())
-        limit = max(GRAM_LIMIT * top, 100 * rounded * share)
-        if values[rank - 1] < limit and not self.whole:
-            rank = int((values[:rank] > 1e-3 * limit).sum())
-        elif values[rank - 1] < limit:
-            rows, errors = self.rows / scale, (self.rows + self.mean).abs() * self.precision / scale
+        rank, lost = min(len(scatter), self.freedom), GRAM_LIMIT * float(values[0])
+        sizes = scatter.diagonal().real + (self.freedom + 1) * squares(self.mean / scale)
+        rounded = sizes * self.roundoff**2  # a bound on each column's sum of squared errors
+        doubtful = values[rank - 1] < max(lost, 100 * float(rounded.sum()))
+        if doubtful and not self.whole:
+            # Each direction is judged by the errors of its own columns, which are at most a twelfth
+            # of their bound.
+            limits = (rounded @ squares(V) / 4).clamp_min(1e-3 * lost)
+            rank = int(np.flatnonzero((values > limits)[:rank].cpu()).max(initial=0)) + 1
+        elif doubtful:
+            rows, errors = self.rows / scale, (self.rows + self.mean).abs() * self.roundoff / scale
             _, s, Vh = torch.linalg.svd(rows, full_matrices=len(rows) < len(scatter))
             rank = rounding.numerical_rank(rows, s[:rank].cpu().numpy(), errors, max(rows.shape))
             values, V = s * s, Vh.mT

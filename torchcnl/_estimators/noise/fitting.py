@@ -28,6 +28,7 @@ from .view import View
 from .whitening import Lost, Whitening
 
 _RIDGE_ROUNDS, _ROUGH_ROUNDS, _ROUNDS = 3, 6, 14  # a clear signal takes about 2, 3 and 6
+_DAMPED = 7  # the round from which a fit that is still moving takes half steps
 # While the map is rough its errors widen the bulk. These shares of the bulk's half-width are added
 # to the edge in the first rounds; a signal of twice the threshold stands out by 3/4 or more.
 _SLACK = (0.5, 0.25, 0.1)
@@ -93,34 +94,32 @@ def _fit(task: Task, start: Whitening | None) -> Fitted | None:
 
 def _alternate(task: Task, whitening: Whitening) -> Fitted | None:
     """None if the rounds leave no noise floor, or levels alone leave a plain correlation."""
-    rounds: list[Fitted] = []  # the last two, since each holds a copy of the matrices
+    now: Fitted | None = None
     sound, changes = None, [np.inf] * 3
     for step, slack in enumerate(np.pad(_SLACK, (0, _ROUNDS - len(_SLACK)))):
-        view, late = task.view(whitening), step > len(_SLACK)
+        view, before, late = task.view(whitening), now, step > len(_SLACK)
         now = Fitted(view, *_count(view, task.beta, slack, rough=step < _ROUGH_ROUNDS), False)
-        rounds = [*rounds[-1:], now]
         if now.has_floor:
             sound = now
         elif sound and 2 * sound.rank.max() < view.s.shape[-1]:  # the last update went astray
             return sound
-        elif late and not rounds[0].has_floor:
+        elif late and before and not before.has_floor:
             return None
         probe = not step and task.rivalled and not any(task.correlated)
         if probe and view.residual(now.rank).correlation() > STRONG:
             return None
-        if step and _agree(now.rank, rounds[0].rank):
+        if before and _agree(now.rank, before.rank):
             # Without a gap, the rank hardly depends on the last digits of the map.
             fades = late and _last(now) < WEAK
             if fades and changes[-1] > changes[-3]:  # and those digits are not converging
                 break
             if changes[-1] < (_NEARLY_SETTLED if fades else _SETTLED):
                 now = Fitted(view, *_count(view, task.beta, 0, rough=False), True)
-                if _agree(now.rank, rounds[0].rank):
+                if _agree(now.rank, before.rank):
                     return now
-                rounds[-1] = now
-        whitening = refit.by_residual(task, view, now.rank, now.variance, step > _ROUGH_ROUNDS)
+        whitening = refit.by_residual(task, view, now.rank, now.variance, step >= _DAMPED)
         changes.append(refit.distance(task, view.whitening, whitening))
-    return replace(now, converged=changes[-1] < _NEARLY_SETTLED)
+    return now and replace(now, converged=changes[-1] < _NEARLY_SETTLED)
 
 
 def _last(fitted: Fitted) -> float:

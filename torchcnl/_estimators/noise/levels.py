@@ -35,4 +35,4 @@ class Levels(NoiseModel):
         if done or white.has_floor or not task.rows:
             return None
         fitted = fitting.fit(replace(task, rows=False))
-        return fitted and Candidate.of_fit(fitted)
+        return Candidate.of_fit(fitted) if fitted else None

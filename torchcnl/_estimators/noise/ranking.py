@@ -16,7 +16,7 @@ import numpy as np
 
 from .. import flags
 from ..problem import Solution
-from ..spectrum.result import CLEAR
+from ..spectrum.result import CLEAR, WEAK
 
 T = TypeVar("T")
 
@@ -83,24 +83,28 @@ def _margin(solution: Solution, tried: list[Solution]) -> float:
     """How many times fewer components this model must need than one that is not in doubt.
 
     A fitted model may have absorbed signal, unless a clear gap shows that none lies near its noise.
-    If it has a flag, some does; and the smoother the matrix is along both axes, the more.
+    If the fit also has a flag, the margin grows with the matrix's smoothness along both axes, which
+    a fit of the correlation has measured.
     """
     if not solution.fitted:
         dwarfed = solution.noise_std < _UNITS * max(other.noise_std for other in tried)
         return _MARGIN if dwarfed and not solution.has_floor else 1.0
+    if _is_clear(solution):
+        return 1.0
     texture = max(min(other.smoothness) for other in tried) if solution.flags else 0.0
-    return 1.0 if _is_clear(solution) else _MARGIN * math.exp(_TEXTURE * texture)
+    return _MARGIN * math.exp(_TEXTURE * texture)
 
 
 def _is_image(solution: Solution, tried: list[Solution]) -> bool:
     """Whether a correlation along both axes is more likely the signal's, as it is in an image.
 
-    It counts as noise only if its fit passes its tests and has a gap, and white noise explains
-    little.
+    It counts as noise only if white noise explains little, and its own fit passes its tests and has
+    a gap. One weak component under strong ones leaves a gap; more show a signal that fades.
     """
     white = tried[0]
     wide_floor = not white.fitted and white.has_floor and 3 * white.fit.rank <= len(white.fit.s)
-    return min(solution.smoothness) > 0 and (solution.rejected or solution.fit.weak or wide_floor)
+    doubtful = wide_floor or solution.rejected or solution.fit.count_under(WEAK) > 1
+    return min(solution.smoothness) > 0 and doubtful
 
 
 def _rival(ours: Solution, solutions: list[Solution]) -> flags.Flag | None:

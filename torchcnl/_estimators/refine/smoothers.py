@@ -117,19 +117,22 @@ def _of_lower_rank(waves: Array) -> Array:
 
 
 def by_size(x: Array, noise: Noise) -> Iterator[Array]:
-    """For sparse vectors: the posterior mean, if each entry is zero or Gaussian.
-
-    Vectors of similar strength come mixed. The leading ones are parted by varimax, and then the
-    mixing and the share of zeros are fitted in turns.
-    """
+    """For sparse vectors: the posterior mean, if each entry is zero or Gaussian."""
     count, std = min(_ROTATED, x.shape[-1] // 8, x.shape[1]), noise.entries**0.5
     if not count:
         return
     x = x / std
     z = x[0, :count, :: 1 + x.shape[-1] // _FITTED].astype(np.result_type(x, float))
-    if not _has_long_tails(z):
-        return
-    unmix, share, size = _varimax(z), np.full((count, 1), _SHARE), z.shape[-1]
+    found = x * _nonzero(x, _SHARE, _VARIANCE)
+    if _has_long_tails(z):
+        found[:, :count] = _unmixed(x[:, :count], z)
+    yield found * std
+
+
+def _unmixed(x: Array, z: Array) -> Array:
+    """Vectors of similar strength come mixed. They are parted by varimax, and then the mixing and
+    the share of zeros are fitted in turns, to the entries `z`."""
+    unmix, share, size = _varimax(z), np.full((len(z), 1), _SHARE), z.shape[-1]
     for _ in range(_TURNS):
         powers = power(parted := unmix @ z)
         variance = np.maximum(powers.sum(1, keepdims=True) / size - 1, share) / share
@@ -138,14 +141,12 @@ def by_size(x: Array, noise: Noise) -> Iterator[Array]:
         mean, doubt = parted * kept, (kept * (1 + (gain - kept) * powers)).sum(1)
         unmix = (mean @ mean.conj().T + np.diag(doubt)) @ np.linalg.inv(z @ mean.conj().T)
         unmix /= power(unmix).sum(1, keepdims=True) ** 0.5
-    parted, rest = product(unmix.astype(x.dtype), x[:, :count]), x[:, count:]
-    mix = (np.linalg.inv(unmix) * gain.T).astype(x.dtype)
-    leading = product(mix, parted * _nonzero(parted, share, variance))
-    yield np.concatenate([leading, rest * _nonzero(rest, _SHARE, _VARIANCE)], 1) * std
+    parted, mix = product(unmix.astype(x.dtype), x), np.linalg.inv(unmix) * gain.T
+    return product(mix.astype(x.dtype), parted * _nonzero(parted, share, variance))
 
 
 def _has_long_tails(x: Array) -> bool:
-    """Mardia's test, at one standard error, which no rotation of the vectors changes."""
+    """Mardia's test of kurtosis, at one standard error, for vectors that are about orthogonal."""
     (count, size), powers = x.shape, power(x)
     lengths = (powers / powers.mean(1, keepdims=True)).sum(0)
     gaussian = count * (count + (1 if np.iscomplexobj(x) else 2))

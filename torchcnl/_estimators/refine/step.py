@@ -16,6 +16,7 @@ from . import components, smoothers
 # so many standard errors, which happens by chance at one place in 4,000.
 _WINDOW, _SIGNIFICANT = 21, 3.5
 _NEGLIGIBLE = 1e-3  # a change, over the squared error that one component has
+_ROUNDING = 1e-16  # of the largest singular value; less noise cannot show in a residual
 _LONG, _STRIDE = 1024, 7  # along a side so long, the window moves in steps of so many
 
 
@@ -28,7 +29,8 @@ def refine(problem: Problem) -> tuple[Problem, Undo]:
         assert answer.clean is not None
         for Y, clean, solution in zip(problem.Y, answer.clean, answer.solutions, strict=True):
             # It rests on the model of the noise, and would do harm under one that is in doubt.
-            if solution.noise_std and not any(flag.concerns_denoising for flag in solution.flags):
+            noisy = solution.noise_std > _ROUNDING * solution.observed[0]
+            if noisy and not any(flag.concerns_denoising for flag in solution.flags):
                 kept, whitening = solution.fit.kept, _whitening(solution, Y.shape)
                 count = 0 if kept is None else int(np.count_nonzero(kept))
                 clean.copy_(refined(Y.cpu(), clean.cpu(), count, whitening, solution.fit.noise_std))

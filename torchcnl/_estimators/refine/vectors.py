@@ -58,12 +58,14 @@ def correction(x: Array, signal: Array, side: Side) -> Tensor:
     # neglected.
     (changes, moved), x, probe = np.divide(found, std, out=found), x / std, probe / std
     whole = _inner(probe[:, None], probe)
-    # No smoother amplifies the noise; a probe that says so has met an unstable point.
-    divergence = np.minimum(_inner(np.subtract(moved, changes, out=moved), probe) / _STEP, whole)
+    divergence = _inner(np.subtract(moved, changes, out=moved), probe) / _STEP
     # The right multiple of x itself is known, so only what is orthogonal to it is weighted.
     along = _inner(changes, x) / _inner(x[:, None], x)
     changes -= along[..., None] * x[:, None]
-    count, gains = changes.shape[1], along * whole - divergence
+    # A smoother that amplifies the noise is of no use, and too unstable for its probe.
+    stable = divergence <= whole
+    changes[~stable] = 0
+    count, gains = changes.shape[1], (along * whole - divergence) * stable
     overlaps = np.einsum("kai,kbi->kab", changes, changes.conj()).real + _RIDGE * np.eye(count)
     overlaps, gains = (convolve1d(M, _NEIGHBOURS, 0, mode="constant") for M in (overlaps, gains))
     weights = np.linalg.solve(overlaps, gains[..., None])[..., 0]
