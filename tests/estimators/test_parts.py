@@ -188,6 +188,7 @@ def test_refining_spares_columns_in_small_units(rng):
     Y = (A + rng.normal(size=A.shape)) * units
     plain, better = (denoise(Y, refine=r) / units for r in (False, True))
     assert error(better, A) < error(plain, A)
+    assert np.isfinite(denoise(Y * units, noise_std=units[None] ** 2, refine=True)).all()
 
 
 def test_a_long_matrix_is_refined_whole_or_flagged(rng):

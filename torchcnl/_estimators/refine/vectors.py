@@ -15,7 +15,9 @@ from ..._checks import Array
 from ..noise.whitening import Side
 from . import smoothers
 
-_SINGLE = 300.0  # in noise levels; up to it, single precision resolves the probe's effect
+# Single precision resolves the probe's effect up to this ratio of an entry to its noise level, and
+# of one level to another.
+_SINGLE = 300.0
 _STEP = 0.02  # of the probe. Its power biases the divergence by the square of this.
 # A smoother that changes only a few entries has a divergence that is mostly chance.
 _RIDGE = 10.0
@@ -38,7 +40,8 @@ def correction(x: Array, signal: Array, side: Side) -> Tensor:
     probe = (2 * source.integers(2, size=x.shape, dtype=np.int8) - 1).astype(x.dtype)
     if np.iscomplexobj(x):
         probe *= np.exp(2j * np.pi * source.random(x.shape))
-    real = torch.float32 if np.abs(x).max() < _SINGLE else torch.float64
+    single = np.abs(x).max() < _SINGLE and variances.max() < _SINGLE**2 * variances.min()
+    real = torch.float32 if single else torch.float64
     both = side.restore(torch.from_numpy(np.stack([x, probe]))).mT / unit
     x, probe = both.to(real.to_complex() if both.is_complex() else real).contiguous().numpy()
     waves = side.correlation.std**2 if side.correlation else np.ones(size)
