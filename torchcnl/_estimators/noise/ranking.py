@@ -21,8 +21,8 @@ from ..spectrum.result import CLEAR, WEAK
 T = TypeVar("T")
 
 # The cost of a model is (rank + _FEW) * margin, since a few components more or less say little.
-# The three were chosen on over 100 real tables and pictures under added noise. Their mean squared error
-# changes by at most 7% for values from 2 to 7, from 2 to 2.25, and from 2.5 to 3.
+# The three were chosen on over 100 real tables and pictures under added noise. Their mean squared
+# error changes by at most 7% for values from 2 to 7, from 2 to 2.25, and from 2.5 to 3.
 _FEW, _MARGIN, _TEXTURE = 5, 2.0, 2.75
 # White noise this far under another model's level is only that of the columns in the smallest unit.
 _UNITS = 0.1
