@@ -13,7 +13,7 @@ import numpy as np
 import torchcnl
 
 from . import noises, real, rivals
-from .measure import percent, table
+from .measure import percent, table, threads
 from .problems import Array
 
 REPEATS = 4
@@ -50,8 +50,10 @@ def covers(found: torchcnl.SignalEstimate, rank: int, level: float) -> list[bool
 
 
 def timed(job: Callable[[], Array]) -> tuple[Array, float]:
-    start = time.perf_counter()
-    return job(), time.perf_counter() - start
+    """On one thread: NumPy's still spin after making the data, and would slow a second one."""
+    with threads(1):
+        start = time.perf_counter()
+        return job(), time.perf_counter() - start
 
 
 def covered_rows(rng: np.random.Generator) -> Iterator[list[str]]:
