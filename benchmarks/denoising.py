@@ -33,8 +33,7 @@ def cases(rng: np.random.Generator) -> Iterator[tuple[str, list[tuple[Array, Arr
 
 def errors(A: Array, Y: Array) -> list[float]:
     U, s, Vh = np.linalg.svd(Y, full_matrices=False)
-    spectra = [((U.T @ A) * Vh).sum(-1), rivals.optimal_shrinkage(s, len(Y))]
-    spectra += [s * (np.arange(len(s)) < rivals.RANK_RULES[name](s, len(Y))[0]) for name in RULES]
+    spectra = [((U.T @ A) * Vh).sum(-1), *rivals.spectra(s, len(Y), RULES).values()]
     oracle, *others = (((U * values) @ Vh - A) for values in spectra)
     return [float((E**2).sum()) for E in (oracle, torchcnl.denoise(Y) - A, *others)]
 

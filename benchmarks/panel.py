@@ -54,9 +54,7 @@ def by_rivals(Y: Array) -> dict[str, Array]:
     if len(Y) < Y.shape[1]:
         return {name: clean.T for name, clean in by_rivals(Y.T).items()}
     U, s, Vh = np.linalg.svd(Y, full_matrices=False)
-    spectra = {"Gavish-Donoho shrinkage": rivals.optimal_shrinkage(s, len(Y))}
-    for name in ("MP-PCA", "ScreeNOT"):
-        spectra[f"cut at {name}"] = s * (np.arange(len(s)) < rivals.RANK_RULES[name](s, len(Y))[0])
+    spectra = rivals.spectra(s, len(Y), ("MP-PCA", "ScreeNOT"))
     cleans = {name: U * values @ Vh for name, values in spectra.items()}
     return cleans | {"Dyson equalizer": dyson_equalizer(Y)[1]}
 

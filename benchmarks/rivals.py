@@ -5,6 +5,8 @@ A rank rule returns the rank and the noise level of one entry (NaN if it gives n
 
 from __future__ import annotations
 
+from collections.abc import Iterable
+
 import numpy as np
 from optht import optht
 from screenot.ScreeNOT import computeOptThreshold, createPseudoNoise
@@ -64,6 +66,12 @@ RANK_RULES = {
     "ScreeNOT": screenot,
     'PCA("mle")': minka,
 }
+
+
+def spectra(s: Array, p: int, rules: Iterable[str]) -> dict[str, Array]:
+    """The denoised singular values: shrunk, and cut at the rank that each of the `rules` finds."""
+    cuts = {f"cut at {n}": s * (np.arange(len(s)) < RANK_RULES[n](s, p)[0]) for n in rules}
+    return {"Gavish-Donoho shrinkage": optimal_shrinkage(s, p)} | cuts
 
 
 def quadratic_inverse(X: Array) -> Array:
