@@ -191,6 +191,14 @@ def test_refining_spares_columns_in_small_units(rng):
     assert np.isfinite(denoise(Y * units, noise_std=units[None] ** 2, refine=True)).all()
 
 
+def test_a_matrix_without_a_floor_is_not_refined_and_says_so(rng):
+    Y = orthonormal(rng, 200, 60) * 0.9 ** np.arange(60) @ orthonormal(rng, 60, 60)
+    with pytest.warns(ReliabilityWarning, match=r"no noise floor.*refine=True was skipped"):
+        refined = denoise(Y, noise="white", refine=True)
+    with pytest.warns(ReliabilityWarning, match=r"no noise floor(?!.*refine)"):
+        assert_allclose(refined, denoise(Y, noise="white"))
+
+
 def test_a_long_matrix_is_refined_whole_or_flagged(rng):
     Y = structured(rng, 400, 40) + rng.normal(size=(400, 40))
     assert_allclose(hard.in_blocks(denoise, Y, refine=True), denoise(Y, refine=True))

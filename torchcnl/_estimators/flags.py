@@ -44,6 +44,12 @@ def gravest(flags: Iterable[Flag]) -> str | None:
     return min(flags, key=lambda flag: flag.code, default=Flag(Code.NO_GAP, "")).message or None
 
 
+def skipped(doubts: list[Flag]) -> Flag:
+    """The gravest of the doubts that keep a matrix from being refined, which then says so."""
+    code, message = min(doubts, key=lambda flag: flag.code)
+    return Flag(code, f"{message} (refine=True was skipped)")
+
+
 def gap_code(value: float, count: int, where: str) -> Flag:
     return Flag(
         Code.GAP_CODE,

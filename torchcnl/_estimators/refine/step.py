@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 import scipy.fft
 import torch
 from torch import Tensor
 
+from ..flags import skipped
 from ..noise.whitening import Whitening, of_levels
 from ..problem import Answer, Problem, Solution
 from ..reduce.steps import Undo, unchanged
@@ -27,10 +30,12 @@ def refine(problem: Problem) -> tuple[Problem, Undo]:
 
     def undo(answer: Answer) -> Answer:
         assert answer.clean is not None
-        for Y, clean, solution in zip(problem.Y, answer.clean, answer.solutions, strict=True):
+        for i, (Y, clean) in enumerate(zip(problem.Y, answer.clean, strict=True)):
+            solution = answer.solutions[i]
             # It rests on the model of the noise, and would do harm under one that is in doubt.
-            noisy = solution.noise_std > _ROUNDING * solution.observed[0]
-            if noisy and not any(flag.concerns_denoising for flag in solution.flags):
+            if doubts := [flag for flag in solution.flags if flag.concerns_denoising]:
+                answer.solutions[i] = replace(solution, doubts=(skipped(doubts), *solution.doubts))
+            elif solution.noise_std > _ROUNDING * solution.observed[0]:
                 kept, whitening = solution.fit.kept, _whitening(solution, Y.shape)
                 count = 0 if kept is None else int(np.count_nonzero(kept))
                 clean.copy_(refined(Y.cpu(), clean.cpu(), count, whitening, solution.fit.noise_std))

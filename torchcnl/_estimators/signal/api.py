@@ -95,7 +95,7 @@ def denoise(
 
     With `refine`, the singular vectors are denoised too, as far as they are smooth, sparse or
     clustered. That uses the order of the rows and columns, and draws similar rows together.
-    A matrix for which it warns is not refined.
+    If the fit of the noise is in doubt, the matrix is not refined, and the warning says so.
 
     Example:
         >>> rng = np.random.default_rng(0)
