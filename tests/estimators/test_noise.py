@@ -125,6 +125,21 @@ def test_a_signal_without_a_floor_says_so(rng, shape):
         assert not estimate_signal(Y).reliable
 
 
+@pytest.mark.parametrize("last", [1e-4, 1e-6, 1e-12])
+def test_values_that_fall_by_a_steady_factor_are_no_floor(rng, last):
+    Y = orthonormal(rng, 200, 60) * np.geomspace(1, last, 60) @ orthonormal(rng, 60, 60)
+    with pytest.warns(ReliabilityWarning, match="no noise floor was found"):
+        assert not estimate_signal(Y).reliable
+
+
+@pytest.mark.parametrize("width", [0.01, 0.02])
+def test_narrow_peaks_without_noise_are_flagged(width):
+    """Their tails reach 1e-300, and the narrower ones have the singular values of white noise."""
+    Y = np.exp(-(((np.linspace(0, 1, 300)[:, None] - np.linspace(0, 1, 40)) / width) ** 2) / 2)
+    with pytest.warns(ReliabilityWarning):
+        assert np.isfinite(denoise(Y)).all()
+
+
 @quietly
 def test_a_picture_is_not_taken_for_correlated_noise(rng):
     A = load_sample_image("flower.jpg").mean(-1)[::3, ::3]

@@ -82,8 +82,8 @@ def find(Y: Tensor, rounds: int = 12) -> tuple[Tensor, Tensor] | None:
     # Differences of rows have no mean, and medians ignore the outliers.
     for dim in (0, 1):
         size = Y.abs() / scale if dim else (Y[1:] - Y[:-1]).abs()
-        usual = _median(size, dim)
-        usual = torch.where(usual > 0, usual, size.mean(dim, keepdim=True))
+        usual, mean = _median(size, dim), size.mean(dim, keepdim=True)
+        usual = torch.where(usual > torch.finfo(size.dtype).eps * mean, usual, mean)
         if usual.max() > 30 * usual.min():
             scale = scale * torch.where(usual > 0, usual, 1.0)
     # The standard deviations rest on about half of a row, so the ratios follow Student's law.

@@ -142,7 +142,7 @@ def _choose(white: White, members: list[int], starts: list[Solution]) -> Answer:
     answer, flag = best(contenders(), lambda contender: contender.solutions)
     answer = answer or Answer(starts, None)
     solutions = [solution.flagged(flag) for solution in answer.solutions]
-    if single and answer.solutions is starts and starts[0].fit.rank:
+    if single and answer.solutions is starts:
         left = View(problem.Y, Whitening(), lost, 0).residual(np.array([starts[0].fit.rank]))
         solutions = [solutions[0].flagged(residuals.dependence(left.correlation()))]
     if single and solutions[0].fit.rank > 1 and _events_a_column(problem.raw[0]) < _FEWEST_EVENTS:

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..._checks import Array
 from ..._noise.evidence import posterior
-from ..._noise.law import FEWEST_FREEDOMS, count_above_edge, lower_edge, typical_values
+from ..._noise.law import FEWEST_FREEDOMS, count_above_edge, edge, lower_edge, typical_values
 from ..._noise.under import count_under_bulk, may_have_some
 from .. import flags
 from . import fitting
@@ -178,12 +178,17 @@ def _try_fading(
     return Signal(*fields), merged(rank, visible), merged(np.zeros(len(rank), bool), wins)
 
 
-def _lacks_floor(s: Array, rank: Array, crowded: Array) -> Array:
+def _lacks_floor(s: Array, p: int, beta: int, rank: Array, crowded: Array) -> Array:
     """Whether what is called noise is merely the low end of a smooth spectrum."""
     d = s.shape[-1]
     left = np.maximum(d - rank, 1)
     index = np.stack([np.maximum(rank - left, 0), d - left, np.full_like(rank, d - 1)], -1)
-    higher, top, lowest = np.take_along_axis(s, index, -1).T
+    ends = np.take_along_axis(s, index, -1).T
+    # Values that fall by a steady factor always lie closer together than those above. So where
+    # they span a greater ratio than noise can, it is the ratios that are compared.
+    size = p - d + left, left, beta
+    too_wide = ends[1] ** 2 * lower_edge(*size) > ends[2] ** 2 * edge(*size, 0.999)
+    higher, top, lowest = np.where(too_wide, np.log(ends), ends)
     heap = np.where(10 * left <= d, _SMALL_HEAP, np.where(crowded, _CROWDED_HEAP, _HEAP))
     return (2 * rank > d) & (higher - top < heap * (top - lowest))
 
@@ -200,7 +205,7 @@ def _doubts(
         (doubt > _LARGEST_DOUBT, flags.TWO_RANKS),
         (fit.misfit > _POOR_MISFIT, flags.WRONG_LEVEL if known else flags.POOR_FIT),
         (~fit.converged, flags.NOT_CONVERGED),
-        (_lacks_floor(s, rank, crowded) & (not known), flags.SMOOTH),
+        (_lacks_floor(s, p, beta, rank, crowded) & (not known), flags.SMOOTH),
     ):
         for i in np.flatnonzero(raised):
             found[i] = flag
