@@ -104,6 +104,13 @@ def test_a_null_direction_is_seen_through_float32(rng):
         estimate_covariance((X - X.mean(1, keepdims=True)).astype("f4").astype("f8"))
 
 
+def test_a_total_of_random_walks_is_seen_through_float32(rng):
+    for walks in rng.normal(size=(12, 1000, 8)).cumsum(1):
+        walks -= walks.mean(0)
+        with pytest.warns(ReliabilityWarning, match="no variance in 1 direction"):
+            estimate_covariance(np.c_[walks, walks.sum(1)].astype("f4"))
+
+
 @pytest.mark.parametrize("rows", ["0.6", "0.95", "student"])
 def test_dependent_and_heavy_rows(rng, rows):
     root, ours, theirs = orthonormal(rng, 40, 40) * population("clustered", 40) ** 0.5, 0, 0

@@ -119,7 +119,10 @@ def _independent(sample: Sample, center: bool) -> tuple[Sample, float, str | Non
     found = dependence.find(sample.rows.cpu(), center)
     if found.rows is not None and sample.whole:
         rows = found.rows.to(sample.rows.device)
-        independent = replace(sample, scatter=scatter_of(rows), freedom=found.freedom, rows=rows)
+        roundoff = sample.roundoff * (rows.norm() / sample.rows.norm()).clamp_min(1)
+        independent = replace(
+            sample, scatter=scatter_of(rows), freedom=found.freedom, rows=rows, roundoff=roundoff
+        )
         return independent, len(rows), _DRIFT if found.drift else None
     effective = found.share * (sample.freedom + center)
     if found.share == 1 or effective > _ENOUGH * len(sample.scatter):

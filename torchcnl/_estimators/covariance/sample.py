@@ -23,13 +23,18 @@ class Spectrum:
 
 @dataclass(frozen=True)
 class Sample:
-    """A scatter matrix with the `rows` behind it, less their `mean`: all of them, or if not `whole`
-    a run of them. `roundoff` is each column's relative error."""
+    """A scatter matrix with the `rows` behind it, less their mean: all of them, or if not `whole`
+    a run of them.
+
+    Rounding errors are those of the rows as they were `given`. For each column, `sizes` is the sum
+    of its squares there, and `roundoff` its relative error.
+    """
 
     scatter: Tensor
     freedom: int
     rows: Tensor
-    mean: Tensor
+    given: Tensor
+    sizes: Tensor
     roundoff: Tensor
     whole: bool
 
@@ -37,14 +42,17 @@ class Sample:
     def of(
         cls, scatter: Tensor, freedom: int, given: Tensor, mean: Tensor, whole: bool, stored: float
     ) -> Sample:
-        return cls(scatter, freedom, given - mean, mean, rounding.precision(given, stored), whole)
+        roundoff = rounding.precision(given, stored)
+        sizes = scatter.diagonal().real + (freedom + 1) * squares(mean)
+        return cls(scatter, freedom, given - mean, given, sizes, roundoff, whole)
 
     def columns(self, index: Tensor) -> Sample:
         return replace(
             self,
             scatter=self.scatter[index][:, index],
             rows=self.rows[:, index],
-            mean=self.mean[index],
+            given=self.given[:, index],
+            sizes=self.sizes[index],
             roundoff=self.roundoff[index],
         )
 
@@ -53,8 +61,7 @@ class Sample:
         scatter = self.scatter / scale / scale[:, None] if (scale != 1).any() else self.scatter
         values, V = (part.flip(-1) for part in torch.linalg.eigh(scatter))
         rank, lost = min(len(scatter), self.freedom), GRAM_LIMIT * float(values[0])
-        sizes = scatter.diagonal().real + (self.freedom + 1) * squares(self.mean / scale)
-        rounded = sizes * self.roundoff**2  # a bound on each column's sum of squared errors
+        rounded = self.sizes * (self.roundoff / scale) ** 2  # bounds each column's squared errors
         doubtful = values[rank - 1] < max(lost, 100 * float(rounded.sum()))
         if doubtful and not self.whole:
             # Each direction is judged by the errors of its own columns, which are at most a twelfth
@@ -62,7 +69,8 @@ class Sample:
             limits = (rounded @ squares(V) / 4).clamp_min(1e-3 * lost)
             rank = int(np.flatnonzero((values > limits)[:rank].cpu()).max(initial=0)) + 1
         elif doubtful:
-            rows, errors = self.rows / scale, (self.rows + self.mean).abs() * self.roundoff / scale
+            rows = self.rows / scale
+            errors = self.given[: len(rows)].abs() * self.roundoff / scale
             _, s, Vh = torch.linalg.svd(rows, full_matrices=len(rows) < len(scatter))
             rank = rounding.numerical_rank(rows, s[:rank].cpu().numpy(), errors, max(rows.shape))
             values, V = s * s, Vh.mT
