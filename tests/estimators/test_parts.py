@@ -268,3 +268,13 @@ def test_a_wrong_sample_is_named(rng):
     for options in ({"noise_std": 1}, {"noise": "white"}, {"noise": "levels"}):
         with pytest.raises(ValueError, match="give one"):
             estimate_signal(Y, noise_sample=sample, **options)
+
+
+def test_refining_skewed_counts_does_no_harm(rng, quietly):
+    """Whitened by rows and columns, their variance still differs from entry to entry."""
+    rates = 2 * abs(rng.normal(size=(400, 6)))[:, np.arange(32) % 6] ** 3
+    Y = rng.poisson(rates)
+    plain, refined = (
+        denoise(Y, noise="poisson", refine=refine) - rates for refine in (False, True)
+    )
+    assert np.sum(refined**2) < np.sum(plain**2)

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from ..._checks import Array
-from ..linalg import GRAM_LIMIT, energy
+from ..linalg import GRAM_LIMIT, energy, squares
 from ..noise.whitening import Side, Whitening
 from . import vectors
 
@@ -22,6 +22,9 @@ _FAINT = 0.1
 # A vector's noise is Gaussian because each entry of it sums many of the matrix's. That fails for a
 # component with most of its energy in one entry, which a heavy tail could have made.
 _MOST_IN_ONE_ENTRY = 0.55
+# The kurtosis, over the Gaussian's, at which the entries' variances spread by half their mean; and
+# the number of entries that it is read off.
+_UNEVEN, _SAMPLED = 1.25, 50_000
 _TURNS = 1, 0, 1  # a tall matrix's cheaper side twice; a fourth turn gains 0.1%
 
 
@@ -60,16 +63,37 @@ def change(
         return before[0], before[1]
     sides, after = list(map(_Vectors, before, overlaps[:, used])), list(before)
     echo, structured = torch.zeros_like(before[_TURNS[0]]), False
+    redrawn = _redrawn(rest)
     for turn, axis in enumerate(_TURNS):
         if turn == len(sides) and not structured:  # neither side has anything to pass on
             break
         own, other = sides[axis], sides[1 - axis]
         x, passed = _seen(own, other, after[1 - axis], echo, rest.mT if axis else rest)
-        after[axis], slope, found = _denoised(x, own, (whitening.rows, whitening.columns)[axis])
+        probe = None if redrawn is None else _probe(redrawn.mT if axis else redrawn, other)
+        side = (whitening.rows, whitening.columns)[axis]
+        after[axis], slope, found = _denoised(x, own, side, probe)
         structured |= found
         echo = passed * torch.from_numpy(slope * own.overlap * own.length)
     left, right = torch.cat([after[0], -before[0]], 1), torch.cat([after[1], before[1]], 1)
     return left * values[used].repeat(2), right
+
+
+def _redrawn(rest: Tensor) -> Tensor | None:
+    """Another draw of the noise, by the wild bootstrap, if its variance differs among the entries.
+
+    That of counts does, even once whitened. Uneven variances show as kurtosis.
+    """
+    powers = squares(rest[:: 1 + rest.numel() // _SAMPLED])
+    gaussian = (2 if rest.is_complex() else 3) * float(powers.mean()) ** 2
+    if float(powers.square().mean()) <= _UNEVEN * gaussian:
+        return None
+    return rest * torch.from_numpy(vectors.signs(rest.shape))
+
+
+def _probe(noise: Tensor, other: _Vectors) -> Array:
+    """What this noise adds to one side's vectors, with the mean variance 1."""
+    probe = (noise @ other.unit.conj().to(noise)).to(other.unit).numpy()
+    return probe / np.sqrt(np.mean(abs(probe) ** 2, 0)).clip(1e-30)
 
 
 def _seen(
@@ -91,12 +115,15 @@ def _seen(
     return (first + second.numpy()) / norm, gain / torch.from_numpy(norm)
 
 
-def _denoised(x: Array, own: _Vectors, side: Side) -> tuple[Tensor, Array, bool]:
+def _denoised(
+    x: Array, own: _Vectors, side: Side, probe: Array | None
+) -> tuple[Tensor, Array, bool]:
     """The true vectors' posterior mean, on the scale that the shrunk values assume; its divergence
     by `x`; and whether they showed any structure."""
     length = np.linalg.norm(x, axis=0)
     signal = np.maximum(1 - len(x) / length**2, own.overlap / 2)
-    extra, scale = vectors.correction(x, signal, side), length * np.sqrt(signal * own.overlap)
+    extra = vectors.correction(x, signal, side, probe)
+    scale = length * np.sqrt(signal * own.overlap)
     mean = (torch.from_numpy(signal * x) + extra) / torch.from_numpy(scale)
     return mean, (len(x) * signal - energy(extra, 0)) / scale, bool(extra.any())
 

@@ -38,7 +38,8 @@ def refine(problem: Problem) -> tuple[Problem, Undo]:
             elif solution.noise_std > _ROUNDING * solution.observed[0]:
                 kept, whitening = solution.fit.kept, _whitening(solution, Y.shape)
                 count = 0 if kept is None else int(np.count_nonzero(kept))
-                clean.copy_(refined(Y.cpu(), clean.cpu(), count, whitening, solution.fit.noise_std))
+                found = refined(Y.cpu(), clean.cpu(), count, whitening, solution.fit.noise_std)
+                clean.copy_(found)  # back to its device
         return answer
 
     return problem, undo

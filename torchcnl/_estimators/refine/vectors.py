@@ -29,17 +29,18 @@ _NEIGHBOURS = np.array([0.4, 0.4, 1, 0.4, 0.4])
 _PRICE, _PROBE = 2.0, 0.3
 
 
-def correction(x: Array, signal: Array, side: Side) -> Tensor:
+def correction(x: Array, signal: Array, side: Side, probe: Array | None) -> Tensor:
     """What to add to ``signal * x``, which is best for vectors without structure.
 
     `x` is (size, vectors), whitened, with noise of variance 1. `signal` is the share of each that
-    is not noise.
+    is not noise. A `probe` is another draw of that noise, if it is not alike in all entries.
     """
     size, variances = len(x), side.variances(len(x))
-    unit, source = np.sqrt(variances.mean()), np.random.default_rng(0)
-    probe = (2 * source.integers(2, size=x.shape, dtype=np.int8) - 1).astype(x.dtype)
-    if np.iscomplexobj(x):
-        probe *= np.exp(2j * np.pi * source.random(x.shape))
+    unit = np.sqrt(variances.mean())
+    if probe is None:
+        probe = signs(x.shape).astype(x.dtype)
+        if np.iscomplexobj(x):
+            probe *= np.exp(2j * np.pi * np.random.default_rng(1).random(x.shape))
     single = np.abs(x).max() < _SINGLE and variances.max() < _SINGLE**2 * variances.min()
     real = torch.float32 if single else torch.float64
     both = side.restore(torch.from_numpy(np.stack([x, probe]))).mT / unit
@@ -76,6 +77,11 @@ def correction(x: Array, signal: Array, side: Side) -> Tensor:
     weights *= (1 - chance / np.maximum(gained, chance))[:, None]
     mixed = np.einsum("ka,kai->ik", weights.astype(std.dtype), changes) * std[:, None]
     return side.whiten(torch.from_numpy(mixed).to(both.dtype) * unit)
+
+
+def signs(shape: tuple[int, ...]) -> Array:
+    """At random, but always the same."""
+    return 2 * np.random.default_rng(0).integers(2, size=shape, dtype=np.int8) - 1
 
 
 def _inner(each: Array, vectors: Array) -> Array:
