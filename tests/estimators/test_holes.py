@@ -103,3 +103,14 @@ def test_small_sparse_matrices(rng):
     Y = rng.poisson(rng.gamma(1, 1, (200, 2)) @ rng.gamma(0.5, 1, (2, 50))).astype(float)
     for given in (scipy.sparse.coo_matrix(Y), torch.tensor(Y).to_sparse()):
         np.testing.assert_allclose(denoise(given), denoise(Y), atol=1e-9)
+
+
+@pytest.mark.filterwarnings("ignore:.*a code for gaps")
+@pytest.mark.parametrize("counts", [False, True])
+def test_the_entries_that_show_one_large_score_are_no_outliers(rng, counts):
+    A = 2 * abs(rng.normal(size=(400, 6)))[:, np.arange(32) % 6] ** 3
+    Y = rng.poisson(A) if counts else A + rng.normal(size=A.shape)
+    Y[7, 3] += 100
+    found = estimate_signal(Y, noise="poisson" if counts else "auto", outliers="remove")
+    assert found.rank == 6 and [7, 3] in found.outliers.tolist()
+    assert set(found.outliers[:, 0]) == {7}

@@ -8,7 +8,7 @@ from functools import partial
 
 import numpy as np
 import torch
-from scipy.special import ndtri, pdtrc
+from scipy.special import ndtri, pdtr, pdtrc
 from torch import Tensor
 
 from ..._checks import Array
@@ -232,18 +232,30 @@ def _sparing(removed: Tensor, present: Tensor) -> Tensor:
 
 def _outliers(Y: Tensor, present: Tensor, removed: Tensor, fit: Fit, counts: bool) -> Tensor:
     """The entries that are further from the fit than all of so many Gaussians would be."""
-    chance, mean = outliers.FALSE_ALARM / int(present.sum()), fit.signal() * fit.scale
+    chance, signal = outliers.FALSE_ALARM / int(present.sum()), fit.signal()
     limit = np.sqrt(-np.log(chance)) if Y.is_complex() else -ndtri(chance / 2)
+
+    def far_from(fitted: Tensor, spread: Tensor) -> Tensor:
+        mean, deviation = fitted * fit.scale, fit.scale * fit.variance**0.5 * spread
+        floor = 1e-6 * float(mean.abs().max()) * (not fit.variance)
+        found = present & ((Y - mean).abs() > limit * deviation + floor)
+        if counts and found.any():  # small counts have a far longer tail
+            seen, rate = Y[found].numpy(), (mean.clamp_min(0) + deviation / 4)[found].numpy()
+            tail = np.minimum(pdtr(seen, rate), pdtrc(seen - 1, rate))
+            found[found.clone()] = torch.from_numpy(tail < chance)
+        return found
+
     # An entry that was left out of the fit is also off by the error of its prediction.
     down, across = (
         torch.from_numpy(np.maximum(1 - energy(M), 1e-3)) ** -0.5 for M in (fit.U, fit.V)
     )
-    deviation = fit.scale * fit.variance**0.5 * torch.where(removed, down[:, None] * across, 1.0)
-    floor = 1e-6 * float(mean.abs().max()) * (not fit.variance)
-    found = present & ((Y - mean).abs() > limit * deviation + floor)
-    if counts and found.any():  # small counts have a far longer tail
-        rate = mean[found].clamp_min(0) + deviation[found] / 4
-        found[found.clone()] = torch.from_numpy(
-            pdtrc(Y[found].numpy() - 1, rate.numpy()) < chance
-        ) | (Y[found] < rate)
+    found = far_from(signal, torch.where(removed, down[:, None] * across, 1.0))
+    # The entries that show one large score are suspected together, and then none is left to predict
+    # the others. So a row or column has no outlier if each entry in it follows from all the rest.
+    whole = torch.where(present, Y / fit.scale, signal)
+    for dim, spread, fitted in (
+        (0, down[:, None], fit.U @ (fit.U.mH @ whole)),
+        (1, across, whole @ fit.V @ fit.V.mH),
+    ):
+        found &= far_from(whole + (fitted - whole) * spread**2, spread).any(dim, keepdim=True)
     return _sparing(found, present)
