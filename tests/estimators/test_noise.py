@@ -220,3 +220,30 @@ def test_a_chance_gap_inside_the_noise_is_not_its_lower_edge(rng):
     Y = rng.normal(size=(12, 600, 300))
     Y[:, range(240), range(240)] += rng.uniform(1.3, 4.3, (12, 240)) * (600 * 300) ** 0.25
     assert (SPN.from_matrix(Y).noise_std - 1).abs().max() < 0.05
+
+
+@pytest.mark.parametrize("shape", [(300, 30), (30, 300), (80_000, 30)])
+@pytest.mark.parametrize(("mean", "std"), [(1013, 5), (10, 1), (1.7e9, 1e4)])
+def test_the_mean_of_one_column_is_not_noise(rng, shape, mean, std):
+    clean = rng.normal(size=(shape[0], 3)) @ rng.normal(size=(3, shape[1]))
+    Y = np.c_[rng.normal(mean, std, shape[0]), clean + 0.5 * rng.normal(size=shape)]
+    found = denoise(Y)
+    assert found[:, 0].mean() == pytest.approx(mean, abs=2 * std)  # it is shrunk as any signal is
+    assert np.std(found[:, 1:] - clean) < 0.25
+
+
+@pytest.mark.parametrize("offset", [0, 20])
+def test_unrelated_smooth_series_are_not_removed_silently(rng, offset):
+    Y = ndimage.gaussian_filter1d(rng.normal(size=(1000, 10)), 8, axis=0)
+    Y += offset * rng.normal(size=10) + 0.01 * rng.normal(size=Y.shape)
+    with pytest.warns(ReliabilityWarning, match="all the variation was taken for correlated"):
+        denoise(Y)
+
+
+@quietly
+def test_noise_that_is_filtered_in_time_and_shared_by_sensors_is_no_picture(rng):
+    places = np.sort(rng.random(100)) + 1j * rng.random(100)
+    sharing = np.linalg.cholesky(np.exp(-abs(places[:, None] - places) / 0.15))
+    N = ndimage.gaussian_filter1d(rng.normal(size=(400, 100)), 1.5, axis=0) @ sharing.T
+    A = 3 * ndimage.gaussian_filter1d(rng.normal(size=(400, 4)), 8, 0) @ rng.normal(size=(4, 100))
+    assert np.mean((denoise(A + N / N.std()) - A) ** 2) < 0.8

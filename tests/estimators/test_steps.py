@@ -101,6 +101,14 @@ def test_the_choice():
     assert choose(crowd, contender(3, 1.3, **smooth)) == ("white", True)
 
 
+def test_the_gravest_rival_is_reported():
+    fitted = {"kind": "correlated", "fitted": True, "rejected": True}
+    white = contender(0.1, 1.3, 30, rejected=True)
+    tried = [white, contender(2, 1.3, 20, **fitted), contender(1, 1.3, 2, **fitted)]
+    chosen, flag = ranking.best(tried, lambda solution: [solution])
+    assert chosen is tried[2] and flag.concerns_denoising
+
+
 def test_mixed_units_do_not_fall_back_to_white_noise():
     white = contender(0.01, 1.3, 39, rejected=True).flagged(flags.SMOOTH)
     levels = contender(1, 1.3, 18, True, rejected=True, kind="levels", fitted=True)

@@ -152,6 +152,11 @@ WRONG_LEVEL = Flag(
     "the model fits the singular values poorly: noise_std may be wrong, or the noise is not of the "
     "kind that was named",
 )
+ALL_NOISE = Flag(
+    Code.WRONG_NOISE,
+    "all the variation was taken for correlated noise, which smooth signals with nothing in common "
+    'resemble; if it is noise, pass noise="correlated"',
+)
 OTHER_NOISE = Flag(
     Code.LEVEL,
     "what the signal leaves is louder or quieter than noise_sample, which must have the same noise "

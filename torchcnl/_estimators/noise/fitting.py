@@ -13,17 +13,18 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
+from scipy.special import chdtri
 
 from ..._checks import Array
 from ..._noise.evidence import posterior, variance_at
 from ..._noise.law import count_above_edge, edge
-from ..linalg import squares
+from ..linalg import energy, squares
 from ..spectrum.fitting import unbias
 from ..spectrum.result import CLEAR, WEAK
 from . import refit
 from .refit import Task
 from .residuals import STRONG
-from .stages.levels import Levels
+from .stages.levels import FALSE_ALARM, Levels
 from .view import View
 from .whitening import Lost, Whitening
 
@@ -140,7 +141,7 @@ def _without_signal_lines(task: Task, fitted: Fitted) -> Fitted:
 
     One whose energy lies in a few entries has outliers, not a high noise level. And if the signal
     has no gap, a single one that is far larger than all others cannot be told from one more
-    component. The unweighted image of a diffusion scan is such a column.
+    component. The unweighted image of a diffusion scan is such a column. A mean is always signal.
     """
     view, sides = fitted.view, [fitted.view.whitening.rows, fitted.view.whitening.columns]
     if len(task.Y) > 1:
@@ -159,6 +160,7 @@ def _without_signal_lines(task: Task, fitted: Fitted) -> Fitted:
             capped = np.where(
                 loud & (kurtosis > _SPIKY * np.median(kurtosis)), np.median(std), capped
             )
+        capped = np.minimum(capped, std * _share_without_mean(task, fitted, axis))
         if (capped != std).any():
             sides[axis], changed = replace(side, levels=Levels(capped)), True
     if not changed:
@@ -166,6 +168,23 @@ def _without_signal_lines(task: Task, fitted: Fitted) -> Fitted:
     view = task.view(Whitening(*sides))
     rank = count_above_edge(view.s, fitted.variance, view.length, task.beta)
     return Fitted(view, rank, fitted.variance, fitted.converged)
+
+
+def _share_without_mean(task: Task, fitted: Fitted, axis: int) -> Array:
+    """The share of each row's or column's noise level that is left if its mean was taken for noise.
+
+    That happens to a mean that no other shares. The level then exceeds the spread about the mean.
+    """
+    sides = fitted.view.whitening.rows, fitted.view.whitening.columns
+    own, other, Y = sides[axis], sides[1 - axis], task.Y[0] if axis else task.Y[0].mT
+    Y, ones = (other.whiten(M)[other.kept] for M in (Y, Y.new_ones(len(Y), 1)))
+    along = ones @ (ones.mH @ Y) / float(energy(ones).sum())
+    size, count = Y.shape[1], len(Y) + axis * task.extra_rows
+    level = own.variances(size) * fitted.variance
+    mean, spread = energy(along, 0) / count / level, energy(Y - along, 0) / (count - 1) / level
+    by_chance = chdtri(count - 1, 1 - FALSE_ALARM / size) / (count - 1)
+    mistaken = (_LOUD**2 * spread < by_chance) & (_LOUD**2 * (mean + spread) > 1)
+    return np.where(mistaken, spread**0.5, 1)
 
 
 def _count(view: View, beta: int, slack: float, rough: bool) -> tuple[Array, Array]:

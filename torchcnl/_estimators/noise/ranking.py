@@ -21,9 +21,12 @@ from ..spectrum.result import CLEAR, WEAK
 T = TypeVar("T")
 
 # The cost of a model is (rank + _FEW) * margin, since a few components more or less say little.
-# The three were chosen on over 100 real tables and pictures under added noise. Their mean squared
-# error changes by at most 7% for values from 2 to 7, from 2 to 2.25, and from 2.5 to 3.
-_FEW, _MARGIN, _TEXTURE = 5, 2.0, 2.75
+# Both were chosen on over 100 real tables under added noise.
+_FEW, _MARGIN = 5, 2.0
+# Fitted to a slightly noisy photograph, the correlation along the weaker axis has over this
+# strength, and over this share of the other's. A filter in time is far stronger than the sharing of
+# noise by neighbouring sensors.
+_TEXTURE, _SHARE = 0.3, 0.25
 # White noise this far under another model's level is only that of the columns in the smallest unit.
 _UNITS = 0.1
 # Another model's noise variance over ours, outside which the denoised matrix is in doubt too.
@@ -83,24 +86,23 @@ def _margin(solution: Solution, tried: list[Solution]) -> float:
     """How many times fewer components this model must need than one that is not in doubt.
 
     A fitted model may have absorbed signal, unless a clear gap shows that none lies near its noise.
-    If the fit also has a flag, the margin grows with the matrix's smoothness along both axes, which
-    a fit of the correlation has measured.
     """
-    if not solution.fitted:
-        dwarfed = solution.noise_std < _UNITS * max(other.noise_std for other in tried)
-        return _MARGIN if dwarfed and not solution.has_floor else 1.0
-    if _is_clear(solution):
-        return 1.0
-    texture = max(min(other.smoothness) for other in tried) if solution.flags else 0.0
-    return _MARGIN * math.exp(_TEXTURE * texture)
+    if solution.fitted:
+        return 1.0 if _is_clear(solution) else _MARGIN
+    dwarfed = solution.noise_std < _UNITS * max(other.noise_std for other in tried)
+    return _MARGIN if dwarfed and not solution.has_floor else 1.0
 
 
 def _is_image(solution: Solution, tried: list[Solution]) -> bool:
-    """Whether a correlation along both axes is more likely the signal's, as it is in an image.
+    """Whether what a model calls noise is more likely a signal that is smooth along both axes.
 
-    It counts as noise only if white noise explains little, and its own fit passes its tests and has
-    a gap. One weak component under strong ones leaves a gap; more show a signal that fades.
+    In such a matrix, no fit is trusted that fails its tests. A correlation along both axes counts
+    as noise only if it also has a gap, and white noise explains little. One weak component under
+    strong ones leaves a gap; more show a signal that fades.
     """
+    weaker, stronger = next((sorted(s.smoothness) for s in tried if all(s.smoothness)), (0, 0))
+    if solution.fitted and solution.rejected and weaker > max(_TEXTURE, _SHARE * stronger):
+        return True
     white = tried[0]
     wide_floor = not white.fitted and white.has_floor and 3 * white.fit.rank <= len(white.fit.s)
     doubtful = wide_floor or solution.rejected or solution.fit.count_under(WEAK) > 1
@@ -109,7 +111,8 @@ def _is_image(solution: Solution, tried: list[Solution]) -> bool:
 
 def _rival(ours: Solution, solutions: list[Solution]) -> flags.Flag | None:
     """A flag for a credible model with another rank: one that finds more noise or passes its tests
-    or, if ours fails its own, one that finds far less noise."""
+    or, if ours fails its own, one that finds far less noise. Of several, the gravest."""
+    found = []
     for other in sorted(solutions, key=lambda solution: -solution.noise_std):
         ratio = (other.noise_std / ours.noise_std) ** 2 if ours.noise_std else 1
         rank, its_rank = ours.fit.rank, other.fit.rank
@@ -117,5 +120,5 @@ def _rival(ours: Solution, solutions: list[Solution]) -> flags.Flag | None:
         differs = other.has_floor and abs(rank - its_rank) > max(2, its_rank / 5)
         if differs and (ratio > 1 or lower or not other.rejected):
             far = lower or (ratio > _FAR_APART[1] and not other.rejected)
-            return flags.rivals(ours.kind, rank, other.kind, its_rank, far)
-    return None
+            found.append(flags.rivals(ours.kind, rank, other.kind, its_rank, far))
+    return min(found, key=lambda flag: flag.code, default=None)

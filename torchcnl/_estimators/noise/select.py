@@ -49,6 +49,10 @@ def stated_pattern(problem: Problem) -> Pattern | None:
     return model.pattern(Margins.of(problem.raw))
 
 
+# The strength of a correlation at which neighbours predict half of the noise's variance.
+_SMOOTH = 1.2
+
+
 def solve(problem: Problem) -> Answer:
     """For tall matrices without missing entries, and without constant or repeated rows and
     columns."""
@@ -147,7 +151,17 @@ def _choose(white: White, members: list[int], starts: list[Solution]) -> Answer:
         solutions = [solutions[0].flagged(residuals.dependence(left.correlation()))]
     if single and solutions[0].fit.rank > 1 and _events_a_column(problem.raw[0]) < _FEWEST_EVENTS:
         solutions = [solutions[0].flagged(flags.RARE_EVENTS)]
+    if single and automatic and _is_all_smooth_noise(solutions[0], problem.Y[0]):
+        solutions = [solutions[0].flagged(flags.ALL_NOISE)]
     return answer._replace(solutions=solutions)
+
+
+def _is_all_smooth_noise(solution: Solution, Y: Tensor) -> bool:
+    """Whether all but a mean was taken for smooth noise. Unrelated smooth signals look the same."""
+    if max(solution.smoothness) < _SMOOTH or solution.fit.rank > 1:
+        return False
+    means = max(Y.mean(dim).norm() * Y.shape[dim] ** 0.5 for dim in (0, 1))
+    return bool(2 * means**2 >= np.sum(solution.values**2))
 
 
 def _events_a_column(Y: Tensor) -> float:
