@@ -253,9 +253,11 @@ def _outliers(Y: Tensor, present: Tensor, removed: Tensor, fit: Fit, counts: boo
     # The entries that show one large score are suspected together, and then none is left to predict
     # the others. So a row or column has no outlier if each entry in it follows from all the rest.
     whole = torch.where(present, Y / fit.scale, signal)
-    for dim, spread, fitted in (
+    for dim, error, fitted in (
         (0, down[:, None], fit.U @ (fit.U.mH @ whole)),
         (1, across, whole @ fit.V @ fit.V.mH),
     ):
-        found &= far_from(whole + (fitted - whole) * spread**2, spread).any(dim, keepdim=True)
+        left_out = whole + (fitted - whole) * error**2  # each entry, from the rest of its line
+        alone = (removed & found).sum(dim, keepdim=True) < 2
+        found &= alone | far_from(left_out, error).any(dim, keepdim=True)
     return _sparing(found, present)
