@@ -247,3 +247,9 @@ def test_noise_that_is_filtered_in_time_and_shared_by_sensors_is_no_picture(rng)
     N = ndimage.gaussian_filter1d(rng.normal(size=(400, 100)), 1.5, axis=0) @ sharing.T
     A = 3 * ndimage.gaussian_filter1d(rng.normal(size=(400, 4)), 8, 0) @ rng.normal(size=(4, 100))
     assert np.mean((denoise(A + N / N.std()) - A) ** 2) < 0.8
+
+
+def test_the_mean_of_one_column_is_not_shared_noise(rng):
+    Y = rng.normal(size=(3, 200, 3)) @ rng.normal(size=(3, 3, 40)) + rng.normal(size=(3, 200, 40))
+    Y[..., 2] += 2000
+    assert denoise(Y, shared_noise=True)[..., 2].mean(1) == pytest.approx([2000] * 3, abs=1)

@@ -119,6 +119,7 @@ def _independent(sample: Sample, center: bool) -> tuple[Sample, float, str | Non
     found = dependence.find(sample.rows.cpu(), center)
     if found.rows is not None and sample.whole:
         rows = found.rows.to(sample.rows.device)
+        # The filter may have amplified the rounding errors along with the rows.
         roundoff = sample.roundoff * (rows.norm() / sample.rows.norm()).clamp_min(1)
         independent = replace(
             sample, scatter=scatter_of(rows), freedom=found.freedom, rows=rows, roundoff=roundoff

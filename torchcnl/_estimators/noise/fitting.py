@@ -144,17 +144,14 @@ def _without_signal_lines(task: Task, fitted: Fitted) -> Fitted:
     component. The unweighted image of a diffusion scan is such a column. A mean is always signal.
     """
     view, sides = fitted.view, [fitted.view.whitening.rows, fitted.view.whitening.columns]
-    if len(task.Y) > 1:
-        return fitted
     fades, power, changed = _last(fitted) < CLEAR, None, False
     for axis, side in enumerate(sides):
         if not side.levels:
             continue
         std, (second, top) = side.levels.std, np.sort(side.levels.std)[-2:]
         capped = np.minimum(std, second) if fades and top > _ISOLATED * second else std
-        if (loud := std > _LOUD * np.median(std)).any() and not (
-            task.extra_rows or side.correlation
-        ):
+        loud = std > _LOUD * np.median(std)
+        if loud.any() and not (len(task.Y) > 1 or task.extra_rows or side.correlation):
             power = squares(view.residual(fitted.rank).R[0]) if power is None else power
             kurtosis = (power.square().mean(1 - axis) / power.mean(1 - axis).square()).numpy()
             capped = np.where(
@@ -171,20 +168,22 @@ def _without_signal_lines(task: Task, fitted: Fitted) -> Fitted:
 
 
 def _share_without_mean(task: Task, fitted: Fitted, axis: int) -> Array:
-    """The share of each row's or column's noise level that is left if its mean was taken for noise.
+    """The factor that takes each row's or column's own mean out of its noise level; mostly 1.
 
-    That happens to a mean that no other shares. The level then exceeds the spread about the mean.
+    A mean that no other row or column shares is fitted as noise. The level then exceeds the spread
+    about that mean by more than chance allows, and the mean makes up the rest.
     """
     sides = fitted.view.whitening.rows, fitted.view.whitening.columns
-    own, other, Y = sides[axis], sides[1 - axis], task.Y[0] if axis else task.Y[0].mT
-    Y, ones = (other.whiten(M)[other.kept] for M in (Y, Y.new_ones(len(Y), 1)))
+    own, other, Y = sides[axis], sides[1 - axis], task.Y if axis else task.Y.mT
+    Y, ones = (other.whiten(M)[..., other.kept, :] for M in (Y, Y.new_ones(Y.shape[1], 1)))
     along = ones @ (ones.mH @ Y) / float(energy(ones).sum())
-    size, count = Y.shape[1], len(Y) + axis * task.extra_rows
-    level = own.variances(size) * fitted.variance
-    mean, spread = energy(along, 0) / count / level, energy(Y - along, 0) / (count - 1) / level
-    by_chance = chdtri(count - 1, 1 - FALSE_ALARM / size) / (count - 1)
-    mistaken = (_LOUD**2 * spread < by_chance) & (_LOUD**2 * (mean + spread) > 1)
-    return np.where(mistaken, spread**0.5, 1)
+    size, count = Y.shape[2], Y.shape[1] + axis * task.extra_rows
+    level, freedom = own.variances(size) * fitted.variance.sum(), len(Y) * (count - 1)
+    mean = energy(along, 1).sum(0) / count / level
+    variance = energy(Y - along, 1).sum(0) / (count - 1) / level
+    by_chance = chdtri(freedom, 1 - FALSE_ALARM / size) / freedom
+    mistaken = (_LOUD**2 * variance < by_chance) & (_LOUD**2 * (mean + variance) > 1)
+    return np.where(mistaken, variance**0.5, 1)
 
 
 def _count(view: View, beta: int, slack: float, rough: bool) -> tuple[Array, Array]:

@@ -39,6 +39,7 @@ _OUTLIER_ROUNDS = 2  # rounds that are enough to list outliers; only their remov
 # If a column has fewer unusual entries than this, one that two columns share by chance correlates
 # them by over 1 / 6. The usual value is read off so many rows.
 _FEWEST_EVENTS, _SAMPLED = 6, 31
+_SMOOTH = 1.2  # the strength at which neighbours predict half of a correlated noise's variance
 
 
 def stated_pattern(problem: Problem) -> Pattern | None:
@@ -47,10 +48,6 @@ def stated_pattern(problem: Problem) -> Pattern | None:
     if problem.pattern or not (model and model.exact) or problem.extra_rows:
         return problem.pattern
     return model.pattern(Margins.of(problem.raw))
-
-
-# The strength of a correlation at which neighbours predict half of the noise's variance.
-_SMOOTH = 1.2
 
 
 def solve(problem: Problem) -> Answer:
@@ -151,8 +148,8 @@ def _choose(white: White, members: list[int], starts: list[Solution]) -> Answer:
         solutions = [solutions[0].flagged(residuals.dependence(left.correlation()))]
     if single and solutions[0].fit.rank > 1 and _events_a_column(problem.raw[0]) < _FEWEST_EVENTS:
         solutions = [solutions[0].flagged(flags.RARE_EVENTS)]
-    if single and automatic and _is_all_smooth_noise(solutions[0], problem.Y[0]):
-        solutions = [solutions[0].flagged(flags.ALL_NOISE)]
+    if automatic and all(map(_is_all_smooth_noise, solutions, problem.Y)):
+        solutions = [solution.flagged(flags.ALL_NOISE) for solution in solutions]
     return answer._replace(solutions=solutions)
 
 
@@ -161,7 +158,7 @@ def _is_all_smooth_noise(solution: Solution, Y: Tensor) -> bool:
     if max(solution.smoothness) < _SMOOTH or solution.fit.rank > 1:
         return False
     means = max(Y.mean(dim).norm() * Y.shape[dim] ** 0.5 for dim in (0, 1))
-    return bool(2 * means**2 >= np.sum(solution.values**2))
+    return bool(means**2 >= np.sum(solution.values**2) / 2)  # most of the one component, if any
 
 
 def _events_a_column(Y: Tensor) -> float:
