@@ -114,3 +114,28 @@ def test_the_entries_that_show_one_large_score_are_no_outliers(rng, counts):
     found = estimate_signal(Y, noise="poisson" if counts else "auto", outliers="remove")
     assert found.rank == 6 and [7, 3] in found.outliers.tolist()
     assert set(found.outliers[:, 0]) == {7}
+
+
+@pytest.mark.parametrize("center", [False, True])
+@pytest.mark.parametrize("columns", [1, 2])
+def test_a_hole_gets_a_mean_that_no_other_entry_of_its_row_has(rng, center, columns):
+    A = rng.normal(size=(200, 3)) @ rng.normal(size=(3, 40))
+    A[:, :columns] += 2000
+    Y = A + rng.normal(size=A.shape)
+    Y[5, :columns] = np.nan
+    assert denoise(Y, missing="impute", center=center)[5, :2] == pytest.approx(A[5, :2], abs=2)
+    assert denoise(Y.T, missing="impute")[:2, 5] == pytest.approx(A[5, :2], abs=2)
+
+
+def test_a_wide_table_that_was_centred_is_filled_at_its_rank(rng):
+    A = rng.normal(size=(100, 2)) @ rng.normal(size=(2, 800))
+    Y = np.where(rng.random(A.shape) < 0.01, np.nan, A + rng.normal(size=A.shape))
+    found = estimate_signal(Y - np.nanmean(Y, 0), missing="impute", center=True)
+    assert found.rank == 2 and found.reliable
+
+
+def test_one_outlier_in_a_narrow_table(rng):
+    """It must not pass for a noisy row."""
+    Y = rng.normal(size=(20, 300, 3)) @ rng.normal(size=(20, 3, 8)) + rng.normal(size=(20, 300, 8))
+    Y[:, 5, 1] += 25
+    assert sum([5, 1] in estimate_signal(y, outliers="remove").outliers.tolist() for y in Y) >= 19

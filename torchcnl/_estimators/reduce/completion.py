@@ -21,6 +21,7 @@ from torch import Tensor
 from ..._checks import Array
 from ..._noise.evidence import posterior
 from ..._noise.law import count_above_edge, edge
+from ..._noise.under import count_under_bulk
 from ..linalg import energy
 from ..noise.stages.levels import Levels
 from ..noise.stages.measured import Measured
@@ -156,7 +157,8 @@ class Completion:
         count = int(count_above_edge(s, (s * s).mean(-1) / p * self.unevenness, p, self.beta)[0])
         # Many equal components pass for a higher noise level.
         if not count and self.unevenness < 1.01:
-            found = posterior(s, p, self.beta)
+            under = count_under_bulk(s[0], p, self.beta)  # as when a wide table was centred
+            found = posterior(s[:, : d - under], p, self.beta)
             count = int(found.rank[0]) * bool(found.variance[0] < 0.7 * (s * s).mean() / p)
         return Vh[:count].mH
 

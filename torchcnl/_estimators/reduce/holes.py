@@ -8,19 +8,17 @@ from functools import partial
 
 import numpy as np
 import torch
-from scipy.special import ndtri, pdtr, pdtrc
 from torch import Tensor
 
 from ..._checks import Array
 from .. import flags
-from ..linalg import energy
-from ..noise import outliers
+from ..linalg import squares
 from ..noise.model import are_counts
 from ..noise.select import stated_pattern
 from ..noise.whitening import of_levels
 from ..problem import Answer, Problem, Solution
 from ..refine.step import refined
-from . import regression
+from . import regression, suspects
 from .completion import Completion, Fit
 from .lines import agree_by_chance, merge_copies
 from .steps import Undo, unchanged
@@ -32,6 +30,7 @@ _NEARLY_WHOLE, _MOSTLY_WHOLE = 0.97, 0.75
 _HIGH_RANK = 0.25  # of the shorter side; if a signal fades past it, regression fills holes better
 # A last value this far over the edge is clear; under this share, entries are scarce.
 _CLEAR, _SCARCE = 1.1, 0.4
+_LOST_TOGETHER = 8  # given entries of a row; even at 40% missing, under 1 row in 1,000 lacks all
 
 
 def fill(problem: Problem) -> tuple[Problem, Undo]:
@@ -63,7 +62,7 @@ class _Repair:
 
     whole: Tensor
     clean: Tensor
-    rank: int
+    ranks: tuple[int, ...]  # that of `clean`, without and with its means
     outliers: Array
     share: float  # of the entries that were used
     dof: float
@@ -85,7 +84,7 @@ class _Repair:
             return torch.where(self.only.to(denoised.device), clean, denoised)
         if solution.kind == "correlated":  # which `clean` does not allow for
             return denoised
-        agree = fit.rank == self.rank and not fit.crowded
+        agree = fit.rank in self.ranks and not fit.crowded
         enough = _NEARLY_WHOLE if agree else _MOSTLY_WHOLE
         return clean if self.share < enough or (agree and solution.kind == "white") else denoised
 
@@ -127,7 +126,9 @@ def _repair_distinct(problem: Problem, Y: Tensor, distinct: list[Array]) -> _Rep
     if min(len(rows), len(columns)) < 2:
         return _by_regression(Y, np.zeros((0, 2), int))
     if problem.sample and problem.level is not None:
-        places = _candidates(Y, present).nonzero().numpy() if remove else np.zeros((0, 2), int)
+        places = (
+            suspects.candidates(Y, present).nonzero().numpy() if remove else np.zeros((0, 2), int)
+        )
         model = partial(problem.sample.model, rows=len(Y), level=float(problem.level[0]))
         return _by_regression(Y, places, model)
     live = torch.from_numpy(rows[:, None]), torch.from_numpy(columns)
@@ -137,20 +138,23 @@ def _repair_distinct(problem: Problem, Y: Tensor, distinct: list[Array]) -> _Rep
         levels, variance = (pattern.rows[0, rows], pattern.columns[0, columns]), 1.0
     fit_levels = problem.model != "white" and variance is None
 
-    def solve(removed: Tensor) -> tuple[Completion, Fit]:
-        completion = Completion(core, present & ~removed)
-        return completion, completion.solve(levels, fit_levels)
+    def solve(removed: Tensor) -> tuple[Tensor, Completion, Fit]:
+        used = present & ~removed
+        means = _lone_means(core, used)
+        if len(core) < core.shape[1]:  # the variables may be its rows
+            means = means + _lone_means((core - means).mT, used.mT)[:, None]
+        completion = Completion(core - means, used)
+        return means, completion, completion.solve(levels, fit_levels)
 
-    removed = _candidates(core, present) if remove else torch.zeros_like(present)
-    completion, fit = solve(removed)
+    removed = suspects.candidates(core, present) if remove else torch.zeros_like(present)
+    means, completion, fit = solve(removed)
     for _ in range(_RECHECKS * remove):
-        again = _outliers(
-            core, present, removed, fit, are_counts(core) and problem.model != "white"
-        )
+        counts = are_counts(core) and problem.model != "white"
+        again = suspects.outliers_of(core, present, removed, means, fit, counts)
         if torch.equal(again, removed):
             break
         removed = again
-        completion, fit = solve(removed)
+        means, completion, fit = solve(removed)
     if not (removed.any() or problem.Y.isnan().any()):
         return None
 
@@ -168,26 +172,40 @@ def _repair_distinct(problem: Problem, Y: Tensor, distinct: list[Array]) -> _Rep
     whole, seen = Y.nan_to_num(), completion.seen(fit.rank)
     whole[rows] = first.nan_to_num()
     clean = whole.clone()
-    whole[live] = completion.whole(fit, fit.variance if variance is None else variance)
+    whole[live] = means + completion.whole(fit, fit.variance if variance is None else variance)
     signal = fit.signal() * fit.scale
     if problem.refine and fit.variance and fit.rank < completion.most:
         # The vectors are those of a whole matrix with more noise, in proportion to the share that
         # is missing.
         noise_std = float((fit.scale.square().mean() * fit.variance / seen).sqrt())
-        known = torch.where(completion.present, core, torch.nan)
+        known = torch.where(completion.present, completion.Y, torch.nan)
         signal = refined(known, signal, fit.rank, of_levels(fit.rows, fit.columns), noise_std)
-    clean[live] = signal
+    clean[live] = means + signal
     doubts = [
         None if fit.converged else flags.HOLES_NOT_CONVERGED,
         flags.FADES_UNSEEN if fades and seen < _SCARCE else None,
         flags.TOO_FEW_ENTRIES if fit.rank >= completion.most else None,
     ]
-    for axis, counts in enumerate(completion.counts):
-        if counts.min() < fit.rank + axis:
-            index = int((rows, columns)[axis][counts.argmin()])
+    for axis, entries in enumerate(completion.counts):
+        if entries.min() < fit.rank + axis:
+            index = int((rows, columns)[axis][entries.argmin()])
             doubts.append(flags.thin_line(problem.line(axis, index), fit.rank))
     dof = seen * (completion.p - fit.rank) * (completion.d - fit.rank)
-    return _Repair(whole, clean, fit.rank, places, completion.share, dof, tuple(doubts))
+    ranks = fit.rank, fit.rank + bool(means.any())
+    return _Repair(whole, clean, ranks, places, completion.share, dof, tuple(doubts))
+
+
+def _lone_means(Y: Tensor, present: Tensor) -> Tensor:
+    """The columns' means that the rest of a row may not predict, and 0 for the others.
+
+    A low-rank fit draws what it cannot predict toward zero. With each mean t in standard deviations
+    of its column, the error is ``t / sqrt(1 + sum of t^2 over the entries that the row has)``.
+    """
+    counts = present.sum(0).clamp_min(1)
+    means = torch.where(present, Y, 0).sum(0) / counts
+    variances = squares(torch.where(present, Y - means, 0)).sum(0) / counts
+    sizes = squares(means) / variances.clamp_min(1e-300)
+    return means * (sizes > 1 + sizes.sort().values[:-_LOST_TOGETHER].sum())
 
 
 def _by_regression(Y: Tensor, places: Array, model: regression.Model | None = None) -> _Repair:
@@ -202,62 +220,10 @@ def _by_regression(Y: Tensor, places: Array, model: regression.Model | None = No
     return _Repair(
         filled.drawn,
         filled.expected,
-        0,
+        (0,),
         places,
         count / Y.numel(),
         count,
         doubts,
         holes & (not model),
     )
-
-
-def _candidates(Y: Tensor, present: Tensor) -> Tensor:
-    """Outliers, found without a rank. Holes get a first fit, or its errors would hide them."""
-    if not present.all():
-        medians = Y.real.nanmedian(0, keepdim=True).values
-        Y = torch.where(present, Y, medians.to(Y.dtype))
-    wide = len(Y) < Y.shape[1]
-    found = outliers.find(Y.mT if wide else Y)
-    if found is None:
-        return torch.zeros_like(present)
-    return _sparing((found[0].mT if wide else found[0]) & present, present)
-
-
-def _sparing(removed: Tensor, present: Tensor) -> Tensor:
-    """If half of a row or column is flagged, it has a high variance, and not outliers."""
-    for dim in (0, 1):
-        removed = removed & (2 * removed.sum(dim, keepdim=True) < present.sum(dim, keepdim=True))
-    return removed
-
-
-def _outliers(Y: Tensor, present: Tensor, removed: Tensor, fit: Fit, counts: bool) -> Tensor:
-    """The entries that are further from the fit than all of so many Gaussians would be."""
-    chance, signal = outliers.FALSE_ALARM / int(present.sum()), fit.signal()
-    limit = np.sqrt(-np.log(chance)) if Y.is_complex() else -ndtri(chance / 2)
-
-    def far_from(fitted: Tensor, spread: Tensor) -> Tensor:
-        mean, deviation = fitted * fit.scale, fit.scale * fit.variance**0.5 * spread
-        floor = 1e-6 * float(mean.abs().max()) * (not fit.variance)
-        found = present & ((Y - mean).abs() > limit * deviation + floor)
-        if counts and found.any():  # small counts have a far longer tail
-            seen, rate = Y[found].numpy(), (mean.clamp_min(0) + deviation / 4)[found].numpy()
-            tail = np.minimum(pdtr(seen, rate), pdtrc(seen - 1, rate))
-            found[found.clone()] = torch.from_numpy(tail < chance)
-        return found
-
-    # An entry that was left out of the fit is also off by the error of its prediction.
-    down, across = (
-        torch.from_numpy(np.maximum(1 - energy(M), 1e-3)) ** -0.5 for M in (fit.U, fit.V)
-    )
-    found = far_from(signal, torch.where(removed, down[:, None] * across, 1.0))
-    # The entries that show one large score are suspected together, and then none is left to predict
-    # the others. So a row or column has no outlier if each entry in it follows from all the rest.
-    whole = torch.where(present, Y / fit.scale, signal)
-    for dim, error, fitted in (
-        (0, down[:, None], fit.U @ (fit.U.mH @ whole)),
-        (1, across, whole @ fit.V @ fit.V.mH),
-    ):
-        left_out = whole + (fitted - whole) * error**2  # each entry, from the rest of its line
-        alone = (removed & found).sum(dim, keepdim=True) < 2
-        found &= alone | far_from(left_out, error).any(dim, keepdim=True)
-    return _sparing(found, present)
