@@ -40,14 +40,17 @@ class Flag(NamedTuple):
         return self.code < Code.SYMMETRIC
 
 
-def gravest(flags: Iterable[Flag]) -> str | None:
-    return min(flags, key=lambda flag: flag.code, default=Flag(Code.NO_GAP, "")).message or None
+def gravest(flags: Iterable[Flag]) -> Flag | None:
+    return min(flags, key=lambda flag: flag.code, default=None)
 
 
-def skipped(doubts: list[Flag]) -> Flag:
-    """The gravest of the doubts that keep a matrix from being refined, which then says so."""
-    code, message = min(doubts, key=lambda flag: flag.code)
-    return Flag(code, f"{message} (refine=True was skipped)")
+def message_of(flags: Iterable[Flag]) -> str | None:
+    return flag.message if (flag := gravest(flags)) else None
+
+
+def skipped(doubt: Flag) -> Flag:
+    """For a doubt that keeps a matrix from being refined."""
+    return doubt._replace(message=f"{doubt.message} (refine=True was skipped)")
 
 
 def gap_code(value: float, count: int, where: str) -> Flag:

@@ -79,7 +79,7 @@ def examine(
     )
     rank, doubts = int(estimate.rank), estimate._flags[0]
     doubts += (flags.GAPLESS,) * _lacks_floor(s, rank, estimate)
-    reason, floorless = flags.gravest(doubts), flags.Code.NO_FLOOR in (f.code for f in doubts)
+    reason, floorless = flags.message_of(doubts), flags.Code.NO_FLOOR in (f.code for f in doubts)
     # Noise passes its edge in one matrix of 100, and a network has about that many.
     if not reason and estimate.rank_interval[0] < (1 - _MATTERS) * rank:
         reason = "the last component may be noise: it is barely over the noise's edge"

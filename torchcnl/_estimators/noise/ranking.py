@@ -121,4 +121,4 @@ def _rival(ours: Solution, solutions: list[Solution]) -> flags.Flag | None:
         if differs and (ratio > 1 or lower or not other.rejected):
             far = lower or (ratio > _FAR_APART[1] and not other.rejected)
             found.append(flags.rivals(ours.kind, rank, other.kind, its_rank, far))
-    return min(found, key=lambda flag: flag.code, default=None)
+    return flags.gravest(found)

@@ -126,11 +126,9 @@ def _repair_distinct(problem: Problem, Y: Tensor, distinct: list[Array]) -> _Rep
     if min(len(rows), len(columns)) < 2:
         return _by_regression(Y, np.zeros((0, 2), int))
     if problem.sample and problem.level is not None:
-        places = (
-            suspects.candidates(Y, present).nonzero().numpy() if remove else np.zeros((0, 2), int)
-        )
+        removed = suspects.candidates(Y, present) if remove else torch.zeros_like(present)
         model = partial(problem.sample.model, rows=len(Y), level=float(problem.level[0]))
-        return _by_regression(Y, places, model)
+        return _by_regression(Y, removed.nonzero().numpy(), model)
     live = torch.from_numpy(rows[:, None]), torch.from_numpy(columns)
     core, present = Y[live], present[live]
     levels, variance = None, None if problem.level is None else float(problem.level[0]) ** 2
@@ -148,8 +146,8 @@ def _repair_distinct(problem: Problem, Y: Tensor, distinct: list[Array]) -> _Rep
 
     removed = suspects.candidates(core, present) if remove else torch.zeros_like(present)
     means, completion, fit = solve(removed)
+    counts = remove and problem.model != "white" and are_counts(core)
     for _ in range(_RECHECKS * remove):
-        counts = are_counts(core) and problem.model != "white"
         again = suspects.outliers_of(core, present, removed, means, fit, counts)
         if torch.equal(again, removed):
             break

@@ -39,9 +39,11 @@ def outliers_of(
     """The entries that are further from the fit than all of so many Gaussians would be."""
     chance, signal = outliers.FALSE_ALARM / int(present.sum()), fit.signal()
     limit = np.sqrt(-np.log(chance)) if Y.is_complex() else -ndtri(chance / 2)
+    scale = fit.scale
+    whole = torch.where(present, (Y - means) / scale, signal)
 
     def far_from(fitted: Tensor, spread: Tensor) -> Tensor:
-        mean, deviation = means + fitted * fit.scale, fit.scale * fit.variance**0.5 * spread
+        mean, deviation = means + fitted * scale, scale * fit.variance**0.5 * spread
         floor = 1e-6 * float(mean.abs().max()) * (not fit.variance)
         found = present & ((Y - mean).abs() > limit * deviation + floor)
         if counts and found.any():  # small counts have a far longer tail
@@ -57,7 +59,7 @@ def outliers_of(
     found = far_from(signal, torch.where(removed, down[:, None] * across, 1.0))
     # An outlier can pass for a noisy row or column. So the largest entry of each is judged by the
     # usual level, if the rest of it has that level.
-    left = squares(torch.where(present & ~removed, (Y - means) / fit.scale - signal, 0))
+    left = squares(whole - signal).masked_fill_(removed, 0)
     for dim, levels, error in ((0, fit.columns, down[:, None]), (1, fit.rows, across)):
         usual = torch.from_numpy(np.median(levels) / levels).unsqueeze(dim)
         top, place = (left * error**2).max(dim, keepdim=True)
@@ -67,7 +69,6 @@ def outliers_of(
         found |= far_from(signal, usual) & torch.zeros_like(found).scatter_(dim, place, quiet)
     # The entries that show one large score are suspected together, and then none is left to predict
     # the others. So a row or column has no outlier if each entry in it follows from all the rest.
-    whole = torch.where(present, (Y - means) / fit.scale, signal)
     for dim, error, fitted in (
         (0, down[:, None], fit.U @ (fit.U.mH @ whole)),
         (1, across, whole @ fit.V @ fit.V.mH),

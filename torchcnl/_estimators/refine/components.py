@@ -63,37 +63,36 @@ def change(
         return before[0], before[1]
     sides, after = list(map(_Vectors, before, overlaps[:, used])), list(before)
     echo, structured = torch.zeros_like(before[_TURNS[0]]), False
-    redrawn = _redrawn(rest)
+    probes = _probes(rest, sides)
     for turn, axis in enumerate(_TURNS):
         if turn == len(sides) and not structured:  # neither side has anything to pass on
             break
         own, other = sides[axis], sides[1 - axis]
         x, passed = _seen(own, other, after[1 - axis], echo, rest.mT if axis else rest)
-        probe = None if redrawn is None else _probe(redrawn.mT if axis else redrawn, other)
         side = (whitening.rows, whitening.columns)[axis]
-        after[axis], slope, found = _denoised(x, own, side, probe)
+        after[axis], slope, found = _denoised(x, own, side, probes[axis])
         structured |= found
         echo = passed * torch.from_numpy(slope * own.overlap * own.length)
     left, right = torch.cat([after[0], -before[0]], 1), torch.cat([after[1], before[1]], 1)
     return left * values[used].repeat(2), right
 
 
-def _redrawn(rest: Tensor) -> Tensor | None:
-    """Another draw of the noise, by the wild bootstrap, if its variance differs among the entries.
+def _probes(rest: Tensor, sides: list[_Vectors]) -> list[Array | None]:
+    """For each side, what another draw of the noise adds to its vectors, with the mean variance 1.
 
+    It is drawn by the wild bootstrap, and only if the noise's variance differs among the entries.
     That of counts does, even once whitened. Uneven variances show as kurtosis.
     """
     powers = squares(rest[:: 1 + rest.numel() // _SAMPLED])
     gaussian = (2 if rest.is_complex() else 3) * float(powers.mean()) ** 2
     if float(powers.square().mean()) <= _UNEVEN * gaussian:
-        return None
-    return rest * torch.from_numpy(vectors.signs(rest.shape))
-
-
-def _probe(noise: Tensor, other: _Vectors) -> Array:
-    """What this noise adds to one side's vectors, with the mean variance 1."""
-    probe = (noise @ other.unit.conj().to(noise)).to(other.unit).numpy()
-    return probe / np.sqrt(np.mean(abs(probe) ** 2, 0)).clip(1e-30)
+        return [None, None]
+    noise = rest * torch.from_numpy(vectors.signs(rest.shape))
+    probes = (
+        (M @ other.unit.conj().to(M)).to(other.unit).numpy()
+        for M, other in ((noise, sides[1]), (noise.mT, sides[0]))
+    )
+    return [probe / np.sqrt(np.mean(abs(probe) ** 2, 0)).clip(1e-30) for probe in probes]
 
 
 def _seen(

@@ -9,7 +9,7 @@ import scipy.fft
 import torch
 from torch import Tensor
 
-from ..flags import skipped
+from ..flags import gravest, skipped
 from ..noise.whitening import Whitening, of_levels
 from ..problem import Answer, Problem, Solution
 from ..reduce.steps import Undo, unchanged
@@ -33,8 +33,8 @@ def refine(problem: Problem) -> tuple[Problem, Undo]:
         for i, (Y, clean) in enumerate(zip(problem.Y, answer.clean, strict=True)):
             solution = answer.solutions[i]
             # It rests on the model of the noise, and would do harm under one that is in doubt.
-            if doubts := [flag for flag in solution.flags if flag.concerns_denoising]:
-                answer.solutions[i] = replace(solution, doubts=(skipped(doubts), *solution.doubts))
+            if (doubt := gravest(solution.flags)) and doubt.concerns_denoising:
+                answer.solutions[i] = replace(solution, doubts=(skipped(doubt), *solution.doubts))
             elif solution.noise_std > _ROUNDING * solution.observed[0]:
                 kept, whitening = solution.fit.kept, _whitening(solution, Y.shape)
                 count = 0 if kept is None else int(np.count_nonzero(kept))

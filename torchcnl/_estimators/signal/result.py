@@ -13,7 +13,7 @@ from ..._models.signal_plus_noise import SignalPlusNoise
 from ..._noise.law import edge
 from ..._plots.results import Plots
 from ..._results import brief, report_doubts, to_numpy
-from ..flags import Flag, gravest
+from ..flags import Flag, message_of
 from ..inputs import Data
 from ..problem import Solution
 
@@ -186,7 +186,7 @@ def assemble(
         noise_edge=data.each(np.maximum(noise_edge * white_std, [f.edge for f in fits])),
         shape=shape,
         warnings=report_doubts(
-            "estimate", [gravest(s.flags) for s in solutions], data.batch, quiet=True
+            "estimate", [message_of(s.flags) for s in solutions], data.batch, quiet=True
         ),
         _flags=tuple(solution.flags for solution in solutions),
         model=model,
@@ -205,7 +205,7 @@ def assemble(
 def warn(estimate: SignalEstimate, batch: tuple[int, ...], denoising: bool = False) -> None:
     """About what was asked for: with `denoising`, a doubt about the rank alone is not raised."""
     reasons = [
-        gravest(flag for flag in flags if flag.concerns_denoising or not denoising)
+        message_of(flag for flag in flags if flag.concerns_denoising or not denoising)
         for flags in estimate._flags
     ]
     report_doubts("denoised matrix" if denoising else "estimate", reasons, batch)
