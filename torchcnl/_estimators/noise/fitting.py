@@ -141,7 +141,7 @@ def _without_signal_lines(task: Task, fitted: Fitted) -> Fitted:
 
     One whose energy lies in a few entries has outliers, not a high noise level. And if the signal
     has no gap, a single one that is far larger than all others cannot be told from one more
-    component. The unweighted image of a diffusion scan is such a column. A mean is always signal.
+    component. The unweighted image of a diffusion scan is such a column. A clear mean is signal.
     """
     view, sides = fitted.view, [fitted.view.whitening.rows, fitted.view.whitening.columns]
     fades, power, changed = _last(fitted) < CLEAR, None, False
