@@ -25,6 +25,8 @@ PARTS = (
     "rank",
     "denoising",
     "covariance",
+    "populations",
+    "generator",
     "kernel",
     "speed",
     "files",

@@ -61,5 +61,7 @@ with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
         exec("".join(re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL)), {})
     sys.argv[1:] = [folder]
     runpy.run_path(str(DOCS.parent / "examples/polynomials.py"), run_name="__main__")
+    sys.argv[1:] = ["--data", "/usr/share/datasets/fashion-mnist", "--log-dir", folder]
+    runpy.run_path(str(DOCS.parent / "examples/generator.py"), run_name="__main__")
     for picture in Path(folder).glob("*.png"):
         shutil.copy(picture, DOCS / "images")

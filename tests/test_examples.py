@@ -79,3 +79,11 @@ def test_the_polynomial_examples(name, tmp_path):
     script = example("polynomials")
     found = script["recover"](script[name], tmp_path / "fit.png", 200)
     assert found == pytest.approx(script["MODELS"][script[name]], rel=0.15)
+
+
+def test_the_generator_learns(tmp_path):
+    example("generator")["main"](["--steps", "101", "--log-dir", str(tmp_path)])
+    log = events(tmp_path)
+    first, last = (event.value for event in log.Scalars("distance/corrected"))
+    assert last < 0.25 * first and last < log.Scalars("distance/usual formula")[-1].value
+    assert len(log.Images("generated")) == 2 and (tmp_path / "generator.png").exists()

@@ -14,6 +14,7 @@ if _typing.TYPE_CHECKING:
     from ._errors import ConvergenceError, ReliabilityWarning
     from ._estimators.covariance.api import estimate_covariance
     from ._estimators.covariance.result import CovarianceEstimate
+    from ._estimators.covariance.spectrum import SpectrumEstimate, estimate_spectrum
     from ._estimators.signal.api import (
         decompose,
         denoise,
@@ -21,6 +22,9 @@ if _typing.TYPE_CHECKING:
         estimate_signal_from_spectrum,
     )
     from ._estimators.signal.result import SignalEstimate
+    from ._frechet.distance import FrechetEstimate, frechet_distance
+    from ._frechet.loss import FrechetLoss
+    from ._frechet.metric import FrechetDistance
     from ._loss.cauchy_noise import CauchyNoiseLoss
     from ._loss.spectrum import SpectrumLoss
     from ._models.compound_wishart import CW, CompoundWishart
@@ -39,10 +43,14 @@ __all__ = [
     "ConvergenceError",
     "CovarianceEstimate",
     "FitResult",
+    "FrechetDistance",
+    "FrechetEstimate",
+    "FrechetLoss",
     "ReliabilityWarning",
     "SignalEstimate",
     "SignalPlusNoise",
     "SolveStatus",
+    "SpectrumEstimate",
     "SpectrumLoss",
     "SpectrumMonitor",
     "SpectrumPenalty",
@@ -51,8 +59,10 @@ __all__ = [
     "estimate_covariance",
     "estimate_signal",
     "estimate_signal_from_spectrum",
+    "estimate_spectrum",
     "fit",
     "fixed_point",
+    "frechet_distance",
     "functional",
     "inspect_weights",
     "polynomial",
@@ -65,6 +75,7 @@ _HOMES = {
     "_errors": ["ConvergenceError", "ReliabilityWarning"],
     "_estimators.covariance.api": ["estimate_covariance"],
     "_estimators.covariance.result": ["CovarianceEstimate"],
+    "_estimators.covariance.spectrum": ["SpectrumEstimate", "estimate_spectrum"],
     "_estimators.signal.result": ["SignalEstimate"],
     "_estimators.signal.api": [
         "decompose",
@@ -72,6 +83,9 @@ _HOMES = {
         "estimate_signal",
         "estimate_signal_from_spectrum",
     ],
+    "_frechet.distance": ["FrechetEstimate", "frechet_distance"],
+    "_frechet.loss": ["FrechetLoss"],
+    "_frechet.metric": ["FrechetDistance"],
     "_loss.cauchy_noise": ["CauchyNoiseLoss"],
     "_loss.spectrum": ["SpectrumLoss"],
     "_models.compound_wishart": ["CW", "CompoundWishart"],

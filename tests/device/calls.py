@@ -224,3 +224,22 @@ def test_the_benchmark_for_a_gpu():
 
     with torch.device("cpu"):
         assert float(next(timing_rows("pretend", lambda: None, ((1, 5, 8),)))[3]) > 0
+
+
+def test_populations():
+    def gradient(X):
+        criterion = torchcnl.FrechetLoss(matrix())
+        criterion(X[:9])
+        return torch.autograd.grad(criterion(X := X[:12].clone().requires_grad_()), X)[0]
+
+    def figures(X):
+        metric = torchcnl.FrechetDistance()
+        metric.update(X[20:], real=True)
+        metric.update(2 * X[:20])
+        (twin := torchcnl.FrechetDistance()).load_state_dict(metric.state_dict())
+        found = twin.estimate()
+        return X.new_tensor([metric.compute().item(), *found.interval, found.at(50)])
+
+    agree(lambda X: torchcnl.estimate_spectrum(X[:20]).eigenvalues, matrix())
+    agree(gradient, matrix(uneven=True))
+    agree(figures, matrix())

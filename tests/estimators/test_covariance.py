@@ -188,7 +188,7 @@ def test_the_hold_out_check_fires_on_wild_rows_alone(rng):
 
 def test_the_linear_shrinkage_is_that_of_ledoit_and_wolf(rng):
     X = rng.standard_t(5, (40, 25)) * np.geomspace(1, 5, 25)
-    found = holdout.linear(torch.tensor(X - X.mean(0)))
+    found = holdout.linear(torch.tensor(X - X.mean(0))).dense()
     np.testing.assert_allclose(found, ledoit_wolf(X)[0], atol=1e-10)
 
 

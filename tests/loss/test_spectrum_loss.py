@@ -1,4 +1,5 @@
 import copy
+import math
 import pickle
 import warnings
 from unittest import mock
@@ -12,7 +13,7 @@ from torch.testing import assert_close
 import torchcnl
 from benchmarks.problems import population
 from benchmarks.training import loop
-from torchcnl import CW, SPN, SpectrumLoss
+from torchcnl import CW, SPN, SpectrumLoss, fit
 
 
 def noisy(rows, columns, rank, dtype=torch.float64):
@@ -199,3 +200,41 @@ def test_the_papers_loss_warns_once_of_a_gamma_out_of_scale(level):
     assert len(caught) == 1
     with warnings.catch_warnings(action="error"):
         torchcnl.CauchyNoiseLoss(100 * level**2)(model, data)
+
+
+def test_long_training_on_one_sample_does_not_overfit():
+    b = torch.arange(1.0, 385) ** -0.5
+    X, errors = torch.randn(3, 128, 384) * b.sqrt(), []
+    model = CW.from_matrix(X)
+    for steps in (200, 2000):
+        loop(model, X, steps)
+        errors.append((model.b.detach().sort(descending=True).values - b).abs().mean() / b.mean())
+    assert errors[1] < min(errors[0], 0.1)
+
+
+@pytest.mark.filterwarnings("error::torchcnl.ReliabilityWarning")
+def test_rows_of_unequal_length_give_the_population():
+    b = 1 / torch.arange(1.0, 151)
+
+    def batch(*shape):
+        return torch.randn(*shape, 64, 150) * b.sqrt() * (0.4 * torch.randn(*shape, 64, 1)).exp()
+
+    model, X = CW.from_matrix(batch()), batch(8)
+    criterion, adam = SpectrumLoss(model), torch.optim.Adam(model.parameters(), 0.01)
+    for _ in range(600):
+        adam.zero_grad()
+        criterion(batch()).backward()
+        adam.step()
+    for found in (model.b, fit(CW.from_matrix(X), X, 300).model.b):
+        ratios = found.detach().sort(descending=True).values / (b * math.exp(0.32))
+        assert ratios[..., 75:125].mean().item() == pytest.approx(1, abs=0.15)
+
+
+@pytest.mark.parametrize(("shape", "dtype"), [((30, 40), torch.float64), ((60, 12), torch.cdouble)])
+def test_the_gradient_in_unequal_rows_with_dead_features(shape, dtype):
+    X = torch.randn(shape, dtype=dtype) * torch.logspace(0, 1, shape[0])[:, None]
+    alive = torch.arange(shape[1]) > 2
+    criterion = SpectrumLoss(CW.from_matrix(X * alive))
+    assert torch.autograd.gradcheck(
+        lambda X: criterion(X * alive), X.requires_grad_(), fast_mode=True, eps=1e-5, atol=1e-6
+    )

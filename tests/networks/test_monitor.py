@@ -1,11 +1,13 @@
 import copy
 import pickle
+import re
 import warnings
 from unittest import mock
 
 import pytest
 import torch
 from helpers import events
+from tensorboard.plugins.custom_scalar import layout_pb2
 from torch import nn
 
 import torchcnl
@@ -108,3 +110,47 @@ def test_every_position_of_a_sequence_is_sampled():
         network(x)
         energy = monitor.step()["output"].observed_singular_values.square().mean()
     assert energy == pytest.approx(0.75 * 8192, rel=0.05)
+
+
+def watched(batches, log_dir=None):
+    network = nn.Sequential(nn.Identity(), nn.Linear(batches[0].shape[1], 4))
+    with torchcnl.SpectrumMonitor(
+        network, log_dir, every=1, activations="0", images_every=0
+    ) as monitor:
+        return [monitor.step() for batch in batches if network(batch) is not None]
+
+
+def test_the_populations_ranks_do_not_depend_on_the_batch():
+    b = 1 / torch.arange(1.0, 129)
+    for found in watched([torch.randn(n, 128) * b.sqrt() for n in (64, 2000)]):
+        for tag, weights in (("effective_rank", b), ("rankme", b.sqrt())):
+            truth = torch.special.entr(weights / weights.sum()).sum().exp().item()
+            assert found.scalars[f"population_{tag}/0.output"] == pytest.approx(truth, rel=0.15)
+        assert found.scalars["dead_share/0.output"] == 0 and not found.collapsing
+
+
+@pytest.mark.parametrize(
+    ("change", "words"),
+    [
+        (lambda X: X * (torch.arange(64) < 16), "48 of its 64 units are dead"),
+        (lambda X: 0 * X, "64 of its 64 units are dead"),
+        (lambda X: 1 + 0.01 * X, "nearly the same output"),
+        (lambda X: X[:, :3] @ torch.randn(3, 64), "down from"),
+    ],
+)
+def test_a_collapse_is_put_in_words_once(change, words, tmp_path):
+    X = torch.randn(4, 100, 64)
+    with pytest.warns(UserWarning, match=f"at step 2, 0.output is collapsing: .*{words}") as caught:
+        logs = watched([X[0], X[1, :, :20] @ torch.randn(20, 64), *map(change, X[2:])], tmp_path)
+    assert len(caught) == 1 and [bool(log.collapsing) for log in logs] == [False, False, True, True]
+    last = events(tmp_path).Tensors("flag/0.output/text_summary")[-1]
+    assert last.step == 2 and words in last.tensor_proto.string_val[0].decode()
+
+
+def test_one_page_has_a_curve_for_each_layer(tmp_path):
+    (found,) = watched([torch.randn(50, 20)], tmp_path)
+    (event,) = events(tmp_path).Tensors("custom_scalars__config__")
+    page = layout_pb2.Layout.FromString(event.tensor_proto.string_val[0])
+    charts = [chart.multiline.tag[0] for group in page.category for chart in group.chart]
+    shown = [[tag.split("/")[1] for tag in found.scalars if re.match(c, tag)] for c in charts]
+    assert shown == [["0.output"]] * 3 + [["1.weight"]] * 2

@@ -20,9 +20,7 @@ from .linalg import product, solve
 _NEGLIGIBLE_GAIN = 0.02
 _RELATIVE_GAIN = 1e-3
 _MAX_STEPS = 80
-# Of an atom's or sigma's logarithm, in one step. The cross-entropy draws a misplaced atom back from
-# any distance; least squares does not, so its steps are shorter.
-_MAX_MOVE, _MAX_WHITENED_MOVE = 1.0, 0.2
+_MAX_MOVE = 1.0  # of an atom's or sigma's logarithm, in one step
 
 
 class Rows:
@@ -39,7 +37,6 @@ class Target(Rows):
     """The data at nodes `z`, where a transform G has mass ``-Im(G * weight)``.
 
     The misfit is ``strength * sum(q log(q / m) - q + m)``, the cross-entropy less its minimum.
-    With `whiten` (the inverse root of the masses' covariance) it is ``|whiten (q - m)|^2/2``.
     """
 
     model: str
@@ -49,26 +46,19 @@ class Target(Rows):
     weight: Array
     mass: Array
     strength: Array
-    whiten: Array | None = None
 
     def misfit(self, G: Array) -> Array:
         q, m = self.mass, -(G * self.weight).imag
-        if self.whiten is not None:
-            return 0.5 * (_apply(self.whiten, q - m) ** 2).sum(-1)
         return self.strength * (q * np.log(q / m) - q + m).sum(-1)
 
     def standardize(self, G: Array, slopes: Array) -> tuple[Array, Array]:
         """The residual and the masses' slopes, scaled so that least squares is the scoring step."""
         m = -(G * self.weight).imag
-        if self.whiten is not None:
-            return _apply(self.whiten, self.mass - m), product(self.whiten, slopes)
         scale = np.sqrt(self.strength[:, None] / m)
         return scale * (self.mass - m), scale[..., None] * slopes
 
     def pressure(self, G: Array, residual: Array) -> Array:
         """Minus the misfit's derivative by each mass."""
-        if self.whiten is not None:
-            return _apply(self.whiten.swapaxes(1, 2), residual)
         return residual * np.sqrt(self.strength[:, None] / -(G * self.weight).imag)
 
 
@@ -76,22 +66,18 @@ class Target(Rows):
 class Family(Rows):
     """Models as a function of coefficients x, which have a standard normal prior.
 
-    atoms * exp(design @ x), counts + count_design @ x, and sigma * exp(sigma_design . x).
+    atoms * exp(design @ x), and sigma * exp(sigma_design . x).
     """
 
     atoms: Array
     design: Array
     counts: Array
-    count_design: Array | None = None
     sigma: Array | None = None
     sigma_design: Array | None = None
 
     def at(self, x: Array) -> tuple[Array, Array | None, Array]:
-        """The atoms, sigma and counts. A negative count makes the atom NaN."""
+        """The atoms, sigma and counts."""
         atoms, sigma, counts = self.atoms * np.exp(_apply(self.design, x)), self.sigma, self.counts
-        if self.count_design is not None:
-            counts = counts + _apply(self.count_design, x)
-            atoms = np.where(counts < 0, np.nan, atoms)
         if self.sigma_design is not None:
             sigma = sigma * np.exp((self.sigma_design * x).sum(-1))
         return atoms, sigma, counts
@@ -134,9 +120,6 @@ def linearize(target: Target, family: Family, x: Array, G: Array) -> tuple[Array
     slopes = product(table.imag, (eq.power * c * atoms)[..., None] * family.design)
     if family.sigma_design is not None:
         slopes -= (2 * s2 * dG.s2 * target.weight).imag[..., None] * family.sigma_design[:, None]
-    if family.count_design is not None:  # compound Wishart: dG/dc_k = G b_k / (J (u - b_k))
-        by_count = ((pull * G)[..., None] * inverse).imag * (atoms[:, None] / target.d)
-        slopes += by_count @ family.count_design
     residual, slopes = target.standardize(G, slopes)
     table *= inverse
     second = _apply(table.imag.swapaxes(1, 2), target.pressure(G, residual))
@@ -156,7 +139,6 @@ def score(target: Target, family: Family, start: Array | None = None) -> Fit:
     G, misfit = _evaluate(target, family, x, None)
     converged, damping = np.zeros(batch, bool), np.zeros(batch)
     rows, alive = np.arange(batch), np.isfinite(misfit)
-    limit = _MAX_MOVE if target.whiten is None else _MAX_WHITENED_MOVE
     for _ in range(_MAX_STEPS):
         if not alive.all():
             rows, target, family = rows[alive], target.take(alive), family.take(alive)
@@ -175,7 +157,7 @@ def score(target: Target, family: Family, start: Array | None = None) -> Fit:
         move = np.abs(_apply(family.design, step)).max(-1)
         if family.sigma_design is not None:
             move = np.maximum(move, np.abs((family.sigma_design * step).sum(-1)))
-        trial = here + step * (limit / np.maximum(move, limit))[:, None]
+        trial = here + step * (_MAX_MOVE / np.maximum(move, _MAX_MOVE))[:, None]
         trial_G, trial_misfit = _evaluate(target, family, trial, G[rows])
         better = trial_misfit + 0.5 * (trial**2).sum(-1) < before
         moved = rows[better]

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import Tensor, nn
@@ -12,11 +12,13 @@ from .._autograd.tracing import can_branch, guard
 from .._errors import warn
 from .._models import matrices
 from .._models.base import SpectralModel, unwrap, without_data_parallel
+from .._models.compound_wishart import ScaledCompoundWishart
 from .._models.signal_plus_noise import SignalPlusNoise
-from . import nodes, objective
+from . import leverage, nodes, objective
 from .cauchy_noise import l1_norm, reduce, require_finite
 from .memory import Memory, is_constant
 from .observation import Observation, observe
+from .roughness import Roughness, roughness_of
 
 
 class SpectrumLoss(nn.Module):
@@ -37,7 +39,8 @@ class SpectrumLoss(nn.Module):
         gamma: The blur. A number is in the units of the singular values for signal plus noise
             and for a polynomial ``Y.H @ Y``, and otherwise in those of the eigenvalues.
         l1: ``"auto"`` is the penalty that lets `SignalPlusNoise` find its rank and noise level,
-            and none for other models. A number weighs ``sum |a|`` or ``sum |b|``.
+            one on the bends of the spectrum for `CompoundWishart.from_matrix`, and none for other
+            models. A number weighs ``sum |a|`` or ``sum |b|``.
         reduction: ``"mean"``, ``"sum"`` or ``"none"``, over a batch.
         role: ``"fit"`` or ``"target"``. By default a model is a target if it has no parameter to
             train. Pass ``"fit"`` to train a network that predicts `a` and `sigma` for the matrix.
@@ -55,7 +58,9 @@ class SpectrumLoss(nn.Module):
         (4, 50.0)
     """
 
-    role = "auto"  # of a pickle that has none
+    # Of a pickle that has none.
+    role = "auto"
+    _roughness: Roughness | None = None
 
     def __init__(
         self,
@@ -77,6 +82,7 @@ class SpectrumLoss(nn.Module):
         core = unwrap(model)
         is_spn = isinstance(core, SignalPlusNoise)
         self._table = objective.noise_table(core.p, core.d) if is_spn else None
+        self._roughness = roughness_of(core)
         self._memory = Memory()
         self._learned = tuple(parameter.requires_grad for parameter in core.parameters())
 
@@ -132,7 +138,11 @@ class SpectrumLoss(nn.Module):
         table = self._table if fitting and isinstance(self.l1, str) else None
 
         def look(eigenvalues: Tensor) -> Observation:
-            return observe(core, eigenvalues, self.gamma, fitting, table)
+            seen = observe(core, eigenvalues, self.gamma, fitting, table)
+            if fitting and isinstance(self.gamma, str) and isinstance(core, ScaledCompoundWishart):
+                rows = leverage.rows_of(core, matrix, matrix.device)
+                return seen._replace(nodes=leverage.moved(seen.nodes, rows, core.d))
+            return seen
 
         if torch.compiler.is_compiling() or not is_constant(matrix):
             eigenvalues = _eigenvalues(core, matrix, check)
@@ -169,8 +179,12 @@ class SpectrumLoss(nn.Module):
         loss = nodes.divergence(seen.mass, at.mass(model(at.z)))
         if seen.outside is not None:
             return loss + seen.outside
-        if isinstance(self.l1, str) or not fitting:
+        if not fitting:
             return loss
+        if isinstance(self.l1, str):
+            return (
+                loss + self._roughness.cost(cast(Tensor, core.raw_b)) if self._roughness else loss
+            )
         weight = self.l1.to(loss) if isinstance(self.l1, Tensor) else self.l1
         return loss + weight * l1_norm(core)
 

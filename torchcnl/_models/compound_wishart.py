@@ -139,8 +139,11 @@ class CompoundWishart(SpectralModel):
         return (b.abs() > _NEGLIGIBLE * b.abs().amax(-1, keepdim=True)).sum(-1)
 
     def _eigenvalues(self, matrix: Tensor) -> Tensor:
-        matrix = matrices.fit_shape(matrix, [(self.d + self._center, self.p)])
-        return _sample_spectrum(matrix, self.d, self._center)
+        return _sample_spectrum(self._centred(matrix), self.d, center=False)
+
+    def _centred(self, matrix: Tensor) -> Tensor:
+        X = matrices.fit_shape(matrix, [(self.d + self._center, self.p)])
+        return X - X.mean(-2, keepdim=True) if self._center else X
 
     def _extent(self) -> Extent:
         # The spread is that of the nonzero eigenvalues.

@@ -4,21 +4,22 @@ from __future__ import annotations
 
 import contextlib
 import os
-import warnings
 from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 import torch
-from torch import nn
+from torch import Tensor, nn
 
 from .. import _checks
 from .._devices import ignoring_default_device
+from .._errors import warn
 from .._estimators.signal.result import SignalEstimate
 from .._models.base import unwrap
 from .._training.board import open_writer
 from . import selection, thumbnail, weights
 from .activations import Recorder
+from .collapse import Usage, Watch
 from .layer import Layer, examine
 from .selection import Patterns
 from .sources import store_of
@@ -35,14 +36,28 @@ _SCALARS = (
     "alpha",
     "under_noise",
 )
+# TensorBoard's Custom Scalars page: a chart for each of these, with a curve for each layer.
+_PAGE = {
+    "Outputs": {
+        "Effective rank": r"population_effective_rank/",
+        "RankMe": r"population_rankme/",
+        "Share of dead units": r"dead_share/",
+    },
+    "Weights": {
+        "Components above the noise": r"rank/(?!(.*\.)?output$)",
+        "Share of signal": r"signal_share/(?!(.*\.)?output$)",
+    },
+}
 
 
 class Figures(dict[str, SignalEstimate]):
-    """Each matrix's estimate by name. `scalars` has the figures as numbers, by tag."""
+    """Each matrix's estimate by name. `scalars` has the figures as numbers, by tag, and
+    `collapsing` has a sentence for each output that is, by name."""
 
     def __init__(self) -> None:
         super().__init__()
         self.scalars: dict[str, float] = {}
+        self.collapsing: dict[str, str] = {}
 
 
 class SpectrumMonitor:
@@ -51,6 +66,7 @@ class SpectrumMonitor:
     A random initialisation is pure noise, so the rank counts what training has added. A tag is
     ``FIGURE/NAME``, as in ``rank/0.weight``. ``singular_values/NAME`` is a histogram,
     ``density/NAME`` a picture, and ``flag/NAME`` the reason for a flag, whenever it changes.
+    The few charts that matter most are together on TensorBoard's Custom Scalars page.
     Under ``torch.distributed`` only rank 0 works and writes. A fault in `step` is a warning.
 
     Args:
@@ -62,6 +78,8 @@ class SpectrumMonitor:
         exclude: Patterns of those to leave out.
         activations: Patterns of modules whose last output is watched too, as ``NAME.output``
             with each feature's mean removed. True stands for every module without children.
+            These also get ``population_effective_rank`` and ``population_rankme``, as in
+            `estimate_spectrum`, and ``dead_share``. A collapse is a flag, and a warning.
         images_every: Draw on every this many logs; 0 for never.
         layout: How to read weights of more than two dimensions, as in `inspect_weights`.
 
@@ -102,6 +120,8 @@ class SpectrumMonitor:
         self._writer = open_writer(log_dir) if self._owns_writer else log_dir
         self._silent = _is_other_rank()
         self._flags: dict[str, str | None] = {}
+        self._watches: dict[str, Watch] = {}
+        self._healthy: dict[str, bool] = {}  # true from a healthy log until the one warning
         self._listen()
 
     @ignoring_default_device
@@ -113,6 +133,10 @@ class SpectrumMonitor:
         if not (late or self._silent or _is_other_rank()):
             with _contained("the network", step):
                 self._log_all(found, step, self._images_every and not logs % self._images_every)
+                if not logs:
+                    self._lay_out()
+                if hasattr(self._writer, "flush"):
+                    self._writer.flush()
         self._listen()
         return found
 
@@ -120,6 +144,7 @@ class SpectrumMonitor:
         for name, weight in self._weights().items():
             for layer, estimate in weights.rows(name, weight):
                 with _contained(layer.name, step):
+                    self._flag(layer.name, layer.reason, layer.reason, step)
                     self._log(found, layer, estimate, step, bool(draw))
         taps = self._recorder.taps if self._recorder else {}
         if taps and not any(tap.ran for tap in taps.values()):
@@ -133,25 +158,52 @@ class SpectrumMonitor:
                 _warn(f"{name} is sharded over processes, and is not logged")
             elif tap.matrix is not None and min(tap.matrix.shape) >= 2:
                 with _contained(name, step):
-                    self._log(found, *examine(name, tap.matrix, activations=True), step, bool(draw))
-        if hasattr(self._writer, "flush"):
-            self._writer.flush()
+                    self._log_output(found, name, tap.matrix, step, bool(draw))
+
+    def _lay_out(self) -> None:
+        if hasattr(self._writer, "add_custom_scalars"):
+            page = {
+                group: {title: ["Multiline", [f"^{tags}"]] for title, tags in charts.items()}
+                for group, charts in _PAGE.items()
+                if group == "Weights" or (self._recorder and self._recorder.taps)
+            }
+            self._writer.add_custom_scalars(page)
+
+    def _log_output(self, found: Figures, name: str, rows: Tensor, step: int, draw: bool) -> None:
+        layer, estimate = examine(name, rows, activations=True)
+        watch = self._watches.setdefault(name, Watch())
+        usage = Usage({}) if estimate is None else watch.see(rows)
+        self._flag(name, usage.kind or layer.reason, usage.words or layer.reason, step)
+        self._write(found, name, usage.figures, step)
+        self._log(found, layer, estimate, step, draw)
+        if usage.words is None:
+            self._healthy.setdefault(name, True)
+            return
+        found.collapsing[name] = usage.words
+        if self._healthy.get(name):
+            self._healthy[name] = False
+            _warn(f"at step {step}, {name} is {usage.words}")
+
+    def _flag(self, name: str, kind: str | None, words: str | None, step: int) -> None:
+        if kind != self._flags.get(name) and hasattr(self._writer, "add_text"):
+            self._writer.add_text(f"flag/{name}", words or "reliable again", step)
+        self._flags[name] = kind
+
+    def _write(self, found: Figures, name: str, figures: dict[str, Any], step: int) -> None:
+        for figure, value in figures.items():
+            if value is not None:
+                found.scalars[f"{figure}/{name}"] = float(value)
+                if self._writer is not None:
+                    self._writer.add_scalar(f"{figure}/{name}", float(value), step)
 
     def _log(
         self, found: Figures, layer: Layer, estimate: SignalEstimate | None, step: int, draw: bool
     ) -> None:
         writer, name = self._writer, layer.name
-        if layer.reason != self._flags.get(name) and hasattr(writer, "add_text"):
-            writer.add_text(f"flag/{name}", layer.reason or "reliable again", step)
-        self._flags[name] = layer.reason
         if estimate is None:
             return _warn(f"{name} {layer.reason} at step {step}")
-        values = {f"{figure}/{name}": getattr(layer, figure) for figure in _SCALARS}
-        scalars = {tag: float(value) for tag, value in values.items() if value is not None}
         found[name] = estimate
-        found.scalars |= scalars
-        for tag, value in scalars.items() if writer is not None else ():
-            writer.add_scalar(tag, value, step)
+        self._write(found, name, {figure: getattr(layer, figure) for figure in _SCALARS}, step)
         if hasattr(writer, "add_histogram"):
             s = layer.singular_values
             margin = 1e-6 * s[0] or 1.0  # they may all be equal
@@ -213,7 +265,7 @@ def _is_other_rank() -> bool:
 
 def _warn(message: str) -> None:
     with contextlib.suppress(UserWarning):  # where warnings are errors
-        warnings.warn(message, stacklevel=5)
+        warn(message)
 
 
 @contextlib.contextmanager

@@ -13,7 +13,8 @@ from torch import Tensor
 
 from .. import _backends, _checks
 from .._backends.problem import Problem
-from .._loss import nodes, objective
+from .._loss import leverage, nodes, objective
+from .._loss.roughness import roughness_of
 from .._models.compound_wishart import CompoundWishart
 from .._models.signal_plus_noise import SignalPlusNoise, singular_values, unit_of
 from .adam import Adam
@@ -54,6 +55,7 @@ class ByHand:
         eigenvalues: Tensor,
         steps: int | None,
         lr: float | None,
+        rows: Tensor | None = None,
     ) -> None:
         self.model, wide = model, _checks.widest_dtype(eigenvalues.device)
         data = eigenvalues.to(wide).sort(descending=True).values.expand(*model._batch_shape(), -1)
@@ -79,6 +81,9 @@ class ByHand:
             data = data.clamp_min(0) / self.unit
             self.nodes = nodes.logarithmic(data, model.p)
         self.mass = self.nodes.observed(data, model.backend, model.check)
+        if rows is not None:
+            self.nodes = leverage.moved(self.nodes, rows / self.unit.sqrt()[..., None], model.d)
+        self.roughness = roughness_of(model)
         # With m = -Im(G w), a gradient by m is one by G after a product with this.
         self.direction = (1j * self.nodes.weight).conj().resolve_conj()
 
@@ -144,7 +149,10 @@ class ByHand:
         if self.penalty_slope is not None:
             gradient = torch.cat([gradient, by_sigma[..., None]], -1)
             gradient = self.penalty_slope.addcmul(self.weight, gradient)
-        self.adam.step(gradient.mul_(self.by_raw), self.recipe.lr * self.recipe.decay_at(step))
+        gradient.mul_(self.by_raw)
+        if self.roughness:
+            gradient += self.roughness.slope(self.raw)
+        self.adam.step(gradient, self.recipe.lr * self.recipe.decay_at(step))
         self.raw.clamp_(self.low, self.high)
         self._evaluate()
         model._last.codes = status
@@ -167,6 +175,7 @@ class ByHand:
         values, before, minus_mass, status = traces
         if self.prior is None:
             loss = nodes.divergence(self.mass, -minus_mass)
+            loss = loss + self.roughness.cost(before.log()) if self.roughness else loss
         else:
             misfit = objective.misfit(self.mass, -minus_mass, self.nodes.spacing, self.model.d)
             loss = misfit + self._cost(before)

@@ -14,6 +14,7 @@ from torch import Tensor, nn
 
 from .. import _checks
 from .._devices import ignoring_default_device
+from .._loss import leverage
 from .._loss.cauchy_noise import prepare_eigenvalues
 from .._models import matrices
 from .._models.base import SpectralModel, unwrap
@@ -85,15 +86,14 @@ def fit(
     if preset is not None:
         _checks.choice("preset", preset, ("paper",))
     core = unwrap(model)
-    eigenvalues = prepare_eigenvalues(
-        _spectrum_of(core, eigenvalues, train), core, check=True
-    ).detach()
+    eigenvalues, rows = _spectrum_of(core, eigenvalues, train)
+    eigenvalues = prepare_eigenvalues(eigenvalues, core, check=True).detach()
     if not train:
         settings = steps, lr, gamma, l1, log_dir, batch_size, preset, callback, simulations
         if any(setting is not None for setting in settings):
             raise ValueError("the settings of a fit, such as steps, cannot go with train=False")
         recipe = spectrum_loss.untrained(model, eigenvalues)
-        return assemble(model, eigenvalues, recipe, loop.Run(no_rows(), 0, False))
+        return assemble(model, eigenvalues, recipe, loop.Run(no_rows(), 0, False), rows)
     if isinstance(core, SpectralModel):
         core._adapt_(eigenvalues, paper=preset is not None)
     steps = None if steps is None else _checks.count("steps", steps)
@@ -107,11 +107,11 @@ def fit(
     if all(setting is None for setting in of_the_paper) and spectrum_loss.suits(
         model, eigenvalues, lr
     ):
-        trainer = spectrum_loss.trainer(model, eigenvalues, steps, lr)
+        trainer = spectrum_loss.trainer(model, eigenvalues, steps, lr, rows)
     else:
         trainer = paper.trainer(model, eigenvalues, steps, lr, *of_the_paper, generator)
     run = loop.run(trainer, core, eigenvalues, log_dir, progress, callback)
-    result = assemble(model, eigenvalues, trainer.recipe, run)
+    result = assemble(model, eigenvalues, trainer.recipe, run, rows)
     if simulations is None or run.interrupted:
         return result
 
@@ -125,20 +125,20 @@ def fit(
     return replace(result, uncertainty=found)
 
 
-def _spectrum_of(model: nn.Module, data: Any, train: bool) -> Any:
-    """The `d` eigenvalues that `data` stands for.
+def _spectrum_of(model: nn.Module, data: Any, train: bool) -> tuple[Any, Tensor | None]:
+    """The `d` eigenvalues that `data` stands for and, for a covariance, any rows behind them.
 
     `data` may be the matrix itself if the model is from `from_matrix`, or is only judged. In
     training, any other model reads a matrix as a batch of spectra.
     """
     if not (isinstance(model, SpectralModel) and (isinstance(model, Scaled) or not train)):
-        return data
+        return data, None
     shape, batch = tuple(getattr(data, "shape", ())), model._batch_shape()
     if len(shape) >= len(batch) + 2:
         with contextlib.suppress(ValueError):  # then it is a batch of spectra
-            found = model._eigenvalues(matrices.as_matrix("eigenvalues", data).detach())
-            return found.to(model._like())
+            matrix, like = matrices.as_matrix("eigenvalues", data).detach(), model._like()
+            return model._eigenvalues(matrix).to(like), leverage.rows_of(model, matrix, like.device)
     if isinstance(model, ScaledCompoundWishart) and shape[-1:] == (model.p,):
         values = _checks.spectrum("eigenvalues", data).sort(descending=True).values
-        return nn.functional.pad(values, (0, model.d - model.p)).to(model._like().device)
-    return data
+        return nn.functional.pad(values, (0, model.d - model.p)).to(model._like().device), None
+    return data, None

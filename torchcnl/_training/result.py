@@ -70,7 +70,9 @@ class FitResult(Plots):
         return f"FitResult({', '.join(shown)})"
 
 
-def assemble(model: nn.Module, eigenvalues: Tensor, recipe: Recipe, run: Run) -> FitResult:
+def assemble(
+    model: nn.Module, eigenvalues: Tensor, recipe: Recipe, run: Run, rows: Tensor | None
+) -> FitResult:
     """Judges the fit, and warns if it is not reliable."""
     core, losses, state = unwrap(model), run.history["loss"], {}
     if not torch.isfinite(losses).all():  # without checks, a failed solve is NaN
@@ -80,7 +82,7 @@ def assemble(model: nn.Module, eigenvalues: Tensor, recipe: Recipe, run: Run) ->
         theta, *noise = (value.detach() for value in core._values().values())
         state = measure(core, recipe, theta, noise[0] if noise else None, None)
     sigma = _plain(state.get("sigma"))
-    doubts = verdict.doubts(core, eigenvalues, state.get("rank"), run.interrupted)
+    doubts = verdict.doubts(core, eigenvalues, rows, state.get("rank"), run.interrupted)
     messages = report_doubts("fit", doubts.ravel().tolist(), doubts.shape, quiet=run.interrupted)
     trusted = torch.tensor([doubt is None for doubt in doubts.flat]).reshape(doubts.shape)
     return FitResult(

@@ -40,9 +40,11 @@ def suits(model: nn.Module, eigenvalues: Tensor, lr: float | None) -> bool:
     return bool((eigenvalues > -1e-6 * top).all() & (top > 0).all() & (model.b > 0).all())
 
 
-def trainer(model: nn.Module, eigenvalues: Tensor, steps: int | None, lr: float | None) -> Trainer:
+def trainer(
+    model: nn.Module, eigenvalues: Tensor, steps: int | None, lr: float | None, rows: Tensor | None
+) -> Trainer:
     if isinstance(model, SignalPlusNoise | CompoundWishart):
-        return ByHand(model, eigenvalues, steps, lr)
+        return ByHand(model, eigenvalues, steps, lr, rows)
     core, model = unwrap(model), without_data_parallel(model)
     seen, recipe = _prepare(core, eigenvalues, steps or _STEPS)
 

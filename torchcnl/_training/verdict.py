@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from .._loss import nodes
+from .._loss import leverage, nodes
 from .._loss.observation import observe
 from .._models import matrices
 from .._models.base import SpectralModel
@@ -22,13 +22,14 @@ _RANK_SLACK, _LEVEL_SLACK = 2, 0.15
 
 
 @torch.no_grad()
-def misfit(model: nn.Module, eigenvalues: Tensor, gamma: float | Tensor | str = "auto") -> Tensor:
+def misfit(model: nn.Module, eigenvalues: Tensor, rows: Tensor | None = None) -> Tensor:
     """The divergence of each spectrum from the model, in units of its sampling noise."""
     size = min(eigenvalues.shape[-1], _TRUSTED_SIZE)
     if isinstance(model, SpectralModel):
         size = min(size, model.p)
-    seen = observe(model, eigenvalues.sort(descending=True).values, gamma, fitting=True)
-    return nodes.divergence(seen.mass, seen.nodes.mass(model(seen.nodes.z))) * size**2
+    seen = observe(model, eigenvalues.sort(descending=True).values, "auto", fitting=True)
+    at = leverage.moved(seen.nodes, rows, eigenvalues.shape[-1])
+    return nodes.divergence(seen.mass, at.mass(model(at.z))) * size**2
 
 
 def _own_misfit(model: SpectralModel) -> Tensor:
@@ -41,10 +42,14 @@ def _own_misfit(model: SpectralModel) -> Tensor:
 
 
 def doubts(
-    model: nn.Module, eigenvalues: Tensor, rank: Tensor | None, interrupted: bool
+    model: nn.Module,
+    eigenvalues: Tensor,
+    rows: Tensor | None,
+    rank: Tensor | None,
+    interrupted: bool,
 ) -> np.ndarray:
     """For each spectrum, why not to trust the fit, or None."""
-    found = misfit(model, eigenvalues)
+    found = misfit(model, eigenvalues, rows)
     poor = ~(found <= _POOR_FIT).cpu().numpy()
     if poor.any() and isinstance(model, SpectralModel) and model._kind == "polynomial":
         poor &= ~(found <= _OWN_MARGIN * _own_misfit(model)).cpu().numpy()

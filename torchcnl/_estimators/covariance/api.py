@@ -11,24 +11,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ... import _checks
 from ..._devices import ignoring_default_device
 from ..._models.compound_wishart import CompoundWishart
 from ..._results import report_doubts
-from .. import inputs
-from ..blocks import Blocks, is_long
 from ..inputs import Data
-from ..processes import all_rows, from_all, read_everywhere, require_alike, sharing_errors
-from ..reduce import regression
-from ..survey import gap_codes
-from . import moments, pipeline
-from .moments import Moments
+from ..processes import sharing_errors
+from . import pipeline, reading
 from .pipeline import Spectra
 from .result import CovarianceEstimate, later
-from .sample import Sample
-
-_RUN = 2048  # rows of a long matrix that are looked at for dependence
-_FEW_VALUES = 10  # with fewer, a column's variance is not known to a factor of 2
 
 
 @sharing_errors
@@ -56,28 +46,19 @@ def estimate_covariance(
         >>> bool(np.linalg.norm(estimate.covariance - np.eye(100), 2) < 0.3)
         True
     """
-    _checks.choice("missing", missing, inputs.MISSING)
     center = bool(center)
-    require_alike(group, center=center, missing=missing)
-    data, shape, holes = read_everywhere("X", X, missing, group)
-    samples, features = shape
-    if samples - center < 1:
-        raise ValueError(f"X has {_checks.plural(samples, 'row')}; a covariance needs more samples")
-    whole = bool(holes) or not (is_long(data, shape) and samples > features)
-    rows, found, doubts = (_in_memory if whole else _in_blocks)(data, center, holes, group)
-
-    estimates, codes = [], gap_codes(data, group)
-    for i, scatter in enumerate(found.scatter):
-        _require_variance(scatter, f"{data.label(i)}X")
-        sample = Sample.of(scatter, samples - center, rows[i], found.mean[i], whole, data.rounding)
+    table = reading.read(X, center, missing, group)
+    data, shape, estimates = table.data, table.shape, []
+    for i, (sample, doubt) in enumerate(zip(table.samples, table.doubts, strict=True)):
+        if sample.squares.max() < 1e-290:
+            cause = "X does not vary (or its squares underflow), so it has no covariance"
+            raise ValueError(data.label(i) + cause)
         estimate = pipeline.estimate(sample, center, data.dtype)
-        code = codes[i]
-        reason = code.message if code else doubts[i] or estimate.reason
-        estimates.append(replace(estimate, reason=reason))
+        estimates.append(replace(estimate, reason=doubt or estimate.reason))
 
     form = replace(data, stored=None, frame=None)
     spectra = functools.cache(
-        functools.partial(_spectra, [e.spectra for e in estimates], form, samples - center)
+        functools.partial(_spectra, [e.spectra for e in estimates], form, shape[0] - center)
     )
     return CovarianceEstimate(
         covariance=data.like(_stack([e.covariance for e in estimates]), widen=True),
@@ -85,7 +66,7 @@ def estimate_covariance(
         eigenvalues=later(lambda: spectra()[0]),
         reliable=data.each(np.array([e.reason is None for e in estimates])),
         sample_eigenvalues=later(lambda: spectra()[1]),
-        mean=data.like(found.mean, widen=True),
+        mean=data.like(table.mean, widen=True),
         shape=shape,
         warnings=report_doubts("estimate", [e.reason for e in estimates], data.batch),
         model=later(lambda: spectra()[2]),
@@ -105,55 +86,6 @@ def _spectra(
         b = population.reshape(*form.batch, features)
         model = CompoundWishart(features, freedom, b, **form.model_options)
         return form.like(population, widen=True), form.like(observed, widen=True), model
-
-
-def _in_memory(
-    data: Data, center: bool, holes: int, group: Any
-) -> tuple[Tensor, Moments, list[str | None]]:
-    """All rows without missing entries, their moments, and each matrix's doubt."""
-    mine = data.double()
-    X = mine if group is None else torch.cat(all_rows(data, group), 1)
-    doubts: list[str | None] = [None] * len(X)
-    if holes:
-        X, named = X.clone(), data if group is None else replace(data, frame=None)
-        for i, matrix in enumerate(X):
-            present = ~matrix.isnan().cpu()
-            if not present.all():
-                inputs.require_values(named, i, present, (1, 2))
-                filled = regression.fill(matrix.cpu(), center)
-                matrix.copy_(filled.drawn)
-                doubts[i] = _doubt(named, present.sum(0), len(matrix), filled.converged)
-    if group is None or holes:
-        return X, moments.of_matrices(X, center), doubts
-    return X, moments.of_all_ranks(moments.of_matrices(mine, center), group), doubts
-
-
-def _in_blocks(
-    data: Data, center: bool, _: int, group: Any
-) -> tuple[Tensor, Moments, list[str | None]]:
-    """The same with only the first rows."""
-    blocks = Blocks.of(data)
-    found = moments.of_blocks(blocks, center)
-    found = found if group is None else moments.of_all_ranks(found, group)
-    first = torch.cat(from_all(blocks[:_RUN].cpu(), group))[:_RUN]
-    return first.to(found.mean.device)[None], found, [None]
-
-
-def _doubt(data: Data, counts: Tensor, samples: int, converged: bool) -> str | None:
-    if counts.min() < min(_FEW_VALUES, samples // 2):
-        column = data.line(1, int(counts.argmin()))
-        return f"{column} has only {int(counts.min())} values, too few for its variance; drop it"
-    return None if converged else "the imputation did not converge"
-
-
-def _require_variance(scatter: Tensor, name: str) -> None:
-    top = float(scatter.diagonal().real.max())
-    if not top < 1e300:
-        raise ValueError(f"{name} has no finite covariance, as its squares overflow; rescale it")
-    if top < 1e-290:
-        raise ValueError(
-            f"{name} does not vary (or its squares underflow), so it has no covariance"
-        )
 
 
 def _stack(matrices: list[Tensor]) -> Tensor:

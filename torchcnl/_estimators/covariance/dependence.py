@@ -18,7 +18,7 @@ from ..._noise.law import FEWEST_FREEDOMS
 from ..linalg import energy
 from ..noise.stages.correlation import Correlation, cosines
 from ..noise.stages.measured import Measured
-from .moments import scatter_of
+from .moments import narrow, scatter_of
 
 _FEWEST_ROWS, _SHORT = 16, 256
 _NEARLY_INDEPENDENT = 0.85  # of the rows' number
@@ -36,13 +36,13 @@ class Dependence(NamedTuple):
     drift: bool = False
 
 
-def _directions(Z: Tensor) -> float:
+def _directions(Z: Tensor, columns: int) -> float:
     """How many independent columns these are worth, without the bias of sampling."""
     Z = Z[:: 1 + len(Z) // 300]
     products = (Z @ Z.mH).abs().square()
     own = products.diagonal()
     others = float(products.sum() - own.sum()) / max(len(Z) * (len(Z) - 1), 1)
-    return float(np.clip(float(own.sqrt().mean()) ** 2 / max(others, 1e-300), 1, Z.shape[1]))
+    return float(np.clip(float(own.sqrt().mean()) ** 2 / max(others, 1e-300), 1, columns))
 
 
 def find(X: Tensor, center: bool) -> Dependence:
@@ -59,7 +59,7 @@ def find(X: Tensor, center: bool) -> Dependence:
 
     power, found, rows = np.log(np.maximum(energy(cosines(Z)), 1e-300)), None, Z
     for _ in range(2):  # dependence hides how many directions there are, until it is undone
-        variance = np.full(n, polygamma(1, beta * _directions(rows) / 2))
+        variance = np.full(n, polygamma(1, beta * _directions(rows, p) / 2))
         if center:  # the mean took the lowest frequency
             power[0], variance[0] = power[1], 1e9
         found = Correlation.fit(Measured(power, variance, np.ones(n)), n <= _SHORT)
@@ -78,7 +78,7 @@ def find(X: Tensor, center: bool) -> Dependence:
     if not _alike(rows[int(center) :], spectrum[found.kept][int(center) :]):
         return Dependence(share)
     # Undoing the dependence restores the shape, but the size rests on a few strong frequencies.
-    drift = beta * share * n * _directions(rows) < FEWEST_FREEDOMS
+    drift = beta * share * n * _directions(rows, p) < FEWEST_FREEDOMS
     return Dependence(share, rows * std * spectrum.mean() ** 0.5, len(rows) - center, drift)
 
 
@@ -87,12 +87,12 @@ def _alike(rows: Tensor, power: np.ndarray) -> bool:
     order = np.argsort(-power)
     loud = int(np.searchsorted(np.cumsum(power[order]), _LOUD * power.sum())) + 1
     loud = min(max(loud, 6), len(power) // 2)
-    S = scatter_of(rows)
-    lower = torch.linalg.cholesky(S + 0.3 * torch.diag(S.diagonal().real + 1e-300))
+    columns, rows = rows.shape[1], narrow(rows / torch.from_numpy(energy(rows, 0) + 1e-300).sqrt())
+    lower = torch.linalg.cholesky(scatter_of(rows) + 0.3 * torch.eye(rows.shape[1]))
     rows = torch.linalg.solve_triangular(lower, rows.mT, upper=False).mT
     parts = [scatter_of(rows[index]) for index in (order[:loud], order[loud:])]
     first, second = (part / part.diagonal().real.sum() for part in parts)
-    directions = _directions(rows)
+    directions = _directions(rows, columns)
     expected = (1 + 1 / directions) * (1 / loud + 1 / (len(power) - loud))
     dof = min(directions, loud) * (min(directions, loud) + 1) / 2
     return float(torch.linalg.matrix_norm(first - second)) ** 2 < expected * (

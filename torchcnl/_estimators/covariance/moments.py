@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from typing import Any, NamedTuple
 
+import torch
 import torch.distributed as dist
 from torch import Tensor
 
@@ -23,6 +24,11 @@ class Moments(NamedTuple):
 
 def scatter_of(X: Tensor) -> Tensor:
     return gram_matrix(X).conj().resolve_conj()
+
+
+def narrow(X: Tensor) -> Tensor:
+    """Rows with the same lengths and angles, in no more columns than there are rows."""
+    return X if len(X) >= X.shape[1] else torch.linalg.qr(X.mH, mode="r").R.mH
 
 
 def centre(X: Tensor, center: bool) -> tuple[Tensor, Tensor]:

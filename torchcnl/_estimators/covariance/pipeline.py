@@ -5,20 +5,16 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from ..._checks import Array
-from ..linalg import decompose
-from . import dependence, holdout, scales, shrinkage, tails
-from .moments import scatter_of
-from .sample import Sample, Spectrum
+from . import dependence, eigenvalues, holdout, scales, shrinkage, tails
+from .factored import Factored
+from .sample import Sample
 
-# Up to this ratio of the columns' scales, the unscaled spectrum is a density that can be fitted.
-_COMPARABLE = 100.0
 # Dependent rows that stay so are flagged if they are worth fewer samples a column than this.
 _ENOUGH = 4
 _DRIFT = (
@@ -29,6 +25,7 @@ _UNLIKE_ROWS = (
     "a few rows differ so much from the rest that the estimate may not hold for new ones; more "
     "rows, a logarithm or one estimate for each group of rows would help"
 )
+_COMPARABLE = 100.0  # a ratio of the columns' scales, past which the units decide the spectrum
 
 Spectra = tuple[Array, Array]  # the population's eigenvalues, and the sample's
 
@@ -46,72 +43,42 @@ class Estimate:
 
 
 def estimate(sample: Sample, center: bool, dtype: torch.dtype) -> Estimate:
-    varies = sample.scatter.diagonal().real > 0
-    live, features = varies.nonzero()[:, 0], len(varies)
-    given = sample = sample if len(live) == features else sample.columns(live)
-    beta, size = 2 if sample.scatter.is_complex() else 1, len(live)
+    varies, given = sample.squares > 0, sample.varying()
+    features, size = len(varies), len(given.squares)
 
-    sample, effective, dependent = _independent(sample, center)
-    weights = tails.weights(sample.rows, sample.scatter, center) if sample.whole else None
-    unweighted, centred = sample.rows, center and sample is given
-    if weights is not None:
-        rows = sample.rows
-        if centred:
-            rows = rows - (weights / weights.sum()).to(rows.dtype) @ rows
-        rows = rows * weights.sqrt()[:, None]
-        sample = replace(sample, scatter=scatter_of(rows), rows=rows)
-    scale = scales.choose(sample.scatter, sample.freedom)
-    spectrum = sample.spectrum(scale)
-    found = shrinkage.shrunk(spectrum.values, features, size, sample.freedom, beta)
+    sample, effective, dependent = _independent(given, center)
+    centred = center and sample is given
+    weights = tails.weights(sample, center) if sample.whole else None
+    weighted = sample if weights is None else sample.weighted(weights, centred)
+    scale = scales.choose(weighted)
+    spectrum = weighted.spectrum(scale)
+    spectra = functools.partial(_spectra, sample, given, scale, center, features)
+    best, reason = shrinkage.shrunk(spectrum.values, features, size, sample.freedom, sample.beta)
 
-    own = spectrum if sample is given else given.spectrum(scale)
-    freedoms = sample.freedom, given.freedom
-    spectra = functools.partial(_as_fitted, found.population, own.values / given.freedom)
-    if (scale != 1).any():
-        spectra = functools.partial(
-            _unscaled, found.population, spectrum, own, scale, freedoms, beta
-        )
-    V, values, unlike = spectrum.vectors, found.values.copy(), None
-    if weights is not None or (sample.whole and holdout.is_due(*unweighted.shape)):
-        verdict = holdout.judge(unweighted, weights, values[:size], scale, centred)
+    V, values, unlike = spectrum.of_columns(), torch.from_numpy(best).to(scale), None
+    if weights is not None or (sample.whole and holdout.is_due(*sample.rows.shape)):
+        verdict = holdout.judge(sample.rows, weights, best[:size], scale, centred)
         unlike = _UNLIKE_ROWS if verdict.doubtful else None
         if verdict.share:
-            ours = shrinkage.compose(V, torch.from_numpy(values[:size]).to(V.device))
-            theirs = holdout.linear(unweighted) / scale / scale[:, None]
-            mixed, V = torch.linalg.eigh(ours.lerp(theirs, verdict.share))
-            values[:size] = mixed.clamp_min(1e-16 * mixed[-1]).cpu().numpy()
-    if size < features:  # each constant column is an eigenvector, in the smallest unit
-        order = torch.cat([live, (~varies).nonzero()[:, 0]]).argsort()
-        V = torch.block_diag(V, torch.eye(features - size, dtype=V.dtype, device=V.device))[order]
-        scale = torch.cat([scale, scale.min().expand(features - size)])[order]
-    covariance, precision = shrinkage.matrices(
-        V, torch.from_numpy(values).to(V.device), scale, dtype
-    )
-    return Estimate(covariance, precision, spectra, effective, found.reason or dependent or unlike)
+            ours = Factored.of(V, values[:size]).over(1 / scale)
+            floor = values[size:] * scale.min() ** 2
+            scale, V, mixed = ours.mix(holdout.linear(sample.rows), verdict.share).diagonalised()
+            values = torch.cat([mixed, floor / scale.min() ** 2])
+    covariance, precision = shrinkage.matrices(V, values, scale, varies, dtype)
+    return Estimate(covariance, precision, spectra, effective, reason or dependent or unlike)
 
 
-def _as_fitted(population: Array, observed: Array) -> Spectra:
-    return population, observed
-
-
-def _unscaled(
-    population: Array,
-    fitted: Spectrum,
-    own: Spectrum,
-    scale: Tensor,
-    freedoms: tuple[int, int],
-    beta: int,
+def _spectra(
+    independent: Sample, given: Sample, scale: Tensor, center: bool, features: int
 ) -> Spectra:
-    """From those of the columns over `scale`: the `fitted` sample's, and the table's `own`."""
-    size, observed = len(scale), _rescaled(own.vectors, own.values, scale)
-    if float(scale.max() / scale.min()) > _COMPARABLE:
-        # The units then decide the spectrum, and the sample's vectors will do for the population's.
-        floor = population[size:] * float(scale.min()) ** 2
-        population = np.r_[_rescaled(fitted.vectors, population[:size], scale), floor]
+    if independent.scatter is None and scale.max() > _COMPARABLE * scale.min():
+        population = eigenvalues.in_mixed_units(independent, scale)
+    elif independent is given:
+        found = eigenvalues.estimate(given, given.freedom + center)
+        return shrinkage.floored(found.population, features), found.sample
     else:
-        values = observed if own is fitted else _rescaled(fitted.vectors, fitted.values, scale)
-        population = shrinkage.shrunk(values, len(population), size, freedoms[0], beta).population
-    return population, observed / freedoms[1]
+        population = eigenvalues.estimate(independent, None).population
+    return shrinkage.floored(population, features), given.spectrum().values / given.freedom
 
 
 def _independent(sample: Sample, center: bool) -> tuple[Sample, float, str | None]:
@@ -121,12 +88,10 @@ def _independent(sample: Sample, center: bool) -> tuple[Sample, float, str | Non
         rows = found.rows.to(sample.rows.device)
         # The filter may have amplified the rounding errors along with the rows.
         roundoff = sample.roundoff * (rows.norm() / sample.rows.norm()).clamp_min(1)
-        independent = replace(
-            sample, scatter=scatter_of(rows), freedom=found.freedom, rows=rows, roundoff=roundoff
-        )
+        independent = sample.with_rows(rows, freedom=found.freedom, roundoff=roundoff)
         return independent, len(rows), _DRIFT if found.drift else None
     effective = found.share * (sample.freedom + center)
-    if found.share == 1 or effective > _ENOUGH * len(sample.scatter):
+    if found.share == 1 or effective > _ENOUGH * len(sample.squares):
         return sample, effective, None
     return (
         sample,
@@ -137,9 +102,3 @@ def _independent(sample: Sample, center: bool) -> tuple[Sample, float, str | Non
             "shuffle them"
         ),
     )
-
-
-def _rescaled(V: Tensor, values: Array, scale: Tensor) -> Array:
-    """The eigenvalues of ``scale V values V* scale``, by its root, which keeps small ones."""
-    root = scale[:, None] * V[:, : len(values)] * torch.from_numpy(values**0.5).to(V.device)
-    return decompose(root[None, scale.argsort(descending=True)], vectors=False).s[0] ** 2

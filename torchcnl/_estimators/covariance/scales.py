@@ -12,19 +12,23 @@ import math
 import torch
 from torch import Tensor
 
+from ..linalg import squares
+from .sample import Sample
+
 _SIGNIFICANT = 4.5  # standard errors of a variance over the columns; their law has a long tail
 
 
-def choose(scatter: Tensor, freedom: int) -> Tensor:
+def choose(sample: Sample) -> Tensor:
     """What to divide each column by. All must vary."""
-    size, std = len(scatter), scatter.diagonal().real.sqrt()
+    size, std = len(sample.squares), sample.squares.sqrt()
     if size < 2:
         return torch.ones_like(std)
-    correlation = scatter / std / std[:, None]
+    correlation = sample.product(std)
+    total = squares((sample.rows / std).sum(1)) if sample.scatter is None else correlation.real
     pairs = size * (size - 1)
-    mean = (float(correlation.real.sum()) - size) / pairs
+    mean = (float(total.sum()) - size) / pairs
     spread = (float(torch.linalg.matrix_norm(correlation)) ** 2 - size) / pairs - mean**2
-    chance = (1 if scatter.is_complex() else 2) * max(spread, 1 / freedom)
+    chance = 2 / sample.beta * max(spread, 1 / sample.freedom)
 
     deviation = 2 * (std.log() - std.log().mean())
     excess = float(deviation.var()) - chance

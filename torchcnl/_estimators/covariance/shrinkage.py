@@ -2,66 +2,81 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-
 import numpy as np
 import torch
+from scipy.optimize import brentq
 from torch import Tensor
 
 from ... import _checks
+from ..._backends.arrays import transform
 from ..._checks import Array
-from .population import estimate_population, shrink
+from ..population.curve import Curve
+from ..population.estimate import estimate_population
+from .factored import Factored
 
-# Under the model the misfit is at most about half the number of nodes.
-_POOR_MISFIT_PER_NODE = 5.0
-# In general, and for more features than that. A dozen rows miss a kind of row that makes up a
-# quarter of all, such as weekends, 3 times in 100.
-_FEWEST_SAMPLES = 4, 11
 # Directions without any variance get this share of the smallest other eigenvalue.
 _FLOOR = 1e-4
 
 
-@dataclass(frozen=True)
-class Shrunk:
-    values: Array
-    population: Array
-    reason: str | None
+def floored(values: Array, features: int) -> Array:
+    return np.r_[values, np.full(features - len(values), _FLOOR * values.min())]
 
 
-def shrunk(scatter: Array, features: int, live: int, freedom: int, beta: int) -> Shrunk:
-    rank = len(scatter)
-    # Missing rank is repeated samples where they are the fewer, and otherwise dependent features.
-    p, n = (live, rank) if freedom < live and 2 * rank > freedom else (rank, freedom)
-    values = scatter / (freedom if p == rank else n)
-    found = estimate_population(values, p, n, beta)
-    best = shrink(values, found.spectrum, n)
-    floor = np.full(features - p, _FLOOR * best.min())
-
-    reason = None
-    if found.misfit > _POOR_MISFIT_PER_NODE * max(found.nodes, 10):
-        reason = "the model fits the eigenvalues poorly: the rows may be dependent or heavy-tailed"
-    if not found.converged:
-        reason = "the fit did not converge"
-    if n < np.clip(p, *_FEWEST_SAMPLES):
-        reason = "there are too few samples to estimate the eigenvalues"
-    if len(floor):
+def shrunk(
+    scatter: Array, features: int, live: int, freedom: int, beta: int
+) -> tuple[Array, str | None]:
+    """The eigenvalues to put on the sample's eigenvectors, and any doubt. Rows count as alike."""
+    p = Curve(scatter, freedom, beta).directions(live)
+    n = freedom if p == len(scatter) else len(scatter)
+    found = estimate_population(Curve(scatter / n, n, beta), p)
+    reason = found.doubt
+    if p < features:
         reason = (
-            f"the data has no variance in {_checks.plural(len(floor), 'direction')} (constant, "
+            f"the data has no variance in {_checks.plural(features - p, 'direction')} (constant, "
             "repeated or dependent columns), so the precision there is arbitrary; drop them"
         )
-    return Shrunk(np.r_[best, floor], np.r_[found.spectrum, floor], reason)
+    return floored(_expected(scatter / n, found.spectrum, n), features), reason
 
 
-def matrices(V: Tensor, values: Tensor, scale: Tensor, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
+def _expected(values: Array, b: Array, n: int) -> Array:
+    """The variance to be expected along each of the sample's eigenvectors, given the population.
+
+    It is sum b^2 / |u - b|^2 over sum b / |u - b|^2, with u = 1 / G just above the sample
+    eigenvalue. The fixed point gives both sums.
+    """
+    p, unit = len(b), np.median(values)
+    b, z = b / unit, values / unit * (1 + 0.5j / np.sqrt(max(p, n)))
+    u = 1 / transform("cw", p, n, z[None], b[None])[0]
+    # The top sample eigenvalue overstates the variance along any direction.
+    best = np.clip((z.imag - u.imag) / (z / u).imag, b[-1], min(b[0], z[0].real))
+    if p > n:
+        root = brentq(lambda t: (b / (b + np.exp(t))).sum() - n, *np.log([b[-1] / p, b[0] * p]))
+        best = np.r_[best, np.full(p - n, np.exp(root) * n / (p - n))]
+    return best * unit
+
+
+def matrices(
+    V: Tensor, values: Tensor, scale: Tensor, varies: Tensor, dtype: torch.dtype
+) -> tuple[Tensor, Tensor]:
     """The covariance and its inverse, with the least floor that keeps it definite in `dtype`.
 
-    `V` and `values` are those of the columns divided by `scale`.
+    `V` and the first `values` are those of the columns that vary, divided by `scale`. The last
+    values are those of the constant columns, in the smallest unit.
     """
-    real = _checks.working_dtype(dtype)
+    size, real = len(V), _checks.working_dtype(dtype)
+    units = scale.min().repeat(len(varies)).masked_scatter(varies, scale)
+    factor = V.new_zeros(len(varies), V.shape[1]).masked_scatter(varies[:, None], V)
+
+    def power(values: Tensor, units: Tensor) -> Tensor:
+        live = Factored.of(V, values[:size])
+        diagonal = values[-1].repeat(len(varies)).masked_scatter(varies, live.diagonal)
+        return Factored(diagonal, factor, live.weights).over(units).dense()
+
     floor = float(values.max()) * torch.finfo(real).eps
-    safe, scale = floor * len(values), scale[:, None]
+    # Rounding moves no eigenvalue by more than this.
+    safe = float(values.sum()) * torch.finfo(real).eps * 4
     while True:
-        matrix = compose(V * scale, values)
+        matrix = power(values, 1 / units)
         if values.min() >= safe:
             break
         stored = matrix.to(real.to_complex() if matrix.is_complex() else real)
@@ -71,16 +86,4 @@ def matrices(V: Tensor, values: Tensor, scale: Tensor, dtype: torch.dtype) -> tu
         if not failed or floor > values.max():
             break
         values, floor = values.clamp_min(floor), 4 * floor
-    return matrix, compose(V / scale, 1 / values)
-
-
-def compose(V: Tensor, values: Tensor) -> Tensor:
-    """V diag(values) V*, exactly Hermitian. The block over the diagonal is only copied."""
-    half = len(V) // 2
-    scaled, matrix = V * values, torch.empty_like(V, memory_format=torch.contiguous_format)
-    for part in (slice(None, half), slice(half, None)):
-        block = scaled[part] @ V[part].mH
-        matrix[part, part] = (block + block.mH).div_(2)
-    matrix[half:, :half] = corner = scaled[half:] @ V[:half].mH
-    matrix[:half, half:] = corner.mH
-    return matrix
+    return matrix, power(1 / values, units)

@@ -81,7 +81,7 @@ class Grid(Rows):
             design = np.pad(design, ((0, 0), (0, 0), (0, 1)))
             sigma_design = np.zeros((len(a), design.shape[-1]))
             sigma_design[:, -1] = _NOISE_LEVEL
-        family = Family(*self._binned(a, design), None, np.sqrt(variance * d), sigma_design)
+        family = Family(*self._binned(a, design), np.sqrt(variance * d), sigma_design)
         found = score(self.target(), family)
         sigma = family.at(found.x)[1]
         assert sigma is not None
