@@ -65,6 +65,12 @@ def rows(rng: np.random.Generator) -> Iterator[list[str]]:
             turned,
         ),
         (
+            "`estimate_covariance`, 100 x 2,000, over two products of its result's size",
+            torchcnl.estimate_covariance,
+            lambda X: (X.T @ X, X.T @ X),
+            torch.cat([X[:100], turned[100:200]], 1),
+        ),
+        (
             "`estimate_signal`, 1,000 patches of 125 x 64, rank 8, over `svdvals`",
             signal,
             svdvals,

@@ -105,14 +105,13 @@ def estimate(rows: Rows, reference: Reference) -> Estimate:
 
 def _tilt(root: Tensor, df: Tensor, mass: Tensor, alike: Table) -> Tensor:
     """By what logarithm the tail changes if `root` goes on parting from the table's as a power of
-    `df`. The power is fitted over the last few octaves."""
+    `df`. The power is fitted from about a sixth of the last `df` on."""
     share = df / df[-1]
     weights = mass * share**2 / (share**2 + 0.03) + 1e-100
     weights, x = weights / weights.sum(), share.log()
     x = x - weights @ x
-    return (
-        (weights * x) @ (root / alike.root).log() / (weights @ x.square() + 1e-6) * alike.reach[-1]
-    )
+    power = (weights * x) @ (root / alike.root).log() / (weights @ x.square() + 1e-6)
+    return power * alike.reach[-1]
 
 
 def _product(rows: Rows, reference: Reference) -> _Product:

@@ -97,10 +97,9 @@ class Pair:
         found = self.found
         pairs = zip(self.counts, found.factors, strict=True)
         uneven = math.prod(float(_unevenness(*pair, found.df)[-1]) for pair in pairs)
-        finite = math.hypot(_ALWAYS, _UNEVEN * math.log(max(uneven, 1))) / max(
-            float(found.df[-1]), 1
-        )
-        return 2 * float(found.tail) * math.hypot(finite, _TILTED * math.tanh(found.tilt))
+        start = math.hypot(_ALWAYS, _UNEVEN * math.log(max(uneven, 1)))
+        start /= max(float(found.df[-1]), 1)
+        return 2 * float(found.tail) * math.hypot(start, _TILTED * math.tanh(found.tilt))
 
     def usual(self, count: float) -> float:
         """The usual formula's mean, had `X` this many rows."""
