@@ -107,6 +107,17 @@ def _filled(columns: list[Any]) -> Any:
     return np.flatnonzero(filled)
 
 
+def _summary_word(columns: list[Any], row: int) -> str | None:
+    """A word that an earlier row has too, such as the grade "Average", names a kind of row."""
+    for column in columns:
+        if (
+            table.SUMMARY.fullmatch(word := str(column[row]))
+            and word not in column[:row].to_pylist()
+        ):
+            return word
+    return None
+
+
 def read(path: Path, options: Options) -> Matrix:
     if options.skip_rows:
         raise ValueError("--skip-rows is for text and sheets")
@@ -116,9 +127,7 @@ def read(path: Path, options: Options) -> Matrix:
         columns = [column.take(rows) for column in columns]
     length, width = len(rows), len(columns)
     options.admit(8 * length * width, "the table")
-    while length > 1 and (
-        word := next(filter(table.SUMMARY.fullmatch, (str(c[length - 1]) for c in columns)), None)
-    ):
+    while length > 1 and (word := _summary_word(columns, length - 1)):
         notes.append(f"Skipped row {rows[length - 1] + 1} under the table ({word!r}).")
         length -= 1
     columns = [column[:length] for column in columns]

@@ -78,7 +78,7 @@ def _body(rows: Iterable[Row], found: Layout, decimal: str, notes: list[str]) ->
     """The rows of data, without comments, repeats of the header, and what follows the table."""
     held: list[Row] = []  # doubtful rows, which are footnotes if only more of their kind follow
     texts = [j for j, why in found.aside.items() if why != "empty"]
-    several = found.width - len(found.aside) > 1
+    several, used = found.width - len(found.aside) > 1, set[tuple[int, str]]()
     for number, row in rows:
         start = cells.text(row[0])
         if len(row) > found.width and not filled(row[found.width :]):
@@ -90,7 +90,11 @@ def _body(rows: Iterable[Row], found: Layout, decimal: str, notes: list[str]) ->
         remark = several and not any(map(cells.text, row[1:])) and cells.is_word(start, decimal)
         # A label with nothing beside it is a row of missing values, unless it is a sentence.
         remark = remark and (0 not in texts or len(row) < found.width or " " in start)
-        if remark or any(j < len(row) and SUMMARY.fullmatch(cells.text(row[j])) for j in texts):
+        labels = ((j, cells.text(row[j])) for j in texts if j < len(row))
+        words = {label for label in labels if SUMMARY.fullmatch(label[1])}
+        # A word that an earlier row has too, such as the grade "Average", names a kind of row.
+        is_new, used = not words <= used, used | words
+        if remark or is_new:
             held.append((number, row))
             continue
         for place, data in (*held, (number, row)):
