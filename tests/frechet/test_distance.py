@@ -53,6 +53,7 @@ def test_another_shape_of_spectrum_is_followed_past_what_is_seen(rng):
     assert np.mean([d.value for d in found]) == pytest.approx(truth, rel=0.2)
 
 
+@pytest.mark.filterwarnings("ignore:.*repeat others")
 def test_a_collapsed_generator(rng):
     found = [frechet_distance(draw(rng, 64) * (np.arange(P) < 5), EXACT).value for _ in range(20)]
     assert np.mean(found) == pytest.approx(B[5:].sum(), rel=0.02)
@@ -110,6 +111,8 @@ def test_a_repeated_row_and_a_wild_one(rng):
     X = draw(rng, 60, 1.5)
     plain, repeated = (frechet_distance(rows, EXACT) for rows in (X, np.r_[X, X[:1]]))
     assert repeated.interval == pytest.approx(plain.interval, abs=0.4 * np.ptp(plain.interval))
+    with pytest.warns(ReliabilityWarning, match="50% of the rows of X repeat"):
+        frechet_distance(np.r_[X, X], EXACT)
     X[0] *= 1e8
     wild = frechet_distance(X, EXACT)
     assert np.isfinite([*wild.interval, wild.at(100)]).all()

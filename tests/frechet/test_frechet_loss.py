@@ -94,9 +94,9 @@ def test_nan_reaches_the_gradient_and_not_the_memory():
         criterion(X[:, :3])
 
 
-def test_compile_with_a_short_last_batch():
+def test_compile_with_a_bad_batch_and_a_short_last_one():
     Y = draw(100)
-    plain, compiled = FrechetLoss(Y, 8), FrechetLoss(Y, 8)
+    plain, compiled = (FrechetLoss(Y, 8, check=False) for _ in range(2))
     compiled.compile(fullgraph=True, backend="eager")
-    for n in (8, 8, 5):
-        assert_close(gradient(compiled, X := draw(n, 2)), gradient(plain, X))
+    for X in (draw(8, 2), draw(8, 2), draw(8, torch.nan), draw(5, 2)):
+        assert_close(gradient(compiled, X), gradient(plain, X), equal_nan=True)

@@ -34,7 +34,7 @@ def test_batches_give_the_distance_of_all_rows(n, m):
 
 def test_the_reference_stays_until_it_is_given_again():
     X, Y, Z = features(30, 2), features(200), features(100, 3)
-    metric, buffer = FrechetDistance(Y[:50]), Y[50:].clone()
+    metric, buffer = FrechetDistance(Z), Y.clone()
     metric.update(buffer, real=True)
     buffer.zero_()
     for reference, given in ((Y, None), (Y, None), (Z, Z), (Z, Z), (Z, None)):

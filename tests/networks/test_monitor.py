@@ -154,3 +154,11 @@ def test_one_page_has_a_curve_for_each_layer(tmp_path):
     charts = [chart.multiline.tag[0] for group in page.category for chart in group.chart]
     shown = [[tag.split("/")[1] for tag in found.scalars if re.match(c, tag)] for c in charts]
     assert shown == [["0.output"]] * 3 + [["1.weight"]] * 2
+
+
+def test_a_deep_network_at_its_start_is_not_collapsing():
+    layers = [part for _ in range(5) for part in (nn.Linear(128, 128), nn.ReLU())]
+    network = nn.Sequential(*layers)
+    with torchcnl.SpectrumMonitor(network, activations=["1", "5", "9"], include="0.*") as monitor:
+        network(torch.randn(100, 128))
+        assert not monitor.step().collapsing

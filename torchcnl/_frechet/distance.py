@@ -53,6 +53,9 @@ class FrechetEstimate:
     def __float__(self) -> float:
         return self.value
 
+    def __format__(self, spec: str) -> str:
+        return format(self.value, spec) if spec else repr(self)
+
     def __repr__(self) -> str:
         return (
             f"FrechetEstimate(value={self.value:.4g}, "

@@ -77,7 +77,10 @@ class FrechetLoss(stored.Stateful):
         with torch.autocast(batch.device.type, enabled=False):
             value = estimate(Rows(len(rows), mean, rows - mean, None), self._reference).value
         if self.training and (self.check or not can_branch() or is_finite):
-            self._rows = rows.detach()[: self.memory]
+            kept = rows.detach()[: self.memory]
+            # Compiled code cannot skip a bad batch, but it can leave a full memory as it is.
+            is_full = len(kept) == len(self._rows)
+            self._rows = torch.where(is_finite, kept, self._rows) if is_full else kept
         value = value + zero_or_nan * batch.sum()
         return value.to(features.device, _checks.working_dtype(features.dtype))
 

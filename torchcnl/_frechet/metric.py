@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -28,9 +27,9 @@ class FrechetDistance(stored.Stateful):
 
     Args:
         reference: The real data, in any form that `frechet_distance` takes, such as the path of
-            a file from pytorch-fid. Or give it by ``update(..., real=True)``.
-        feature: A network or function that `update` applies to each batch, without gradients and
-            in ``eval()`` mode. Without it, `update` takes features.
+            a file from pytorch-fid. Or give it by ``update(..., real=True)``, which replaces this.
+        feature: What `update` applies to each batch, without gradients: a function, or a module,
+            which runs in ``eval()`` mode. Without it, `update` takes features.
         group: The processes whose rows are pooled; by default all. False for this one alone.
 
     Example:
@@ -56,9 +55,11 @@ class FrechetDistance(stored.Stateful):
                 f"feature must be a network or a function, got {feature!r}; "
                 "torchcnl has no feature network of its own"
             )
+        if callable(reference) or isinstance(reference, int):
+            raise TypeError("the first argument is the real data; pass a network as feature=")
         self.feature, self._group = feature, group
         given = None if reference is None else Side.read("reference", reference, FEWEST).summary
-        self._real = Stream(given, given is not None and given.samples == math.inf)
+        self._real = Stream(given, is_complete=True)
         self._generated = Stream()
 
     @uncompiled
@@ -87,8 +88,8 @@ class FrechetDistance(stored.Stateful):
             )
         x, y = generated.summary, real.summary
         summary.require_width("the generated data", x.features, "the reference", y.features)
-        generated.require_rows("the generated data", FEWEST)
-        real.require_rows("the reference", FEWEST)
+        generated.check("the generated data", FEWEST)
+        real.check("the reference", FEWEST)
         return compare(generated, real)
 
     def compute(self) -> Tensor:

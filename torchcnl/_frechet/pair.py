@@ -11,11 +11,13 @@ from torch import Tensor
 
 from .. import _checks
 from .._devices import ignoring_default_device
+from .._errors import ReliabilityWarning, warn
 from . import interval, summary
 from .formula import Estimate, Rows, estimate
 from .reference import Reference, Table, prepare
 from .summary import Summary
 
+_MANY_REPEATS, _PLENTY = 0.3, 20  # a share of the rows; rows for each feature
 _NEARLY_ALL = 0.8  # of a side's degrees of freedom
 # The tail's relative error. It starts from a point that is off by a term in 1 / df, which grows
 # with the rows' unevenness. And a tilt may go on or end. The sizes are those of simulated samples
@@ -34,15 +36,30 @@ class Side:
     def read(cls, name: str, value: Any, fewest: int) -> Side:
         with torch.inference_mode(False):
             side = cls(summary.read(name, value))
-        side.require_rows(name, fewest)
+        side.check(name, fewest)
         return side
 
-    def require_rows(self, name: str, fewest: int) -> None:
+    def check(self, name: str, fewest: int) -> None:
         if self.summary.samples < fewest:
             rows = _checks.plural(int(self.summary.samples), "row")
             raise ValueError(f"{name} has {rows}; a Fréchet distance needs at least {fewest}")
         if not self.trace + float(self.summary.mean.square().sum()) < 1e300:
             raise ValueError(f"the squares of {name} overflow; rescale it")
+        if self._repeats > _MANY_REPEATS:
+            warn(
+                f"{self._repeats:.0%} of the rows of {name} repeat others, so its population is "
+                "taken to have few distinct rows. If they were only given twice, drop the repeats",
+                ReliabilityWarning,
+            )
+
+    @cached_property
+    def _repeats(self) -> float:
+        if not len(rows := self.summary.rows):
+            return 0.0
+        weights = torch.arange(1, rows.shape[1] + 1, dtype=rows.dtype, device=rows.device).sin()
+        distinct = len((rows * weights).sum(1).unique())
+        # With many more rows than features, as for one of few values, the correction is slight.
+        return (1 - distinct / len(rows)) * (self.summary.samples < _PLENTY * rows.shape[1])
 
     @cached_property
     def trace(self) -> float:

@@ -44,7 +44,7 @@ class Stream:
         sent = mine if group is None or mine is None else mine.to(torch.device("cpu"))
         fresh, keeps = zip(*from_all((sent, self.shared is not None), group), strict=True)
         if parts := [part for part in fresh if part is not None]:
-            # Processes that were all given the same rows have no more than one of them.
+            # If every process was given the same rows, they count once.
             if all(torch.equal(part.rows, parts[0].rows) for part in parts[1:]):
                 parts = parts[:1]
             parts = self._kept() * all(keeps) + parts

@@ -121,7 +121,6 @@ class SpectrumMonitor:
         self._silent = _is_other_rank()
         self._flags: dict[str, str | None] = {}
         self._watches: dict[str, Watch] = {}
-        self._healthy: dict[str, bool] = {}  # true from a healthy log until the one warning
         self._listen()
 
     @ignoring_default_device
@@ -176,12 +175,9 @@ class SpectrumMonitor:
         self._flag(name, usage.kind or layer.reason, usage.words or layer.reason, step)
         self._write(found, name, usage.figures, step)
         self._log(found, layer, estimate, step, draw)
-        if usage.words is None:
-            self._healthy.setdefault(name, True)
-            return
-        found.collapsing[name] = usage.words
-        if self._healthy.get(name):
-            self._healthy[name] = False
+        if usage.words:
+            found.collapsing[name] = usage.words
+        if usage.is_news:
             _warn(f"at step {step}, {name} is {usage.words}")
 
     def _flag(self, name: str, kind: str | None, words: str | None, step: int) -> None:

@@ -16,6 +16,7 @@ from ..._models.compound_wishart import CompoundWishart
 from ..._results import report_doubts
 from ..inputs import Data
 from ..processes import sharing_errors
+from ..survey import gap_codes
 from . import pipeline, reading
 from .pipeline import Spectra
 from .result import CovarianceEstimate, later
@@ -49,12 +50,15 @@ def estimate_covariance(
     center = bool(center)
     table = reading.read(X, center, missing, group)
     data, shape, estimates = table.data, table.shape, []
-    for i, (sample, doubt) in enumerate(zip(table.samples, table.doubts, strict=True)):
+    each = zip(table.samples, table.doubts, gap_codes(data, group), strict=True)
+    for i, (sample, doubt, code) in enumerate(each):
         if sample.squares.max() < 1e-290:
             cause = "X does not vary (or its squares underflow), so it has no covariance"
             raise ValueError(data.label(i) + cause)
         estimate = pipeline.estimate(sample, center, data.dtype)
-        estimates.append(replace(estimate, reason=doubt or estimate.reason))
+        estimates.append(
+            replace(estimate, reason=code.message if code else doubt or estimate.reason)
+        )
 
     form = replace(data, stored=None, frame=None)
     spectra = functools.cache(

@@ -14,7 +14,6 @@ from ..blocks import Blocks, is_long
 from ..inputs import Data
 from ..processes import all_rows, from_all, read_everywhere, require_alike
 from ..reduce import regression
-from ..survey import gap_codes
 from . import moments
 from .sample import Sample
 
@@ -39,7 +38,9 @@ def read(X: Any, center: bool, missing: str, group: Any) -> Table:
     data, shape, holes = read_everywhere("X", X, missing, group)
     count, features = shape
     if count - center < 1:
-        raise ValueError(f"X has {_checks.plural(count, 'row')}; a covariance needs more samples")
+        hint = ". Its last two dimensions are the samples and the features" * bool(data.batch)
+        rows_had = _checks.plural(count, "row")
+        raise ValueError(f"X has {rows_had}; a covariance needs more samples{hint}")
     whole = bool(holes) or not (is_long(data, shape) and count > features)
     scatter, doubts = None, [None]
     if not whole:
@@ -65,8 +66,7 @@ def read(X: Any, center: bool, missing: str, group: Any) -> Table:
             raise ValueError(
                 f"{data.label(i)}X has no finite covariance, as its squares overflow; rescale it"
             )
-    codes = zip(gap_codes(data, group), doubts, strict=True)
-    return Table(data, shape, mean, samples, [c.message if c else doubt for c, doubt in codes])
+    return Table(data, shape, mean, samples, doubts)
 
 
 def _filled(data: Data, center: bool, holes: int, group: Any) -> tuple[Tensor, list[Any]]:

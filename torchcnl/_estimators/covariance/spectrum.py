@@ -63,7 +63,7 @@ class SpectrumEstimate:
 
     @property
     def participation_ratio(self) -> Any:
-        """The square of their sum, over the sum of their squares. Any sample shows both."""
+        """The square of their sum, over the sum of their squares."""
         return self._form.each(self._rank("participation_ratio"))
 
     @property
