@@ -42,7 +42,8 @@ def read(X: Any, center: bool, missing: str, group: Any) -> Table:
         rows_had = _checks.plural(count, "row")
         raise ValueError(f"X has {rows_had}; a covariance needs more samples{hint}")
     whole = bool(holes) or not (is_long(data, shape) and count > features)
-    scatter, doubts = None, [None]
+    doubts: list[str | None] = [None]
+    scatter = None
     if not whole:
         blocks = Blocks.of(data)
         found = moments.of_blocks(blocks, center)
