@@ -21,7 +21,7 @@ _MANY_REPEATS, _PLENTY = 0.3, 20  # a share of the rows; rows for each feature
 _NEARLY_ALL = 0.8  # of a side's degrees of freedom
 # The tail's relative error. It starts from a point that is off by a term in 1 / df, which grows
 # with the rows' unevenness. And a tilt may go on or end. The sizes are those of simulated samples
-# and of three networks' features.
+# and of four networks' features.
 _ALWAYS, _UNEVEN, _TILTED = 0.3, 6.0, 0.4
 
 

@@ -170,11 +170,11 @@ class SpectrumMonitor:
 
     def _log_output(self, found: Figures, name: str, rows: Tensor, step: int, draw: bool) -> None:
         layer, estimate = examine(name, rows, activations=True)
+        self._log(found, layer, estimate, step, draw)
         watch = self._watches.setdefault(name, Watch())
         usage = Usage({}) if estimate is None else watch.see(rows)
         self._flag(name, usage.kind or layer.reason, usage.words or layer.reason, step)
         self._write(found, name, usage.figures, step)
-        self._log(found, layer, estimate, step, draw)
         if usage.words:
             found.collapsing[name] = usage.words
         if usage.is_news:
