@@ -171,3 +171,11 @@ def widest_dtype(device: torch.device) -> torch.dtype:
 
 def plural(number: int, noun: str) -> str:
     return f"{number:,} {noun}{'' if number == 1 else 's'}"
+
+
+def state_version(found: int, known: int) -> None:
+    if found > known:
+        raise RuntimeError(
+            f"this state dict has format version {found}, and this torchcnl reads up to {known}; "
+            "upgrade torchcnl"
+        )

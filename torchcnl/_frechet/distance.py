@@ -13,7 +13,6 @@ from .._errors import ReliabilityWarning, warn
 from . import summary
 from .pair import Pair, Side
 
-FEWEST = 3
 _FEWEST_TRUSTED = 12  # with fewer rows, their scatter is not known to a third
 
 
@@ -98,6 +97,6 @@ def frechet_distance(X: Any, Y: Any) -> FrechetEstimate:
         >>> distance.value < 0.1 < 1 < distance.plug_in  # the truth is 0
         True
     """
-    x, y = Side.read("X", X, FEWEST), Side.read("Y", Y, FEWEST)
+    x, y = Side.read("X", X), Side.read("Y", Y)
     summary.require_width("X", x.summary.features, "Y", y.summary.features)
     return compare(x, y)

@@ -13,7 +13,6 @@ from .._autograd.tracing import can_branch, guard
 from .._devices import ignoring_default_device
 from .._estimators.inputs import double
 from . import stored, summary
-from .distance import FEWEST
 from .formula import Rows, estimate
 from .pair import Side
 
@@ -45,7 +44,7 @@ class FrechetLoss(stored.Stateful):
     def __init__(self, reference: Any, memory: int = 64, *, check: bool = True) -> None:
         super().__init__()
         self.memory, self.check = _checks.count("memory", memory, minimum=0), bool(check)
-        self._start(Side.read("reference", reference, FEWEST))
+        self._start(Side.read("reference", reference))
 
     @ignoring_default_device
     def _start(self, side: Side) -> None:

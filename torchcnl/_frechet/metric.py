@@ -13,7 +13,7 @@ from .._autograd.tracing import uncompiled
 from .._devices import ignoring_default_device
 from .._errors import warn
 from . import stored, summary
-from .distance import FEWEST, FrechetEstimate, compare
+from .distance import FrechetEstimate, compare
 from .pair import Side
 from .stream import Stream
 
@@ -58,7 +58,7 @@ class FrechetDistance(stored.Stateful):
         if callable(reference) or isinstance(reference, int):
             raise TypeError("the first argument is the real data; pass a network as feature=")
         self.feature, self._group = feature, group
-        given = None if reference is None else Side.read("reference", reference, FEWEST).summary
+        given = None if reference is None else Side.read("reference", reference).summary
         self._real = Stream(given, is_complete=True)
         self._generated = Stream()
 
@@ -88,8 +88,8 @@ class FrechetDistance(stored.Stateful):
             )
         x, y = generated.summary, real.summary
         summary.require_width("the generated data", x.features, "the reference", y.features)
-        generated.check("the generated data", FEWEST)
-        real.check("the reference", FEWEST)
+        generated.check("the generated data")
+        real.check("the reference")
         return compare(generated, real)
 
     def compute(self) -> Tensor:

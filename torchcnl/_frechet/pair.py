@@ -17,6 +17,7 @@ from .formula import Estimate, Rows, estimate
 from .reference import Reference, Table, prepare
 from .summary import Summary
 
+_FEWEST = 3  # rows
 _MANY_REPEATS, _PLENTY = 0.3, 20  # a share of the rows; rows for each feature
 _NEARLY_ALL = 0.8  # of a side's degrees of freedom
 # The tail's relative error. It starts from a point that is off by a term in 1 / df, which grows
@@ -33,16 +34,16 @@ class Side:
 
     @classmethod
     @ignoring_default_device
-    def read(cls, name: str, value: Any, fewest: int) -> Side:
+    def read(cls, name: str, value: Any) -> Side:
         with torch.inference_mode(False):
             side = cls(summary.read(name, value))
-        side.check(name, fewest)
+        side.check(name)
         return side
 
-    def check(self, name: str, fewest: int) -> None:
-        if self.summary.samples < fewest:
+    def check(self, name: str) -> None:
+        if self.summary.samples < _FEWEST:
             rows = _checks.plural(int(self.summary.samples), "row")
-            raise ValueError(f"{name} has {rows}; a Fréchet distance needs at least {fewest}")
+            raise ValueError(f"{name} has {rows}; a Fréchet distance needs at least {_FEWEST}")
         if not self.trace + float(self.summary.mean.square().sum()) < 1e300:
             raise ValueError(f"the squares of {name} overflow; rescale it")
         if self._repeats > _MANY_REPEATS:

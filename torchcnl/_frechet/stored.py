@@ -9,6 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from .. import _checks
 from .._estimators.inputs import double
 from .summary import Summary
 
@@ -61,11 +62,8 @@ class Stateful(nn.Module):
     ) -> None:
         keys = "version", *self._state_keys()
         own = {key: state.pop(prefix + key) for key in keys if prefix + key in state}
-        if (version := max(int(own.get("version", 1)), metadata.get("version", 1))) > self._version:
-            raise RuntimeError(
-                f"this state dict has format version {version}, and this torchcnl reads up to "
-                f"{self._version}; upgrade torchcnl"
-            )
+        version = max(int(own.get("version", 1)), metadata.get("version", 1))
+        _checks.state_version(version, self._version)
         missing += [prefix + key for key in keys if key not in own]
         if len(own) == len(keys):
             with torch.inference_mode(False):

@@ -48,11 +48,6 @@ class Summary(NamedTuple):
     def features(self) -> int:
         return len(self.mean)
 
-    def scatter(self) -> Tensor:
-        if self.covariance is None:
-            return gram_matrix(self.rows - self.mean)
-        return self.covariance * (self.samples - 1)
-
     def variances(self) -> Tensor:
         if self.covariance is None:
             return (self.rows - self.mean).square().sum(0) / (self.samples - 1)
@@ -76,9 +71,9 @@ def merge(parts: Sequence[Summary]) -> Summary:
     if count <= capacity(len(mean)):
         return Summary(count, mean, None, rows, keys)
     loose = [p.rows - mean for p in parts if p.covariance is None]
-    folded = [p for p in parts if p.covariance is not None]
-    apart = [(p.mean - mean)[None] * p.samples**0.5 for p in folded]
-    scatter = sum((p.scatter() for p in folded), gram_matrix(torch.cat(loose + apart)))
+    apart = [(p.mean - mean)[None] * p.samples**0.5 for p in parts if p.covariance is not None]
+    within = (p.covariance * (p.samples - 1) for p in parts if p.covariance is not None)
+    scatter = sum(within, gram_matrix(torch.cat(loose + apart)))
     kept = keys.argsort(stable=True)[: capacity(len(mean))]
     return Summary(count, mean, scatter / (count - 1), rows[kept], keys[kept])
 

@@ -234,11 +234,7 @@ class SpectralModel(Statistics, nn.Module):
     def _load_from_state_dict(
         self, state: dict[str, Any], prefix: str, metadata: dict[str, Any], *rest: Any
     ) -> None:
-        if metadata.get("version", 1) > self._version:
-            raise RuntimeError(
-                f"this state dict has format version {metadata['version']}, and this torchcnl "
-                f"reads up to {self._version}; upgrade torchcnl"
-            )
+        _checks.state_version(metadata.get("version", 1), self._version)
         if "unit" not in self._buffers:
             to_plain_(state, prefix, self._charts)
         super()._load_from_state_dict(state, prefix, metadata, *rest)

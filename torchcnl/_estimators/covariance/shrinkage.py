@@ -26,8 +26,9 @@ def shrunk(
     scatter: Array, features: int, live: int, freedom: int, beta: int
 ) -> tuple[Array, str | None]:
     """The eigenvalues to put on the sample's eigenvectors, and any doubt. Rows count as alike."""
-    p = Curve(scatter, freedom, beta).directions(live)
-    n = freedom if p == len(scatter) else len(scatter)
+    curve = Curve(scatter, freedom, beta)
+    p = curve.directions(live)
+    n = curve.with_rows_alike(p).freedom
     found = estimate_population(Curve(scatter / n, n, beta), p)
     reason = found.doubt
     if p < features:
