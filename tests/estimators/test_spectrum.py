@@ -26,11 +26,11 @@ def draw(rng, n, b, uneven=0.0, rotated=True):
 
 
 @pytest.mark.parametrize("b", [1 / J, J**-2, J**0, np.exp(-J / 60)], ids=range(4))
-@pytest.mark.parametrize(("n", "uneven", "error"), [(64, 0, 0.15), (64, 0.3, 0.2), (200, 0, 0.05)])
+@pytest.mark.parametrize(("n", "uneven", "error"), [(64, 0, 0.1), (64, 0.3, 0.15), (200, 0, 0.05)])
 def test_the_ranks_do_not_depend_on_the_rows(rng, b, n, uneven, error):
-    found = [estimate_spectrum(draw(rng, n, b, uneven)) for _ in range(12)]
+    found = [estimate_spectrum(draw(rng, n, b, uneven)) for _ in range(32)]
     assert np.mean([figures(e) for e in found], 0) == pytest.approx(ranks(b), rel=error)
-    assert sum(e.reliable for e in found) >= 10
+    assert sum(e.reliable for e in found) >= 28
 
 
 @pytest.mark.parametrize("rank", [1, 5, 20, 45])

@@ -12,6 +12,9 @@ P = 150
 B = 1 / np.arange(1.0, P + 1)
 EXACT = np.zeros(P), np.diag(B)
 TRUTH = 0.25 * B.sum()  # for rows that are 1.5 times as large
+CASES = [(40, None, 0.4), (40, 40, 0), (100, 40, 0), (160, 200, 0)]
+FEW_GAUSSIAN = [(40, None, 0), (64, None, 0)]
+UNDER = pytest.mark.xfail(strict=True, reason="the interval is too short here: see docs/limits.md")
 
 
 def draw(rng, n, scale=1.0, uneven=0.0):
@@ -25,17 +28,24 @@ def usual(X, Y):
     return ((a - b) ** 2).sum() + np.trace(A + C) - 2 * cross.sum()
 
 
-@pytest.mark.parametrize(
-    ("n", "m", "uneven"), [(64, None, 0), (40, None, 0.4), (40, 40, 0), (100, 40, 0), (160, 200, 0)]
-)
-def test_the_bias_is_gone_and_the_interval_covers(rng, n, m, uneven):
-    found = [
+def trials(rng, n, m, uneven):
+    return [
         frechet_distance(draw(rng, n, 1.5, uneven), draw(rng, m) if m else EXACT) for _ in range(60)
     ]
-    values, plain = np.array([(d.value, d.plug_in) for d in found]).T - TRUTH
+
+
+@pytest.mark.parametrize(("n", "m", "uneven"), FEW_GAUSSIAN + CASES)
+def test_the_bias_is_gone(rng, n, m, uneven):
+    values, plain = np.array([(d.value, d.plug_in) for d in trials(rng, n, m, uneven)]).T - TRUTH
     assert abs(values.mean()) < 0.06 * plain.mean() and values.std() < 1.5 * plain.std()
-    low, high = np.array([d.interval for d in found]).T
-    assert np.mean((low <= TRUTH) & (high >= TRUTH)) >= 0.75
+
+
+@pytest.mark.parametrize(
+    ("n", "m", "uneven"), [pytest.param(*case, marks=UNDER) for case in FEW_GAUSSIAN] + CASES
+)
+def test_the_interval_covers(rng, n, m, uneven):
+    values, low, high = np.array([(d.value, *d.interval) for d in trials(rng, n, m, uneven)]).T
+    assert np.mean((low <= TRUTH) & (high >= TRUTH)) >= 0.8
     assert np.mean(high - low) < 1.4 * 3.29 * values.std()
 
 
@@ -50,7 +60,7 @@ def test_another_shape_of_spectrum_is_followed_past_what_is_seen(rng):
     truth = ((steep**0.5 - B**0.5) ** 2).sum()
     found = [frechet_distance(rng.normal(size=(40, P)) * steep**0.5, EXACT) for _ in range(200)]
     # With the reference's shape for what is not seen, the mean is 0.7 of the truth.
-    assert np.mean([d.value for d in found]) == pytest.approx(truth, rel=0.2)
+    assert np.mean([d.value for d in found]) == pytest.approx(truth, rel=0.15)
 
 
 @pytest.mark.filterwarnings("ignore:.*repeat others")

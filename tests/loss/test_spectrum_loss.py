@@ -232,9 +232,9 @@ def test_rows_of_unequal_length_give_the_population():
 
 @pytest.mark.parametrize(("shape", "dtype"), [((30, 40), torch.float64), ((60, 12), torch.cdouble)])
 def test_the_gradient_in_unequal_rows_with_dead_features(shape, dtype):
-    X = torch.randn(shape, dtype=dtype) * torch.logspace(0, 1, shape[0])[:, None]
+    X = torch.randn(shape, dtype=dtype) * torch.logspace(-1, 1, shape[0])[:, None]
     alive = torch.arange(shape[1]) > 2
     criterion = SpectrumLoss(CW.from_matrix(X * alive))
     assert torch.autograd.gradcheck(
-        lambda X: criterion(X * alive), X.requires_grad_(), fast_mode=True, eps=1e-5, atol=1e-6
+        lambda X: criterion(X * alive), X.requires_grad_(), fast_mode=True, eps=1e-3, atol=1e-6
     )
