@@ -89,6 +89,17 @@ def test_far_from_the_model_it_warns_and_keeps_the_trace(rng, kind):
     assert found.eigenvalues.sum() == pytest.approx(X.var(0, ddof=1).sum(), rel=0.5)
 
 
+@pytest.mark.filterwarnings("ignore::torchcnl.ReliabilityWarning")
+@pytest.mark.parametrize(
+    "scale", [np.geomspace(1, 1e8, 300), np.repeat([1, 1e3], [180, 120]), np.r_[1e-4, np.ones(299)]]
+)
+def test_columns_in_other_units(rng, scale):
+    root = np.c_[np.eye(300), 0.5 * rng.normal(size=(300, 3))] * np.sort(scale)[::-1, None]
+    found = estimate_spectrum(rng.normal(size=(80, 303)) @ root.T).eigenvalues
+    errors = np.abs(np.log(found / np.linalg.svd(root, compute_uv=False) ** 2))
+    assert errors.mean() < 0.35 and errors.max() < 2
+
+
 def test_bad_input(rng):
     X = rng.normal(size=(20, 30))
     for call, message in [

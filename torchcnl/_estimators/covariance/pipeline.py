@@ -25,7 +25,6 @@ _UNLIKE_ROWS = (
     "a few rows differ so much from the rest that the estimate may not hold for new ones; more "
     "rows, a logarithm or one estimate for each group of rows would help"
 )
-_COMPARABLE = 100.0  # a ratio of the columns' scales, past which the units decide the spectrum
 
 Spectra = tuple[Array, Array]  # the population's eigenvalues, and the sample's
 
@@ -52,7 +51,7 @@ def estimate(sample: Sample, center: bool, dtype: torch.dtype) -> Estimate:
     weighted = sample if weights is None else sample.weighted(weights, centred)
     scale = scales.choose(weighted)
     spectrum = weighted.spectrum(scale)
-    spectra = functools.partial(_spectra, sample, given, scale, center, features)
+    spectra = functools.partial(_spectra, sample, given, center, features)
     best, reason = shrinkage.shrunk(spectrum.values, features, size, sample.freedom, sample.beta)
 
     V, values, unlike = spectrum.of_columns(), torch.from_numpy(best).to(scale), None
@@ -68,17 +67,11 @@ def estimate(sample: Sample, center: bool, dtype: torch.dtype) -> Estimate:
     return Estimate(covariance, precision, spectra, effective, reason or dependent or unlike)
 
 
-def _spectra(
-    independent: Sample, given: Sample, scale: Tensor, center: bool, features: int
-) -> Spectra:
-    if independent.scatter is None and scale.max() > _COMPARABLE * scale.min():
-        population = eigenvalues.in_mixed_units(independent, scale)
-    elif independent is given:
-        found = eigenvalues.estimate(given, given.freedom + center)
-        return shrinkage.floored(found.population, features), found.sample
-    else:
-        population = eigenvalues.estimate(independent, None).population
-    return shrinkage.floored(population, features), given.spectrum().values / given.freedom
+def _spectra(independent: Sample, given: Sample, center: bool, features: int) -> Spectra:
+    same = independent is given
+    found = eigenvalues.estimate(independent, given.freedom + center if same else None)
+    sample = found.sample if same else given.spectrum().values / given.freedom
+    return shrinkage.floored(found.population, features), sample
 
 
 def _independent(sample: Sample, center: bool) -> tuple[Sample, float, str | None]:
