@@ -12,9 +12,7 @@ P = 150
 B = 1 / np.arange(1.0, P + 1)
 EXACT = np.zeros(P), np.diag(B)
 TRUTH = 0.25 * B.sum()  # for rows that are 1.5 times as large
-CASES = [(40, None, 0.4), (40, 40, 0), (100, 40, 0), (160, 200, 0)]
-FEW_GAUSSIAN = [(40, None, 0), (64, None, 0)]
-UNDER = pytest.mark.xfail(strict=True, reason="the interval is too short here: see docs/limits.md")
+CASES = [(40, None, 0), (64, None, 0), (40, None, 0.4), (40, 40, 0), (100, 40, 0), (160, 200, 0)]
 
 
 def draw(rng, n, scale=1.0, uneven=0.0):
@@ -34,15 +32,13 @@ def trials(rng, n, m, uneven):
     ]
 
 
-@pytest.mark.parametrize(("n", "m", "uneven"), FEW_GAUSSIAN + CASES)
+@pytest.mark.parametrize(("n", "m", "uneven"), CASES)
 def test_the_bias_is_gone(rng, n, m, uneven):
     values, plain = np.array([(d.value, d.plug_in) for d in trials(rng, n, m, uneven)]).T - TRUTH
     assert abs(values.mean()) < 0.06 * plain.mean() and values.std() < 1.5 * plain.std()
 
 
-@pytest.mark.parametrize(
-    ("n", "m", "uneven"), [pytest.param(*case, marks=UNDER) for case in FEW_GAUSSIAN] + CASES
-)
+@pytest.mark.parametrize(("n", "m", "uneven"), CASES)
 def test_the_interval_covers(rng, n, m, uneven):
     values, low, high = np.array([(d.value, *d.interval) for d in trials(rng, n, m, uneven)]).T
     assert np.mean((low <= TRUTH) & (high >= TRUTH)) >= 0.8

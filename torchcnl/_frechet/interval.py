@@ -2,63 +2,31 @@
 
 from __future__ import annotations
 
-import math
-
 import numpy as np
 import torch
 from scipy.special import ndtr
-from torch import Tensor
 
 from .formula import Rows, estimate
 from .reference import Reference
 
 _LEVEL = 0.9
 _ROWS = 512  # of a long side give its standard error to a tenth
-_NUDGE = 0.01  # of a row's weight, for a second derivative
 
 
-class Jackknife:
-    """Variances from drawing these rows, over ``unit**2``."""
-
-    def __init__(self, rows: Rows, reference: Reference, unit: float) -> None:
-        centred, covariance, root = rows.centred, rows.covariance, unit**0.5
-        if covariance is not None:
-            centred, covariance = centred[:_ROWS], covariance / unit
-        self.rows = Rows(rows.samples, rows.mean / root, centred / root, covariance)
-        self.reference = reference._replace(
-            mean=reference.mean / root, trace=reference.trace / unit
-        )
-        self.size, self.share = len(centred), len(centred) / rows.samples
-        self.slopes = _slopes(self.rows, self.reference, centred.new_ones(self.size))
-
-    def total(self) -> float:
-        """The infinitesimal jackknife's: that of the derivatives by the rows' weights."""
-        return float(self.slopes.var()) * self.size * self.share
-
-    def pairs(self) -> float:
-        """The part that comes from pairs of rows, which `total` counts twice. Near a distance of
-        zero it is all there is. Half the weights are nudged, and the other half's slopes are read.
-        """
-        order = torch.randperm(self.size, generator=torch.Generator().manual_seed(0))
-        read, nudged = order.to(self.slopes.device).tensor_split(2)
-        weights = torch.ones_like(self.slopes)
-        weights[nudged[::2]], weights[nudged[1::2]] = 1 + _NUDGE, 1 - _NUDGE
-        changes = (_slopes(self.rows, self.reference, weights) - self.slopes)[read] / _NUDGE
-        return float(changes.var()) * math.comb(self.size, 2) / len(nudged) * self.share**2
-
-
-def _slopes(rows: Rows, reference: Reference, weights: Tensor) -> Tensor:
-    """If only some rows are at hand, each stands for several."""
-    leaf = weights.clone().requires_grad_()
-    change = (leaf / leaf.mean() - 1)[:, None]
-    shift, covariance = (change * rows.centred).mean(0), rows.covariance
-    scales = (1 + change).sqrt()
+def variance(rows: Rows, reference: Reference, unit: float) -> float:
+    """From drawing these rows, over ``unit**2``. It is the infinitesimal jackknife's: that of the
+    derivatives by the rows' weights. If only some rows are at hand, each stands for several."""
+    centred, covariance, root = rows.centred / unit**0.5, rows.covariance, unit**0.5
+    centred = centred if covariance is None else centred[:_ROWS]
+    weights = centred.new_ones(len(centred), requires_grad=True)
+    change = (weights / weights.mean() - 1)[:, None]
+    shift, scales = (change * centred).mean(0), (1 + change).sqrt()
     if covariance is not None:
-        covariance = covariance + rows.centred.T @ (rows.centred * (change / len(change)))
-    weighted = Rows(
-        rows.samples, rows.mean + shift, (rows.centred - shift) * scales, covariance, scales[:, 0]
-    )
-    return torch.autograd.grad(estimate(weighted, reference).value, leaf)[0]
+        covariance = covariance / unit + centred.T @ (centred * (change / len(change)))
+    mean, centred = rows.mean / root + shift, (centred - shift) * scales
+    reference = reference._replace(mean=reference.mean / root, trace=reference.trace / unit)
+    value = estimate(Rows(rows.samples, mean, centred, covariance, scales[:, 0]), reference).value
+    return float(torch.autograd.grad(value, weights)[0].var()) * len(centred) ** 2 / rows.samples
 
 
 def bounds(value: float, error: float) -> tuple[float, float]:

@@ -101,15 +101,13 @@ class Pair:
 
     def _by_rows(self, unit: float) -> float:
         """The standard error from the draw of both sides' rows."""
-        (n, m), device = self.counts, self.reference.mean.device
+        device = self.reference.mean.device
         with torch.inference_mode(False), torch.enable_grad():
-            own = interval.Jackknife(self.own.rows(device), self.reference, unit)
-            total, pairs = own.total(), own.pairs()
-            if m < math.inf:
+            total = interval.variance(self.own.rows(device), self.reference, unit)
+            if self.reference.samples < math.inf:
                 swapped = prepare(self.own.summary.to(device), self.reference.spectrum)
-                total += interval.Jackknife(self.other.rows(device), swapped, unit).total()
-        # Pairs within the other side, and across the two, add in the ratio 1 / m^2 : 2 / (n m).
-        return unit * math.sqrt(max(total - pairs * (1 + n / m) ** 2, total / 2))
+                total += interval.variance(self.other.rows(device), swapped, unit)
+        return unit * math.sqrt(total)
 
     def _by_tail(self) -> float:
         found = self.found
