@@ -15,6 +15,7 @@ import torchcnl
 PARTS = (
     "noise",
     "panel",
+    "harm",
     "parts",
     "tables",
     "polynomial",

@@ -113,6 +113,7 @@ class CauchyPCA(_base.ClassNamePrefixFeaturesOutMixin, _base.TransformerMixin, _
             self.outliers,
             None,
             self.noise_sample,
+            spares=False,
         )
         _require_same_columns(
             list(getattr(self.noise_sample, "columns", ())),

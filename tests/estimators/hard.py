@@ -9,7 +9,7 @@ from torchcnl._estimators import blocks
 
 
 def table(seed, long=False, scale=1):
-    """The matrix, the options that it needs, and the names of its features."""
+    """The matrix, the options that it needs, and the least and the most components it can show."""
     rng = np.random.default_rng(seed)
     shapes = [(600, 20), (1500, 12), (900, 40)] if long else [(400, 20), (120, 50), (60, 60)]
     (m, n), rank = shapes[rng.integers(3)], rng.integers(0, 5)
@@ -23,8 +23,10 @@ def table(seed, long=False, scale=1):
         Y = 1.0 * rng.poisson(np.exp(0.4 * Y / Y.std() + rng.uniform(-2, 2)))
     if "units" in has:
         Y *= 10 ** rng.uniform(-3, 3, n)
+    outliers = 0
     if "outliers" in has:
         hit = rng.random(Y.shape) < 0.002
+        outliers = hit.sum()
         Y += hit * rng.uniform(15, 50, Y.shape) * Y.std(0)
     if "repeats" in has:
         Y = np.c_[Y, Y[:, :2]][np.r_[:m, rng.integers(m, size=5)]]
@@ -36,7 +38,13 @@ def table(seed, long=False, scale=1):
     options = {"center": "centred" in has, "missing": "impute"}
     if "outliers" in has and not long and rng.random() < 0.5:
         options["outliers"] = "remove"
-    return scipy.sparse.csr_array(Y) if "sparse" in has else Y, options, has
+    # A mean, a constant column and each outlier that stays may add one.
+    more = (
+        bool(has & {"ratings", "counts"})
+        + ("constants" in has)
+        + outliers * ("outliers" not in options)
+    )
+    return scipy.sparse.csr_array(Y) if "sparse" in has else Y, options, (rank, rank + more)
 
 
 def in_blocks(function, *arguments, **options):
@@ -44,7 +52,5 @@ def in_blocks(function, *arguments, **options):
         return function(*arguments, **options)
 
 
-def agree(ours, theirs):
-    """Two routes give the same answer, or one of them says that it cannot be trusted."""
-    same = ours.rank == theirs.rank and abs(ours.noise_std / theirs.noise_std - 1) < 0.05
-    return same or not (ours.reliable and theirs.reliable)
+def is_same(ours, theirs):
+    return ours.rank == theirs.rank and abs(ours.noise_std / theirs.noise_std - 1) < 0.05

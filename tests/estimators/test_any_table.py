@@ -23,23 +23,29 @@ def fading(rng, m, n):
 
 
 @quietly
-@pytest.mark.parametrize("seed", range(40))
-def test_a_reliable_answer_has_a_floor_and_no_more_noise_than_data(seed):
-    Y, options, _ = hard.table(seed)
-    found = estimate_signal(Y, **options)
-    noisy = Y[found.noise.row_std > 0][:, found.noise.column_std > 0]
-    if found.reliable:
-        assert 0 < found.noise_std < 1.05 * np.nanstd(noisy)
-        assert found.rank < min(noisy.shape) - 1
-    assert np.isfinite(denoise(Y, **options)).all()
+def test_the_rank_of_most_hard_tables_is_found_and_few_errors_are_silent():
+    errors, reliable = [], []
+    for Y, options, rank in map(hard.table, range(60)):
+        found = estimate_signal(Y, **options)
+        noisy = Y[found.noise.row_std > 0][:, found.noise.column_std > 0]
+        assert not found.reliable or 0 < found.noise_std < 1.05 * np.nanstd(noisy)
+        assert np.isfinite(denoise(Y, **options)).all()
+        errors.append(max(rank[0] - found.rank, found.rank - rank[1], 0))
+        reliable.append(found.reliable)
+    errors, reliable = np.array(errors), np.array(reliable)
+    assert np.mean(errors == 0) >= 0.8 and reliable.mean() >= 0.8
+    assert np.mean(errors[reliable] > 1) <= 0.05
 
 
 @quietly
-@pytest.mark.parametrize("seed", range(25))
-def test_blocks_give_the_same_answer_or_a_flag(seed):
-    Y, options, _ = hard.table(seed, long=True)
-    whole = estimate_signal(Y.toarray() if scipy.sparse.issparse(Y) else Y, **options)
-    assert hard.agree(hard.in_blocks(estimate_signal, Y, **options), whole)
+def test_blocks_mostly_give_the_same_answer_and_never_another_in_silence():
+    same = []
+    for Y, options, _ in (hard.table(seed, long=True) for seed in range(30)):
+        whole = estimate_signal(Y.toarray() if scipy.sparse.issparse(Y) else Y, **options)
+        ours = hard.in_blocks(estimate_signal, Y, **options)
+        same.append(hard.is_same(ours, whole))
+        assert same[-1] or not (ours.reliable and whole.reliable)
+    assert np.mean(same) >= 0.7
 
 
 @quietly

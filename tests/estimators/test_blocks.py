@@ -4,6 +4,7 @@ from unittest import mock
 
 import numpy as np
 import pytest
+import scipy.signal
 import scipy.sparse
 import torch
 
@@ -66,9 +67,29 @@ def test_known_levels(Y, rng):
     )
 
 
-def test_rows_that_differ_are_loaded_or_flagged(Y, rng, tmp_path, monkeypatch):
-    Y = Y * rng.uniform(0.3, 3, (ROWS, 1))
-    assert in_blocks(estimate_signal, Y).noise.kind == "levels"
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("change", ["plain", "wide", "complex", "huge mean", "tiny", "levels"])
+def test_a_level_for_each_row_is_fitted_in_blocks(rng, change):
+    level = rng.uniform(0.3, 3, (ROWS, 1))
+    A = 2 * low_rank(rng, ROWS, COLUMNS, 3, 4)
+    N = rng.normal(size=(*A.shape, 2)) @ [1, 1j * (change == "complex")]
+    Y = A + level * np.real_if_close(N)
+    A, Y = (A, Y) if change == "complex" else (CHANGES[change](M) for M in (A, Y))
+    center, unit = change == "huge mean", np.abs(Y - A).mean(0)
+    with mock.patch("torchcnl._estimators.signal.sources._in_memory", side_effect=AssertionError):
+        found, clean = (in_blocks(f, Y, center=center) for f in (estimate_signal, denoise))
+    expected = estimate_signal(Y, center=center)
+    assert (found.rank, found.noise.kind) == (expected.rank, "levels")
+    assert found.noise_std == pytest.approx(expected.noise_std, rel=0.05)
+    errors = [np.abs((M - A) / unit).std() for M in (clean, denoise(Y, center=center))]
+    assert errors[0] < 1.1 * errors[1]
+    std = found.noise.column_std if change == "wide" else found.noise.row_std
+    assert np.corrcoef(std / std.max(), level[:, 0])[0, 1] > 0.9
+
+
+def test_correlated_rows_are_loaded_or_flagged(Y, rng, tmp_path, monkeypatch):
+    Y = scipy.signal.lfilter([1], [1, -0.7], Y, axis=0)
+    assert in_blocks(estimate_signal, Y).noise.kind == "correlated"
     np.save(tmp_path / "Y.npy", Y)
     monkeypatch.setattr(sources, "_LOADABLE", 0)
     with pytest.warns(ReliabilityWarning, match="differs between rows"):

@@ -224,16 +224,15 @@ def test_a_chance_gap_inside_the_noise_is_not_its_lower_edge(rng):
 
 @pytest.mark.parametrize("shape", [(300, 30), (30, 300), (80_000, 30)])
 @pytest.mark.parametrize(("mean", "std"), [(1013, 5), (10, 1), (3, 1), (1.7e9, 1e4)])
-def test_the_mean_of_one_column_is_not_noise(request, rng, shape, mean, std):
-    weak = shape[0] < shape[1] and mean <= 10 * std  # it is shrunk as any weak signal is
-    if weak and mean < 10 * std:
-        request.applymarker(pytest.mark.xfail(reason="lost in some draws; see docs/limits.md"))
-    clean = rng.normal(size=(shape[0], 3)) @ rng.normal(size=(3, shape[1]))
-    Y = np.c_[rng.normal(mean, std, shape[0]), clean + 0.5 * rng.normal(size=shape)]
-    found = denoise(Y)
-    assert found[:, 0].mean() == pytest.approx(mean, abs=2 * std)
-    assert weak or found[:, 0].mean() == pytest.approx(Y[:, 0].mean(), abs=0.5 * std)
-    assert np.std(found[:, 1:] - clean) < 0.25
+def test_the_mean_of_one_column_is_not_noise(rng, shape, mean, std):
+    shifts, errors = [], []
+    for _ in range(1 if shape[0] > 1000 else 9):
+        clean = rng.normal(size=(shape[0], 3)) @ rng.normal(size=(3, shape[1]))
+        Y = np.c_[rng.normal(mean, std, shape[0]), clean + 0.5 * rng.normal(size=shape)]
+        found = denoise(Y)
+        shifts.append(abs(found[:, 0].mean() - Y[:, 0].mean()))
+        errors.append(np.std(found[:, 1:] - clean))
+    assert np.median(shifts) < 0.5 * std and np.median(errors) < 0.25
 
 
 @pytest.mark.parametrize("offset", [0, 20])

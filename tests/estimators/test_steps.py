@@ -10,10 +10,11 @@ from sklearn.datasets import load_sample_image
 from torch.testing import assert_close
 
 from benchmarks.noises import autoregressive, levels, low_rank
-from torchcnl._estimators import flags, major, survey
+from torchcnl._estimators import major, survey
 from torchcnl._estimators.blocks import Blocks
 from torchcnl._estimators.linalg import decompose
-from torchcnl._estimators.noise import outliers, ranking, select
+from torchcnl._estimators.noise import outliers, select
+from torchcnl._estimators.noise.models import MODELS
 from torchcnl._estimators.noise.white import White
 from torchcnl._estimators.problem import Answer, Problem, Solution
 from torchcnl._estimators.reduce import holes, lines, steps
@@ -43,76 +44,35 @@ def signal_and_noise(name, rng):
     return low_rank(rng, 300, 60, 3, 3) @ mixer.T, rng.normal(size=(300, 60)) @ mixer.T
 
 
-@pytest.mark.parametrize("name", select.MODELS)
+@pytest.mark.parametrize("name", MODELS)
 def test_a_model_whitens_its_own_noise(rng, name):
     A, N = signal_and_noise(name, rng)
     problem = problem_of(A + N)
     white = White(problem)
-    candidate = next(select.MODELS[name].candidates(problem, white.lost(0), white.solutions))
+    candidate = next(MODELS[name].fit(problem, white.lost(0)))
     whitening = candidate.view.whitening
     assert_close(whitening.restore(whitening.whiten(problem.Y)), problem.Y)
     s = torch.linalg.svdvals(whitening.whiten(torch.tensor(N)[None])[0]) / candidate.level[0]
     assert (s[0], s[-1]) == pytest.approx((300**0.5 + 60**0.5, 300**0.5 - 60**0.5), rel=0.07)
     (solution,), clean, _ = candidate.solve(problem, white.solutions)
-    assert (solution.kind, solution.fit.rank, solution.rejected) == (name, 3, False)
+    assert (solution.kind, solution.fit.rank, solution.evidence.passes) == (name, 3, True)
     assert solution.noise_std == pytest.approx(N.std(), rel=0.03)
     assert np.std(clean[0].numpy() - A) < 0.3 * N.std()
     assert select.solve(problem).solutions[0].kind == name
 
 
-@pytest.mark.parametrize("name", select.MODELS)
+@pytest.mark.parametrize("name", MODELS)
 def test_a_model_offers_nothing_for_white_noise(rng, name):
     problem = problem_of(low_rank(rng, 300, 60, 3) + rng.normal(size=(300, 60)))
     white = White(problem)
-    assert not white.rejected()[0]
-    assert not list(select.MODELS[name].candidates(problem, white.lost(0), white.solutions))
+    assert white.tested()[0].evidence.passes
+    assert not any(MODELS[name].fit(problem, white.lost(0)))
 
 
 @pytest.mark.parametrize(("name", "Y"), [("poisson", [[1, -1]]), ("binomial", [[1, 0.5]])])
 def test_a_model_of_counts_refuses_other_values(name, Y):
     with pytest.raises(ValueError, match=f'noise="{name}" is for raw'):
-        select.MODELS[name].require(torch.tensor(Y, dtype=torch.float64))
-
-
-def contender(noise_std, last, rank=4, crowded=False, **fields):
-    s = np.linspace(30, 10, 40)
-    a = np.where(np.arange(40) < rank, last * noise_std * ((200 - rank) * (40 - rank)) ** 0.25, 0)
-    fit = SpectrumFit(s, 200, rank, noise_std, a, (rank, rank), crowded=crowded)
-    return Solution(fit, s, a[:rank], 40, **fields).flagged(flags.FADES if crowded else None)
-
-
-def test_the_choice():
-    def choose(*solutions):
-        chosen, flag = ranking.best(iter(solutions), lambda solution: [solution])
-        return chosen.kind, flag is not None
-
-    white, fitted = contender(1, 1.3, 12, rejected=True), {"kind": "levels", "fitted": True}
-    clear = contender(1.02, 4, **fitted)
-    assert choose(white, clear, None) == ("levels", False)  # nothing after it is tried
-    assert choose(white, contender(1.1, 1.3, 3, **fitted)) == ("levels", False)
-    assert choose(white, contender(1.1, 1.3, 4, **fitted)) == ("white", True)
-    assert choose(white, contender(9, 1.3, 14, True, rejected=True, **fitted))[0] == "white"
-    failed = contender(2, 1.3, 3, True, rejected=True, **fitted)
-    assert choose(white, failed) == ("levels", False)
-    smooth = {"kind": "correlated", "fitted": True, "smoothness": (1.0, 1.0)}
-    picture, crowd = contender(3, 2, **smooth), contender(1, 1.3, 30, rejected=True)
-    assert choose(white, picture) == choose(white, failed, picture) == ("white", True)
-    assert choose(crowd, picture) == ("correlated", False)
-    assert choose(crowd, contender(3, 1.3, **smooth)) == ("white", True)
-
-
-def test_the_gravest_rival_is_reported():
-    fitted = {"kind": "correlated", "fitted": True, "rejected": True}
-    white = contender(0.1, 1.3, 30, rejected=True)
-    tried = [white, contender(2, 1.3, 20, **fitted), contender(1, 1.3, 2, **fitted)]
-    chosen, flag = ranking.best(tried, lambda solution: [solution])
-    assert chosen is tried[2] and flag.concerns_denoising
-
-
-def test_mixed_units_do_not_fall_back_to_white_noise():
-    white = contender(0.01, 1.3, 39, rejected=True).flagged(flags.SMOOTH)
-    levels = contender(1, 1.3, 18, True, rejected=True, kind="levels", fitted=True)
-    assert ranking.best([white, levels], lambda solution: [solution])[0] is levels
+        MODELS[name].require(torch.tensor(Y, dtype=torch.float64))
 
 
 def test_a_photograph_under_noise_that_is_correlated_along_one_axis():
@@ -121,7 +81,7 @@ def test_a_photograph_under_noise_that_is_correlated_along_one_axis():
     A = (A - A.mean(0)) / (A - A.mean(0)).std()
     N = autoregressive(300, 0.6) @ np.random.default_rng(10).normal(size=A.shape)
     (solution,) = select.solve(problem_of((A + 0.7 * N).T)).solutions
-    assert solution.kind == "correlated" and min(solution.smoothness) == 0
+    assert solution.kind == "correlated" and min(solution.evidence.smoothness) == 0
 
 
 @pytest.mark.parametrize("name", ["china.jpg", "flower.jpg"])

@@ -56,12 +56,25 @@ for rows in (300, 70_000):
     )
 
 with warnings.catch_warnings(action="ignore", category=torchcnl.ReliabilityWarning):
+    same = []
     for seed in range(12):
-        Y, options, has = hard.table(seed, long=True)
-        whole = torchcnl.estimate_signal(Y.toarray() if "sparse" in has else Y, **options)
+        Y, options, _ = hard.table(seed, long=True)
+        whole = torchcnl.estimate_signal(Y.toarray() if hasattr(Y, "toarray") else Y, **options)
         cut = Y.shape[0] // 3
         mine, options["group"] = Y[cut:] if rank else Y[:cut], dist.group.WORLD
-        assert hard.agree(hard.in_blocks(torchcnl.estimate_signal, mine, **options), whole)
+        ours = hard.in_blocks(torchcnl.estimate_signal, mine, **options)
+        same.append(hard.is_same(ours, whole))
+        assert same[-1] or not (ours.reliable and whole.reliable)
+    assert sum(same) >= 7
+    source = np.random.default_rng(5)
+    A = source.normal(size=(3000, 2)) @ source.normal(size=(2, 20))
+    A[:, 0] += np.linspace(-5, 5, 3000)
+    Y, mine = (
+        A + source.normal(size=A.shape) * source.uniform(0.2, 2, (3000, 1)),
+        np.s_[1000:] if rank else np.s_[:1000],
+    )
+    errors = hard.in_blocks(torchcnl.denoise, Y[mine], group=dist.group.WORLD) - A[mine]
+    assert errors.var() < 0.3 and abs(errors[:, 0].mean()) < 0.5
     X[40::9, 3] = -9999
     for estimator in (torchcnl.estimate_signal, torchcnl.estimate_covariance):
         assert "-9999" in estimator(X[25:] if rank else X[:25], group=dist.group.WORLD).warnings[0]

@@ -9,7 +9,7 @@ import numpy as np
 from torch import nn
 
 from .._checks import plural
-from .._estimators.noise.select import MODELS
+from .._estimators.noise.models import MODELS
 from .._io.source import Matrix
 from .._results import RANK_ADVICE, to_numpy
 

@@ -18,10 +18,10 @@ class Code(IntEnum):
     ROWS_DIFFER = auto()
     HOLES = auto()
     LEVEL = auto()
-    NOT_WHITE = auto()
     NO_FLOOR = auto()
     NOT_CONVERGED = auto()
     WRONG_NOISE = auto()
+    SPARED = auto()
     UNREFINED = auto()
     # The flags from here on doubt the rank and the noise level, but not the denoised matrix.
     SYMMETRIC = auto()
@@ -86,15 +86,6 @@ def too_low(rank: int, instead: int) -> Flag:
     )
 
 
-def not_white(correlated: bool, rank: int, instead: int) -> Flag:
-    how = "be correlated between neighbours" if correlated else "differ between rows or columns"
-    return Flag(
-        Code.NOT_WHITE,
-        f"the noise seems to {how}: allowing for that, the rank is {rank}, not {instead}; "
-        'pass noise="auto"',
-    )
-
-
 def rivals(taken: str, rank: int, other: str, its_rank: int, far: bool) -> Flag:
     """Two models of the noise are hard to tell apart. If `far`, their denoised matrices differ."""
     rival = "another fit of it" if other == taken else f'noise="{other}"; name the one you know'
@@ -113,6 +104,14 @@ def dependent(strongly: bool) -> Flag:
     )
 
 
+def spared(share: float, kind: str) -> Flag:
+    return Flag(
+        Code.SPARED,
+        f"{share:.0%} of the estimated noise was left in: it is smooth or not Gaussian, so it may "
+        f'be the columns\' own signal; if it is noise, pass noise="{kind}"',
+    )
+
+
 SMOOTH = Flag(
     Code.NO_FLOOR,
     "no noise floor was found: the singular values fall smoothly to the last, so the rank and the "
@@ -122,6 +121,11 @@ GAPLESS = Flag(
     Code.NO_FLOOR,
     "no noise floor was found: the singular values have no gap between signal and noise, so the "
     "rank and the noise level mean little",
+)
+NOT_WHITE = Flag(
+    Code.NO_FLOOR,
+    "no noise floor was found: the noise may differ between rows or columns, or be correlated; "
+    'try noise="auto"',
 )
 NO_PATTERN = Flag(
     Code.NO_FLOOR,
@@ -142,8 +146,8 @@ EXCESS = Flag(
 )
 ROWS_DIFFER = Flag(
     Code.ROWS_DIFFER,
-    "the noise differs between rows or is correlated along them, and that is only fitted for a "
-    "dense matrix in one process's memory; load it, or pass its levels as noise_std",
+    "the noise differs between rows or is correlated along them, in a way that is only fitted for "
+    "a dense matrix in one process's memory; load it, or pass its levels as noise_std",
 )
 CORRELATED_HOLES = Flag(
     Code.DEPENDENT, "the noise is correlated, and the missing values were filled as if it were not"

@@ -11,11 +11,14 @@ from torch import Tensor
 
 from .._checks import Array
 from .flags import Code, Flag
+from .noise.evidence import Evidence
 from .spectrum.result import SpectrumFit
 
 if TYPE_CHECKING:
     from .noise.sample import NoiseSample
     from .noise.whitening import Whitening
+
+_UNTESTED = Evidence("white", 0, 0, 0.0, misfit=True)
 
 
 class Pattern(NamedTuple):
@@ -51,6 +54,8 @@ class Problem:
         sample: What rows of noise alone say of its covariance. `level` is then given too.
         refine: Whether the singular vectors are to be denoised too.
         major: Whether the major rank is wanted.
+        spares: Whether to put back what a chosen model removes, and is not noise.
+        turned: Whether the rows are the user's columns.
     """
 
     Y: Tensor
@@ -69,6 +74,8 @@ class Problem:
     sample: NoiseSample | None = None
     refine: bool = False
     major: bool = False
+    spares: bool = False
+    turned: bool = False
 
     @property
     def beta(self) -> int:
@@ -99,7 +106,9 @@ class Problem:
         pattern, dim = self.pattern, self.mean_dim and -3 - self.mean_dim
         pattern = pattern and pattern._replace(rows=pattern.columns, columns=pattern.rows)
         sample = self.sample and self.sample.transposed()
-        return self.mapped(lambda Y: Y.mT, pattern=pattern, mean_dim=dim, sample=sample)
+        return self.mapped(
+            lambda Y: Y.mT, pattern=pattern, mean_dim=dim, sample=sample, turned=not self.turned
+        )
 
 
 @dataclass(frozen=True)
@@ -114,9 +123,8 @@ class Solution:
         rows, columns: The noise level of each, over `noise_std`; None if all are 1.
         share: The noise's variance over all entries, as a share of that of `fit`.
         outliers: The row and the column of each.
-        fitted: Whether the noise's levels or correlation were fitted to the data.
-        smoothness: The strength of its correlation along each axis.
-        rejected: Whether what the signal leaves failed the tests of this noise model.
+        evidence: What the choice of its noise model rested on.
+        spared: Whether some of what that model takes for noise was put back.
         bounds: Those of the signal's entries, if the noise model has any.
         whitening: The map that made its noise white, if that is more than `rows` and `columns`.
         major: The major rank, if it was asked for.
@@ -131,9 +139,8 @@ class Solution:
     columns: Array | None = None
     share: float = 1.0
     outliers: Array | None = None
-    fitted: bool = False
-    smoothness: tuple[float, ...] = (0.0, 0.0)
-    rejected: bool = False
+    evidence: Evidence = _UNTESTED
+    spared: bool = False
     bounds: tuple[float, float] | None = None
     doubts: tuple[Flag, ...] = ()
     whitening: Whitening | None = None
@@ -151,9 +158,8 @@ class Solution:
     def flags(self) -> tuple[Flag, ...]:
         return (*self.doubts, self.fit.flag) if self.fit.flag else self.doubts
 
-    @property
-    def has_floor(self) -> bool:
-        return self.fit.noise_std > 0 and not self.has(Code.NO_FLOOR)
+    def with_evidence(self, **changes: Any) -> Solution:
+        return replace(self, evidence=replace(self.evidence, **changes))
 
     def has(self, code: Code) -> bool:
         return any(flag.code == code for flag in self.flags)
@@ -165,11 +171,17 @@ class Solution:
         if self.rows is None and self.columns is None and self.outliers is None:
             return self
         outliers = None if self.outliers is None else self.outliers[:, ::-1]
-        return replace(self, rows=self.columns, columns=self.rows, outliers=outliers)
+        whitening = self.whitening and self.whitening.transposed()
+        return replace(
+            self, rows=self.columns, columns=self.rows, outliers=outliers, whitening=whitening
+        )
 
     def scaled(self, factor: float) -> Solution:
         fit = self.fit.scaled(factor)
-        return replace(self, fit=fit, observed=self.observed * factor, values=self.values * factor)
+        scaled = replace(
+            self, fit=fit, observed=self.observed * factor, values=self.values * factor
+        )
+        return scaled.with_evidence(noise_std=fit.noise_std)
 
 
 class Answer(NamedTuple):
@@ -182,6 +194,17 @@ class Answer(NamedTuple):
     solutions: list[Solution]
     clean: Tensor | None
     gram: Tensor | None = None
+
+    @property
+    def evidence(self) -> Evidence:
+        """Of matrices that share their noise: that of the one with the median rank."""
+        return sorted((s.evidence for s in self.solutions), key=lambda e: e.rank)[
+            len(self.solutions) // 2
+        ]
+
+    def transposed(self) -> Answer:
+        solutions = [solution.transposed() for solution in self.solutions]
+        return Answer(solutions, None if self.clean is None else self.clean.mT)
 
     def put(self, members: list[int], part: Answer) -> None:
         """Overwrite some matrices. If `part` has no denoised ones, those stay as they are."""

@@ -17,7 +17,7 @@ from torch import Tensor
 from ..._noise.law import FEWEST_FREEDOMS
 from ..linalg import energy
 from ..noise.stages.correlation import Correlation, cosines
-from ..noise.stages.measured import Measured
+from ..noise.stages.levels import Measured
 from .moments import narrow, scatter_of
 
 _FEWEST_ROWS, _SHORT = 16, 256

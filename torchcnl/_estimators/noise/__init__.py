@@ -1,6 +1,6 @@
-"""The noise models, and the choice among them.
+"""The noise models, the choice among them, and how much of the noise is removed.
 
-Each model gives a *whitening*: a map that makes its noise independent and of one variance. The
-whitened matrix is then solved as white noise is, and the result is mapped back. `select.py` tries
-the models, `ranking.py` chooses, and `model.py` says what a new model must define.
+Each of the `models` gives a *whitening*: a map that makes its noise independent and of one
+variance. The whitened matrix is solved as white noise is, and leaves a record of `evidence`.
+`policy` chooses among the records, and `spare` puts back what is not noise.
 """

@@ -12,20 +12,19 @@ from ..._checks import Array
 from ..._noise.evidence import posterior, variance_at
 from ..._noise.law import count_above_edge
 from .. import flags
-from ..linalg import energy
 from ..problem import Answer, Pattern, Problem, Solution
 from ..spectrum import estimate as spectrum
-from ..spectrum.result import CLEAR, SpectrumFit
+from ..spectrum.result import SpectrumFit
 from . import residuals
-from .fitting import Fitted
-from .view import Residual, View
+from .evidence import Evidence
+from .subspace import is_convincing
+from .view import View
 from .whitening import Lost, of_levels
 
 # The noise floor of counts over the level that their model predicts. Outside this range, which
 # allows for sparse and for overdispersed counts, the model is no guide.
 _PLAUSIBLE = (0.6, 1.3)
 _AS_PREDICTED = 0.05  # a level that is off by less moves the edge by a tenth of a threshold
-_WIDER = 3.0  # standard errors by which the remaining spectrum may be wider than noise's
 
 
 @dataclass(frozen=True)
@@ -68,12 +67,6 @@ class Candidate:
         view = View(problem.Y, problem.sample.whitening, lost, problem.extra_rows)
         return cls(view, "sample", problem.level, True)
 
-    @classmethod
-    def of_fit(cls, fitted: Fitted) -> Candidate:
-        """A fit to a whole batch cannot absorb signal, so its level counts as exact."""
-        view, level = fitted.view, np.sqrt(fitted.variance)
-        return cls(view, view.whitening.kind, level, len(level) > 1, True, fitted.converged)
-
     def solve(self, problem: Problem, starts: list[Solution]) -> Answer:
         """`starts` are the solutions under white noise, which hold the observed singular values."""
         view, whitening = self.view, self.view.whitening
@@ -86,14 +79,12 @@ class Candidate:
             )
         rank = np.array([fit.rank for fit in fits])
         (values, clean), left = _shrunk(view, fits, problem.denoise), view.residual(rank)
-        sides = zip((whitening.rows, whitening.columns), view.full.shape[1:], strict=True)
+        sides = zip(whitening, view.full.shape[1:], strict=True)
         rows, columns = (np.broadcast_to(side.variances(n), (len(fits), n)) for side, n in sides)
         lost = view.lost.columns.shape[-1]
-        share = np.full(len(fits), 1 - lost / len(view.lost.columns) * (lost > 1))
-        if self.fitted:
-            share *= _correction(left, rank, rows, columns)
+        share = 1 - lost / len(view.lost.columns) * (lost > 1)
         # The errors of a noise sample look like a correlation.
-        correlation = 0.0 if sample else left.correlation()
+        correlation = np.nan if sample else left.correlation()
 
         solutions = []
         for i, fit in enumerate(fits):
@@ -105,50 +96,39 @@ class Candidate:
                 fit=fit.scaled(float(row * column)),
                 values=values[i, : fit.rank],
                 kind=self.kind,
-                share=share[i],
+                share=share,
                 rows=np.sqrt(rows[i]) / row,
                 columns=np.sqrt(columns[i]) / column,
-                fitted=self.fitted,
-                smoothness=tuple(
-                    s.correlation.strength if s.correlation else 0.0
-                    for s in (whitening.rows, whitening.columns)
-                ),
                 bounds=self.bounds,
                 doubts=(),
                 whitening=whitening if whitening.kind == "correlated" else None,
             )
-            solutions.append(self._tested(solution, correlation, problem.beta))
+            solutions.append(self._tested(solution, correlation, problem, i))
         return Answer(solutions, clean)
 
-    def _tested(self, solution: Solution, correlation: float, beta: int) -> Solution:
-        fit, size = solution.fit, self.view.s.shape[-1]
-        left, alone = size - fit.rank, len(self.level) == 1
+    def _tested(self, solution: Solution, correlation: float, problem: Problem, i: int) -> Solution:
+        fit, Y, beta = solution.fit, problem.Y[i], problem.beta
         if solution.has(flags.Code.WRONG_NOISE):  # so far, only a poor fit at this level
             floor = posterior(fit.s[None] / fit.noise_std, fit.p, beta).variance[0] ** 0.5
             if _PLAUSIBLE[0] < floor < _PLAUSIBLE[1]:
-                solution = replace(solution, fit=replace(fit, flag=flags.POOR_FIT))
-        if self.fitted:
-            bulk = fit.s[fit.rank :]
-            excess = residuals.bulk_excess(bulk, fit.p - fit.rank, beta) if len(bulk) else 0
-            too_wide = excess > _WIDER * (1 if alone else 2) and fit.clear
-            # Ledermann's bound: past it there are more levels to fit than correlations to fit to.
-            unidentified = left**2 < size + fit.rank or left < size / 8
-            solution = solution.flagged(
-                flags.NO_PATTERN if unidentified else None,
-                flags.dependent(False) if too_wide else residuals.dependence(correlation),
-                None if self.converged else flags.UNSETTLED,
-            )
-            rejected = bool(solution.flags)
-            # Correlation that a model misses comes out as many components of similar size.
-            clustered = self.kind == "correlated" and 3 * fit.rank > size and fit.count_under(CLEAR)
-            fades = alone and (clustered or (fit.crowded and fit.weak))
-            barely = flags.BARELY if fit.crowded and left**2 < 2 * (size + fit.rank) else None
-            solution = solution.flagged(flags.FADES if fades else None, barely)
-            return replace(solution, rejected=rejected)
-        solution = solution.flagged(residuals.dependence(correlation))
-        return replace(
-            solution, rejected=bool(solution.flags) or not (self.exact or self.confirmed)
+                fit = replace(fit, flag=flags.POOR_FIT)
+        bulk, means = fit.s[fit.rank :], max(Y.sum(k).norm() ** 2 / Y.shape[k] for k in (0, 1))
+        excess = residuals.bulk_excess(bulk, fit.p - fit.rank, beta) if self.fitted else 0
+        smoothness = tuple(side.smoothness for side in self.view.whitening)
+        evidence = Evidence.of(
+            fit,
+            self.kind,
+            bool(fit.flag) or not (self.fitted or self.exact or self.confirmed),
+            only_mean=fit.rank < 2 and bool(2 * means >= np.sum(solution.values**2)),
+            correlation=correlation,
+            excess=excess,
+            convincing=is_convincing(fit, beta, fitted=True),
+            fitted=self.fitted,
+            shared=len(self.level) > 1,
+            converged=self.converged,
+            smoothness=smoothness[::-1] if problem.turned else smoothness,
         )
+        return replace(solution, fit=fit, evidence=evidence)
 
 
 def _shrunk(view: View, fits: list[SpectrumFit], denoise: bool) -> tuple[Array, Tensor | None]:
@@ -171,26 +151,6 @@ def _shrunk(view: View, fits: list[SpectrumFit], denoise: bool) -> tuple[Array, 
     return _singular_values(left[..., :rank], a[:, :rank], right[..., :rank]), clean
 
 
-def _correction(left: Residual, rank: Array, rows: Array, columns: Array) -> Array:
-    """The residual's energy in the data's units, over what the model expects of it.
-
-    The model is fitted in logarithms and shrunk, so its own mean square is a little off.
-    """
-    (view, residual, U, V), whitening = left, left.view.whitening
-    found = energy(whitening.restore(residual)).sum(-1)
-    for side, M, variances in ((whitening.rows, U, rows), (whitening.columns, V.conj(), columns)):
-        taken = energy(side.restore(M)).sum(-1) if M.shape[-1] else 0
-        total = variances.sum(-1) + view.extra_rows * (M is U)
-        found /= np.maximum(total - taken, 1e-3 * total)
-    own = np.array(
-        [
-            np.sum(s[k:] ** 2) / max((view.length - k) * (len(s) - k), 1)
-            for s, k in zip(view.s, rank, strict=True)
-        ]
-    )
-    return np.clip(found / np.maximum(own, 1e-300), 0.5, 2)
-
-
 def _singular_values(left: Tensor, a: Array, right: Tensor) -> Array:
     """Of ``left diag(a) right'``."""
     if not a.shape[-1]:
@@ -203,7 +163,7 @@ def _error(fit: SpectrumFit, view: View, beta: int) -> float:
     """The standard error of the log level. The noisiest rows and columns make most of the mean
     square."""
     variance, batch = 1 / (2 * beta), len(view.s)
-    for side, size in zip((view.whitening.rows, view.whitening.columns), view.sides, strict=True):
+    for side, size in zip(view.whitening, view.sides, strict=True):
         free = max(size - fit.rank, 1)
         variance *= (1 + (side.redundancy - 1) * size / free / batch) / free
     return float(np.sqrt(variance))

@@ -11,15 +11,12 @@ from torch import Tensor
 
 from ..._backends import native
 from ..._checks import Array
-from .. import flags, ridge
+from .. import ridge
 from ..linalg import squares
 
 # The false-alarm rate of each test. It is lower if a clear gap separates signal from noise, since
 # only a gross departure can then change the answer.
 _FALSE_ALARM, _CLEAR_FALSE_ALARM = 1e-4, 1e-6
-# A correlation under the first widens no bulk noticeably. Over the second it doubles the bulk's
-# own spread on a matrix of usual shape, so noise is left in the denoised copy.
-_SLIGHT, STRONG = 0.05, 0.25
 _PROBES = 64  # random vectors; enough to find a row with 3 times the usual variance
 _KERNEL_RANK = 48  # past it, BLAS forms the residual faster
 
@@ -107,23 +104,7 @@ def is_uneven(
         uneven = _normal((z * z).mean(-1), size) > usual
         uneven |= np.abs(smooth) > usual * np.sqrt(k * left)[:, 0] / size
         suspect |= (rank > 0) & (owned.any(-1) | (crowded & uneven))
-
-    if (rest := np.flatnonzero(crowded & ~suspect).tolist()) and not extra_rows:
-        R = torch.baddbmm(Y[rest], scores[rest], V[rest].mH, alpha=-1).cpu()
-        means = (
-            np.ones((1, n, 1)) * centred[rest, axis, None, None] / n**0.5
-            for axis, n in enumerate((p, d))
-        )
-        left, right = (
-            torch.from_numpy(np.concatenate([M[rest], mean], -1))
-            for M, mean in zip(vectors, means, strict=True)
-        )
-        suspect[rest] = correlation(R, left, right) > 0
     return suspect
-
-
-def dependence(correlation: float) -> flags.Flag | None:
-    return flags.dependent(correlation > STRONG) if correlation > _SLIGHT else None
 
 
 def correlation(R: Tensor, U: Tensor, V: Tensor) -> Array:

@@ -26,8 +26,7 @@ from ..inputs import subtract_mean
 from ..linalg import energy, unit_of
 from ..spectrum.result import SpectrumFit
 from .stages.correlation import Correlation, cosines
-from .stages.levels import Levels
-from .stages.measured import Measured
+from .stages.levels import Levels, Measured
 from .stages.mixing import Mixing
 from .whitening import Side, Whitening
 
@@ -68,12 +67,12 @@ class NoiseSample:
             drawn = torch.randn(count, len(root), dtype=rows.dtype, generator=source) @ root.mT
             errors.append(torch.linalg.svdvals(_whitening_side(drawn)[0].whiten(root)) ** 2)
         level = math.sqrt(side.variances(len(root)).mean())
-        side = replace(side, levels=Levels(side.levels.std / level))
+        side = side._replace(levels=Levels(side.levels.std / level))
         return cls(side, torch.stack(errors).numpy(), count, count / len(rows)), level * unit
 
     @property
     def whitening(self) -> Whitening:
-        return Whitening(Side(), self.side) if self.axis else Whitening(self.side, Side())
+        return Whitening(columns=self.side) if self.axis else Whitening(self.side)
 
     def transposed(self) -> NoiseSample:
         return replace(self, axis=1 - self.axis)
@@ -129,7 +128,7 @@ def _whitening_side(rows: Tensor) -> tuple[Side, CovarianceEstimate]:
         found = estimate_covariance(side.whiten(centred).mT)
     values, vectors = torch.linalg.eigh(found.covariance)
     mixing = Mixing(vectors, values.clamp_min(1e-15 * values[-1]).sqrt().numpy())
-    return replace(side, mixing=mixing), found
+    return side._replace(mixing=mixing), found
 
 
 def _edge(spectrum: Array, rows: float) -> tuple[float, float]:

@@ -41,17 +41,12 @@ class View:
         """The leading singular vectors of the core, padded to the sides of `full`."""
         V = self.decomposition.vectors(counts)
         U = self.tall @ (V / torch.from_numpy(self.s[:, None, : V.shape[-1]]))
-        found = []
-        sides = self.whitening.rows, self.whitening.columns
-        for side, part, size in zip(
-            sides, (V, U) if self.flipped else (U, V), self.full.shape[1:], strict=True
+        padded = [V.new_zeros(len(V), size, V.shape[-1]) for size in self.full.shape[1:]]
+        for M, side, part in zip(
+            padded, self.whitening, (V, U) if self.flipped else (U, V), strict=True
         ):
-            padded = part
-            if part.shape[-2] < size:
-                padded = part.new_zeros(len(part), size, part.shape[-1])
-                padded[:, side.kept] = part
-            found.append(padded)
-        return found[0], found[1]
+            M[:, side.kept] = part
+        return padded[0], padded[1]
 
     def residual(self, rank: Array) -> Residual:
         """What the leading components leave. Frequencies outside the core are projected on both
@@ -72,10 +67,9 @@ class Residual(NamedTuple):
     V: Tensor
 
     def correlation(self) -> float:
-        """The residual's largest autocorrelation; 0 for a batch or a compressed matrix, where it is
-        not tested."""
+        """The residual's largest autocorrelation. A batch or a compressed matrix is not tested."""
         view, R, U, V = self
         if len(R) > 1 or view.extra_rows:
-            return 0.0
-        rows, columns = view.whitening.rows.kept, view.whitening.columns.kept
+            return np.nan
+        rows, columns = (side.kept for side in view.whitening)
         return float(residuals.correlation(R[:, rows][:, :, columns], U[:, rows], V[:, columns])[0])

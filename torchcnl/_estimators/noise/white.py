@@ -6,6 +6,7 @@ Centring and exact linear relations take degrees of freedom from the noise, and 
 from __future__ import annotations
 
 from collections import defaultdict
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -19,11 +20,9 @@ from ..problem import Problem, Solution
 from ..spectrum import estimate as spectrum
 from ..spectrum.result import SpectrumFit
 from . import residuals, subspace
+from .evidence import RELATIONS, Evidence
 from .whitening import Lost
 
-# Up to this share of the singular values, exact zeros may be exact relations between noisy columns
-# (a total, say). More of them mean that there is no noise, unless the rest clearly shows it.
-RELATIONS = 1 / 8
 # A row's or column's sum is normally about its norm. Under this share of it, it was centred.
 _CENTRED = 1e-3
 
@@ -122,24 +121,24 @@ class White:
     @cached_property
     def _factors(self) -> tuple[Tensor, Tensor]:
         """Y V and V, for all components that are signal or are kept."""
-        kept = self._kept(self.solutions)
+        kept = self._kept
         used = kept.shape[-1] - (kept > 0)[:, ::-1].argmax(-1)
         V = self.decomposition.vectors(np.maximum(used * kept.any(-1), self._ranks))
         return self.problem.Y @ V, V
 
-    def _kept(self, solutions: list[Solution]) -> Array:
+    @cached_property
+    def _kept(self) -> Array:
         kept = np.zeros_like(self.decomposition.s)
-        for row, solution in zip(kept, solutions, strict=True):
+        for row, solution in zip(kept, self.solutions, strict=True):
             if solution.fit.kept is not None:
                 row[: len(solution.fit.kept)] = solution.fit.kept
         return kept
 
-    def clean(self, solutions: list[Solution]) -> Tensor | None:
-        """If it was asked for. The `solutions` keep no more components than this one's own."""
+    def clean(self) -> Tensor | None:
         if not self.problem.denoise:
             return None
         scores, V = self._factors
-        kept = torch.from_numpy(self._kept(solutions)[:, None, : V.shape[-1]])
+        kept = torch.from_numpy(self._kept[:, None, : V.shape[-1]])
         return (scores * kept.to(V.device)) @ V.mH
 
     def lost(self, i: int) -> Lost:
@@ -158,7 +157,11 @@ class White:
         whole = np.array(self.sizes) == [len(s) for s in self.spectra]
         return whole & (self.centred == self.centred[0]).all(-1)
 
-    def rejected(self) -> Array:
+    def tested(self) -> list[Solution]:
+        pairs = zip(self.solutions, self._rejected().tolist(), strict=True)
+        return [replace(s, evidence=Evidence.of(s.fit, s.kind, misfit)) for s, misfit in pairs]
+
+    def _rejected(self) -> Array:
         """For each matrix, whether its noise may be something else. A false alarm costs time."""
         fits, rank = [solution.fit for solution in self.solutions], self._ranks
         Y, extra_rows, s = self.problem.Y, self.problem.extra_rows, self.decomposition.s
@@ -169,7 +172,12 @@ class White:
         rejected = np.where(noisy, odd, sizes > max(Y.shape[-1] / 5, 11))
         if (rejected | ~noisy).all():
             return rejected
-        crowded = np.array([fit.crowded or fit.weak or (fit.narrow and fit.high) for fit in fits])
+        crowded = np.array(
+            [
+                fit.crowded or fit.weak or (fit.is_very_tall and 4 * fit.rank > len(fit.s))
+                for fit in fits
+            ]
+        )
         plain = not (self.decomposition.is_cheap(rank) or crowded.any() or odd.any() or extra_rows)
         values, gram = s[:, : min(self.sizes)], self.decomposition.gram
         if plain and rank.any() and not residuals.has_loud_lines(Y, values, gram, rank).any():

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -11,15 +10,14 @@ from torch import Tensor
 
 from ..._checks import Array
 from ..linalg import energy
-from .stages.correlation import Correlation
+from ..problem import Solution
+from .stages.correlation import Correlation, from_cosines
 from .stages.levels import Levels
 from .stages.mixing import Mixing
 
 
-@dataclass(frozen=True)
-class Side:
-    """The corrections along one axis, in the order in which they whiten. They act on dimension
-    -2."""
+class Side(NamedTuple):
+    """The corrections along one axis, in the order in which they whiten dimension -2."""
 
     levels: Levels | None = None
     correlation: Correlation | None = None
@@ -28,6 +26,11 @@ class Side:
     @property
     def stages(self) -> list[Levels | Correlation | Mixing]:
         return [stage for stage in (self.levels, self.correlation, self.mixing) if stage]
+
+    @property
+    def smoothness(self) -> float:
+        """The standard deviation of the log power over the frequencies."""
+        return 2 * float(np.log(self.correlation.std).std()) if self.correlation else 0.0
 
     @property
     def has_band(self) -> bool:
@@ -51,6 +54,13 @@ class Side:
             Y = stage.restore(Y)
         return Y
 
+    def shocks(self, Y: Tensor) -> Tensor:
+        """Whitened, but with each entry still in its place."""
+        Z = self.whiten(Y)
+        if not self.correlation:
+            return Z
+        return from_cosines(Z * torch.from_numpy(self.correlation.kept[:, None]))
+
     def variances(self, size: int) -> Array:
         """Of each row's or column's noise, if the whitened noise has variance 1."""
         if self.mixing:
@@ -71,7 +81,7 @@ class Lost(NamedTuple):
     rows: Tensor
     columns: Tensor
 
-    def unless_most(self) -> Lost:
+    def if_projected(self) -> Lost:
         """For noise that the user stated. If most directions are zero, the matrix simply has little
         noise, and nothing was projected out of it."""
         most = 2 * self.columns.shape[-1] > len(self.columns)
@@ -83,8 +93,7 @@ class Lost(NamedTuple):
         return Y - (Y @ self.columns) @ self.columns.mH if self.columns.shape[-1] else Y
 
 
-@dataclass(frozen=True)
-class Whitening:
+class Whitening(NamedTuple):
     """For tall matrices (batch, p, d)."""
 
     rows: Side = Side()
@@ -92,16 +101,18 @@ class Whitening:
 
     @property
     def kind(self) -> str:
-        stages = self.rows.stages + self.columns.stages
-        if not stages:
-            return "white"
-        return "levels" if all(isinstance(stage, Levels) for stage in stages) else "correlated"
+        if any(side.correlation or side.mixing for side in self):
+            return "correlated"
+        return "levels" if any(side.levels for side in self) else "white"
 
     def whiten(self, Y: Tensor) -> Tensor:
         return self.rows.whiten(self.columns.whiten(Y.mT).mT)
 
     def restore(self, Y: Tensor) -> Tensor:
         return self.rows.restore(self.columns.restore(Y.mT).mT)
+
+    def transposed(self) -> Whitening:
+        return Whitening(self.columns, self.rows)
 
     def carry(self, lost: Lost) -> Lost:
         """What to project out of whitened data, so that what is left has white noise."""
@@ -114,9 +125,16 @@ class Whitening:
             basis[..., side.kept, :] = torch.linalg.qr(whitened[..., side.kept, :]).Q
             return basis
 
-        return Lost(carried(self.rows, lost.rows), carried(self.columns, lost.columns))
+        return Lost(*map(carried, self, lost))
 
 
 def of_levels(rows: Array, columns: Array) -> Whitening:
     """From each row's or column's standard deviation, (..., p) and (..., d)."""
     return Whitening(Side(Levels(rows)), Side(Levels(columns)))
+
+
+def whitening_of(solution: Solution, shape: tuple[int, ...]) -> Whitening:
+    pairs = zip((solution.rows, solution.columns), shape, strict=True)
+    if solution.whitening or (solution.rows is None and solution.columns is None):
+        return solution.whitening or Whitening()
+    return of_levels(*(np.ones(n) if v is None else np.maximum(v, 1e-150) for v, n in pairs))

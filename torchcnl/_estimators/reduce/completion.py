@@ -23,8 +23,7 @@ from ..._noise.evidence import posterior
 from ..._noise.law import count_above_edge, edge
 from ..._noise.under import count_under_bulk
 from ..linalg import energy
-from ..noise.stages.levels import Levels
-from ..noise.stages.measured import Measured
+from ..noise.stages.levels import Levels, Measured
 
 _STAGES, _STEPS = 40, 200  # caps on the changes of rank, and on the steps at each
 # A step's squared length over the fit's own squared error. Slow directions have 30 steps to go.

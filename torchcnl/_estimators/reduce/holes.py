@@ -13,7 +13,7 @@ from torch import Tensor
 from ..._checks import Array
 from .. import flags
 from ..linalg import squares
-from ..noise.model import are_counts
+from ..noise.models.base import are_counts
 from ..noise.select import stated_pattern
 from ..noise.whitening import of_levels
 from ..problem import Answer, Problem, Solution
@@ -49,7 +49,8 @@ def fill(problem: Problem) -> tuple[Problem, Undo]:
             if problem.remove_outliers:
                 solution = replace(solution, outliers=repair.outliers if repair else None)
             if repair and answer.clean is not None:
-                answer.clean[i] = repair.mend(answer.clean[i], solution)
+                mended, given = repair.mend(answer.clean[i], solution), ~raw[i].isnan()
+                answer.clean[i] = torch.where(given & solution.spared, answer.clean[i], mended)
             answer.solutions[i] = repair.finish(solution, problem.beta) if repair else solution
         return answer
 

@@ -1,8 +1,8 @@
 """A long matrix, in passes over blocks of rows.
 
 It is compressed by QR to a small stand-in, which goes through the usual pipeline, and the answer is
-carried back as one linear map. That covers all noise that is alike in every row. Levels that are
-known for each row, or follow from its counts, are divided out before it is condensed.
+carried back as one linear map. That covers all noise that is alike in every row. A level for each
+row is divided out before it is condensed.
 """
 
 from __future__ import annotations
@@ -19,19 +19,16 @@ from ..._checks import Array
 from .. import flags, major, rounding
 from ..blocks import Blocks
 from ..inputs import subtract_mean
-from ..noise import ranking, select
+from ..noise import doubts, policy, spare
+from ..noise.models import MODELS
 from ..noise.stages.correlation import from_cosines
 from ..problem import Answer, Pattern, Problem, Solution
-from ..processes import from_all
+from ..processes import from_all, my_place
 from ..spectrum.result import CLEAR
+from . import rows as by_row
 from .census import Census, census
 from .condense import Condensed, condense
 from .lines import over_all_rows, with_constants
-
-# What is read to test the rows under a clear gap, where only gross unevenness can matter.
-_SAMPLED_BLOCKS, _SAMPLED_ROWS, _LOUDEST_ROWS = 8, 256, 256
-# The variance of the rows' levels, and the correlation of neighbours, that widen a bulk by 5%.
-_UNEVEN, _CORRELATED = 0.05, 0.15
 
 
 @dataclass(frozen=True)
@@ -43,12 +40,16 @@ class Long:
     seen: Census
     condensed: Condensed
     operator: Tensor
+    denoise: Callable[[slice, Tensor], Tensor] | None = None  # if the operator removes too much
 
     def clean(self) -> Iterator[tuple[slice, Tensor]]:
         """This process's denoised rows."""
         bounds = self.solution.bounds
         for span, block in self.blocks:
-            clean = self.condensed.apply(block, self.operator)
+            if self.denoise:
+                clean = self.denoise(span, block)
+            else:
+                clean = self.condensed.apply(block, self.operator)
             constant = torch.from_numpy(np.flatnonzero(~self.seen.varies[span])).to(block.device)
             clean[constant] = block[constant]
             yield span, clean.clamp_(*bounds) if bounds else clean
@@ -58,7 +59,7 @@ def solve(
     blocks: Blocks, template: Problem, group: Any, pipeline: Callable[[Problem], Answer]
 ) -> Long | None:
     """None if too few distinct rows are left for the matrix to be long."""
-    model, dim = select.MODELS.get(template.model), template.mean_dim
+    model, dim = MODELS.get(template.model), template.mean_dim
     seen, d = (
         census(blocks, dim == -2, bool(model and model.of_counts), group),
         blocks.matrix.shape[1],
@@ -71,54 +72,83 @@ def solve(
     wanted, template = template, replace(template, refine=False, major=False)
     plain = condense(blocks, seen.distinct * 1.0, group)
 
-    def through_the_pipeline(condensed: Condensed, pattern: Pattern | None) -> Long:
+    def through_the_pipeline(condensed: Condensed, **changes: Any) -> Long:
         small = condensed.stand_in()[None]
-        (solution,), clean, _ = pipeline(replace(template, Y=small, raw=small, pattern=pattern))
+        (solution,), clean, _ = pipeline(replace(template, Y=small, raw=small, **changes))
         assert clean is not None
+        solution = replace(solution, rows=seen.varies * 1.0)
         return Long(solution, blocks, seen, condensed, condensed.operator(clean[0]))
 
-    def weighted(pattern: Pattern) -> Long:
-        rows = pattern.rows[0] * seen.varies
+    def weighted(rows: Array, pattern: Pattern | None = None) -> Long:
+        rows, even = rows * seen.varies, pattern and pattern._replace(rows=np.ones((1, d + 1)))
         weights = np.divide(seen.distinct, rows, out=np.zeros(len(rows)), where=rows > 0)
-        even = pattern._replace(rows=np.ones((1, d + 1)))
-        found = through_the_pipeline(condense(blocks, weights, group), even)
+        found = through_the_pipeline(condense(blocks, weights, group), pattern=even)
         level = (sum(from_all(float(np.sum(rows[seen.distinct] ** 2)), group)) / count) ** 0.5
         values = _restored(plain, found, dim)[: len(found.solution.values)]
         solution = replace(found.solution.scaled(level), rows=rows / level, values=values)
         return replace(found, solution=solution)
 
     def of_counts() -> Iterator[Long]:
-        for each in [model] if model else select.MODELS.values():
+        for each in [model] if model else MODELS.values():
             if seen.margins and (pattern := each.pattern(seen.margins)):
-                yield weighted(pattern)
+                yield weighted(pattern.rows[0], pattern)
+
+    def with_row_levels(found: Long) -> Long:
+        for first in (True, False):
+            found = weighted(by_row.levels(found, first, group))
+        kind = "levels" if found.solution.kind == "white" else found.solution.kind
+        solution = replace(found.solution, kind=kind).with_evidence(kind=kind, fitted=True)
+        return replace(found, solution=solution)
 
     def contenders() -> Iterator[Long]:
-        if template.pattern or (model and model.exact):
-            yield from [weighted(template.pattern)] if template.pattern else of_counts()
+        """In the order of a matrix in memory: white noise, counts, and then what is fitted."""
+        if pattern := template.pattern:
+            yield weighted(pattern.rows[0], pattern)
             return
-        found = through_the_pipeline(plain, None)
-        solution = replace(found.solution, rows=seen.varies * 1.0)
-        if template.level is None and solution.noise_std and _rows_differ(found, count, group):
-            solution = replace(solution.flagged(flags.ROWS_DIFFER), rejected=True)
-        # The order is that of a matrix in memory: white noise, counts, and then what is fitted.
-        if (
-            template.level is None
-            and template.model != "white"
-            and (solution.rejected or solution.kind != "white")
-        ):
+        if model and model.exact:
             yield from of_counts()
-        yield replace(found, solution=solution)
+            return
+        found = through_the_pipeline(plain)
+        tested = template.level is None and found.solution.noise_std
+        differ = by_row.differences(found, count, group) if tested else by_row.Differences()
+        free, plainly = (
+            template.level is None and template.model != "white",
+            found.solution.evidence,
+        )
+        if free and (any(differ) or plainly.fitted or not plainly.passes):
+            yield from of_counts()
+        # Rows of discrete values can be fitted exactly, which says nothing of their noise.
+        if free and differ.uneven and not (differ.correlated or seen.by_chance):
+            levelled = with_row_levels(found)
+            if not by_row.has_outliers(levelled, group):
+                found, differ = levelled, by_row.Differences()
+        doubtful = found.solution.flagged(flags.ROWS_DIFFER).with_evidence(misfit=True)
+        yield replace(found, solution=doubtful) if any(differ) else found
 
-    found, flag = ranking.best(contenders(), lambda contender: [contender.solution])
-    assert found
+    tried = []
+    for contender in contenders():
+        tried.append(contender)
+        if policy.settles(contender.solution.evidence):
+            break
+    records = [contender.solution.evidence for contender in tried]
+    found = tried[policy.for_counting(records)]
+    flag = doubts.of_rivals(found.solution.evidence, records)
+    of_counts_alone = spare.is_of_counts(found.solution, seen.margins is not None)
+    if template.spares and found.solution.noise_std and not of_counts_alone:
+        white = (
+            [through_the_pipeline(plain, model="white")] if found.solution.evidence.fitted else []
+        )
+        found = _spared(found, white, template, group)
     repeats = any(from_all(bool((seen.varies != seen.distinct).any()), group))
     varying = condense(blocks, seen.varies * 1.0, group) if repeats else plain
     observed = before = _spectrum(varying.stand_in(), dim)
     if len(seen.constants):
         observed = _spectrum(varying.with_constant_rows(seen.constants).stand_in(), dim)
     solution = replace(found.solution.flagged(flag), observed=before)
-    even = (solution.kind == "white" and not seen.margins) or template.model != "auto"
-    if not (even or template.noise_is_known) and solution.fit.count_under(CLEAR):
+    even = solution.kind == "white" and not seen.margins
+    even |= solution.evidence.fitted and found.condensed is not plain
+    stated = template.model != "auto" or template.noise_is_known
+    if not (even or stated) and solution.fit.count_under(CLEAR):
         solution = solution.flagged(flags.WEAK_IN_BLOCKS)
     if len(seen.constants) and solution.noise_std:
         observed[rounding.rank_above(observed, count, 0) :] = 0
@@ -146,49 +176,31 @@ def _restored(plain: Condensed, found: Long, mean_dim: int | None) -> Array:
     return _spectrum(from_cosines(plain.factor @ torch.cat([first[None], rest])), mean_dim)
 
 
-def _rows_differ(found: Long, count: int, group: Any) -> bool:
-    """Whether the residual's rows differ in level or resemble their neighbours.
+def _spared(found: Long, others: list[Long], template: Problem, group: Any) -> Long:
+    """The rule of `spare`, read off a random sample of the rows. `others` are simpler models."""
+    seen, unit, models = found.seen, found.condensed.unit, [*others, found]
+    index = np.flatnonzero(seen.distinct)
+    share = spare.ROWS / sum(from_all(len(index), group))
+    index = index[np.random.default_rng(0).random(len(index)) < share]
+    parts = from_all(found.blocks[index.tolist()].cpu(), group)
+    Y, steps = torch.cat(parts), []
+    for solution in (model.solution for model in models):
+        assert solution.rows is not None
+        rows = np.concatenate(from_all(solution.rows[index], group))
+        steps.append(replace(solution.scaled(1 / unit), rows=rows, whitening=None))
 
-    With a clear gap, a sample of blocks and the largest rows will do.
-    """
-    blocks, seen, solution, condensed = found.blocks, found.seen, found.solution, found.condensed
-    d, rank, spans = blocks.matrix.shape[1], solution.fit.rank, blocks.spans()
-    levels = np.ones(d) if solution.columns is None else solution.columns
-    scale = torch.from_numpy(
-        np.divide(1, levels * solution.fit.noise_std, out=np.zeros(d), where=levels > 0)
-    )
-    sums = torch.zeros(5, dtype=torch.float64)
-    if solution.fit.clear:
-        spans = [
-            slice(span.start, span.start + _SAMPLED_ROWS)
-            for span in spans[:: max(1, len(spans) // _SAMPLED_BLOCKS)]
-        ]
-    for span in spans:
-        block = blocks[span].cpu()[seen.distinct[span]]
-        R = (block - condensed.apply(block, found.operator)) * scale
-        # The two halves of a row share its level, but not the heavy tails of single entries.
-        left, right = (half.abs().square().sum(1) for half in R.tensor_split(2, 1))
-        lag = (R[1:] * R[:-1].conj()).real.sum()
-        sums += torch.stack([left.sum(), right.sum(), left @ right, lag, lag * 0 + len(R)])
-    left, right, product, lag, rows = torch.stack(from_all(sums, group)).sum(0).tolist()
-    # Unevenness that hardly widens the bulk can still make a component at its edge.
-    free, slight = max(d - rank, 1), 0 if solution.fit.count_under(CLEAR) else _UNEVEN
-    chance = 2 * rank / (d * free) + 16 / free / rows**0.5
-    uneven = product * rows / max(left * right, 1e-300) - 1 > slight + chance
-    correlated = abs(lag) > _CORRELATED * (left + right)
+    def cleans(rows: Tensor) -> list[Tensor]:
+        return [model.condensed.apply(rows, model.operator) / unit for model in models]
 
-    loudest = np.arange(len(seen.norms))
-    if len(loudest) > _LOUDEST_ROWS:
-        loudest = np.sort(
-            np.argpartition(-seen.norms * seen.distinct, _LOUDEST_ROWS)[:_LOUDEST_ROWS]
-        )
-    inverse = condensed.operator(torch.eye(d + 1, dtype=condensed.factor.dtype))
-    leverage = (
-        condensed.apply(blocks[loudest.tolist()].cpu(), inverse).abs().square().sum(1).numpy()
-    )
-    usual = max(d / count * (1 + 8 * (2 / d) ** 0.5 + 40 / d), (d / count) ** 0.5 / 2)
-    return (
-        uneven
-        or correlated
-        or any(from_all(bool((leverage[seen.distinct[loudest]] > usual).any()), group))
-    )
+    spared = spare.weigh(replace(template, Y=Y[None] / unit), steps[-1], steps, cleans(Y))
+    if not spared.solution.spared:
+        return found
+    start = sum(map(len, parts[: my_place(group)]))
+    nearest = np.minimum(start + np.searchsorted(index, np.arange(len(seen.varies))), len(Y) - 1)
+
+    def denoise(span: slice, block: Tensor) -> Tensor:
+        rows, places = block.cpu(), torch.from_numpy(nearest[span])
+        return (spared.clean(rows / unit, cleans(rows), places) * unit).to(block.device)
+
+    solution = replace(found.solution, doubts=spared.solution.doubts)
+    return replace(found, solution=solution, denoise=denoise)

@@ -41,12 +41,7 @@ def turn(problem: Problem) -> tuple[Problem, Undo]:
     """A wide matrix is transposed."""
     if problem.Y.shape[-2] + problem.extra_rows >= problem.Y.shape[-1]:
         return problem, unchanged
-
-    def undo(answer: Answer) -> Answer:
-        solutions = [solution.transposed() for solution in answer.solutions]
-        return Answer(solutions, None if answer.clean is None else answer.clean.mT)
-
-    return problem.transposed(), undo
+    return problem.transposed(), Answer.transposed
 
 
 def centre(problem: Problem) -> tuple[Problem, Undo]:

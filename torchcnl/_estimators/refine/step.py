@@ -10,8 +10,8 @@ import torch
 from torch import Tensor
 
 from ..flags import gravest, skipped
-from ..noise.whitening import Whitening, of_levels
-from ..problem import Answer, Problem, Solution
+from ..noise.whitening import Whitening, whitening_of
+from ..problem import Answer, Problem
 from ..reduce.steps import Undo, unchanged
 from . import components, smoothers
 
@@ -36,23 +36,13 @@ def refine(problem: Problem) -> tuple[Problem, Undo]:
             if (doubt := gravest(solution.flags)) and doubt.concerns_denoising:
                 answer.solutions[i] = replace(solution, doubts=(skipped(doubt), *solution.doubts))
             elif solution.noise_std > _ROUNDING * solution.observed[0]:
-                kept, whitening = solution.fit.kept, _whitening(solution, Y.shape)
+                kept, whitening = solution.fit.kept, whitening_of(solution, Y.shape)
                 count = 0 if kept is None else int(np.count_nonzero(kept))
                 found = refined(Y.cpu(), clean.cpu(), count, whitening, solution.fit.noise_std)
                 clean.copy_(found)  # back to its device
         return answer
 
     return problem, undo
-
-
-def _whitening(solution: Solution, shape: tuple[int, ...]) -> Whitening:
-    if solution.whitening or (solution.rows is None and solution.columns is None):
-        return solution.whitening or Whitening()
-    rows, columns = (
-        np.ones(size) if levels is None else np.maximum(levels, 1e-150)
-        for levels, size in zip((solution.rows, solution.columns), shape, strict=True)
-    )
-    return of_levels(rows, columns)
 
 
 def refined(Y: Tensor, clean: Tensor, rank: int, whitening: Whitening, noise_std: float) -> Tensor:

@@ -93,6 +93,9 @@ def denoise(
     a sparse matrix a dense one, and a long memory-mapped one a map of a temporary file.
     It warns only of what may harm the result, and not of a doubt about the rank alone.
 
+    By default only what looks like measurement noise is removed. A column's own trend, or its
+    discrete or skewed values, are left in. A model that is named with `noise` is taken at its word.
+
     With `refine`, the singular vectors are denoised too, as far as they are smooth, sparse or
     clustered. That uses the order of the rows and columns, and draws similar rows together.
     If the fit of the noise is in doubt, the matrix is not refined, and the warning says so.

@@ -15,8 +15,8 @@ from ..._checks import Array
 from .. import inputs
 from ..inputs import BLOCK, Data
 from ..noise.known import balance
+from ..noise.models import MODELS
 from ..noise.sample import NoiseSample
-from ..noise.select import MODELS
 from ..problem import Pattern
 from ..reduce import regression
 
@@ -25,7 +25,7 @@ _FEWEST_ROWS = 10  # of a noise sample; with fewer, a variance is not known to a
 
 @dataclass(frozen=True)
 class Options:
-    """Those of `denoise`, and `Problem`'s `rough` and `major`.
+    """Those of `denoise`, and `Problem`'s `rough`, `major` and `spares`.
 
     `rough` is for a network's matrices, which are not searched for codes of missing values either.
     """
@@ -41,6 +41,7 @@ class Options:
     refine: bool = False
     rough: bool = False
     major: bool = True
+    spares: bool = True
 
     def __post_init__(self) -> None:
         _checks.choice("noise", self.noise, ("auto", "white", *MODELS))

@@ -23,7 +23,7 @@ from ..._devices import ignoring_default_device
 from .. import flags, inputs, major
 from ..blocks import Blocks, is_long
 from ..inputs import BLOCK, Data
-from ..noise.select import MODELS
+from ..noise.models import MODELS
 from ..problem import Pattern, Problem, Solution
 from ..processes import all_rows, from_all, my_place, of_a_shard, read_everywhere, require_alike
 from ..reduce import long
@@ -79,6 +79,11 @@ def run(
         sample=sample,
         refine=denoise and bool(options.refine),
         major=options.major and not options.rough,
+        spares=denoise
+        and options.spares
+        and options.noise == "auto"
+        and level is None
+        and not pattern,
     )
     missing, found = np.zeros(math.prod(data.batch), np.int64), None
     if is_long(data, shape) and (group is None or shape[0] > shape[1]):

@@ -14,7 +14,7 @@ WEAK = 1.6
 # Fitted noise levels absorb the weakest components of a signal that fades, and so leave a false gap
 # of up to this many thresholds. Only a wider gap is evidence.
 CLEAR = 2.2
-_LONG = 12  # rows for each column, from which a column with 30% more variance shows as a component
+_VERY_TALL = 12  # rows a column, from which a column with 30% more variance shows as a component
 
 
 @dataclass(frozen=True)
@@ -64,14 +64,9 @@ class SpectrumFit:
         return bool(self.rank and self.a[self.rank - 1] < WEAK * self.threshold)
 
     @property
-    def narrow(self) -> bool:
+    def is_very_tall(self) -> bool:
         """Whether the noise's bulk is so narrow that slight unevenness passes for a signal."""
-        return self.p >= _LONG * len(self.s)
-
-    @property
-    def high(self) -> bool:
-        """Whether the rank is as high as uneven noise would make it, if that were missed."""
-        return 4 * self.rank > len(self.s)
+        return self.p >= _VERY_TALL * len(self.s)
 
     @property
     def clear(self) -> bool:

@@ -13,11 +13,12 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.fft
 import scipy.linalg
+import scipy.ndimage
 import torch
 from torch import Tensor
 
 from ...._checks import Array
-from .measured import Measured
+from .levels import Measured
 
 # Caps on the cost of a fit; and the fewest frequencies that a curve of several terms can be put on.
 _BINS, _MOST_TERMS, _SHORTEST, _LONGEST_EXACT = 160, 40, 8, 1024
@@ -55,11 +56,6 @@ def _design(size: int) -> tuple[Array, Array, Array, Array]:
     starts = np.arange(size) if size <= _BINS else starts
     omega = np.pi * (starts + np.r_[starts[1:], size] - 1) / (2 * size)
     first_order = -np.log(1 + _RHO**2 - 2 * _RHO * np.cos(omega[:, None]))
-    if size <= _BINS:  # what the cosine transform of so short a piece shows of each
-        lag, sine = np.arange(size), np.sin(omega[:, None])
-        window = (1 - lag / size) * np.cos(omega[:, None] * lag)
-        window -= np.sin(omega[:, None] * lag) / (size * np.where(sine > 0, sine, 1))
-        first_order = np.log(2 * window @ _RHO ** lag[:, None] - 1)
     terms = np.cos(omega[:, None] * np.arange(1, min(size // 3, _MOST_TERMS) + 1))
     return starts, omega, first_order, terms
 
@@ -79,11 +75,6 @@ class Correlation:
     std: Array
     kept: Array
     ends: Tensor | None = None
-
-    @property
-    def strength(self) -> float:
-        """The standard deviation of the log power over the frequencies."""
-        return 2 * float(np.log(self.std).std())
 
     def whiten(self, Y: Tensor) -> Tensor:
         waves = cosines(Y) / torch.from_numpy(self.std[:, None])
@@ -138,8 +129,7 @@ def _pass_band(value: Array, counts: Array, weight: Array, cliff: float) -> Arra
     """Which bins hold noise of their own."""
     if np.ptp(value) < -np.log(cliff):
         return np.ones(len(value), bool)
-    padded = np.pad(value, 2, "edge")
-    local = np.median(np.lib.stride_tricks.sliding_window_view(padded, 5), -1)
+    local = scipy.ndimage.median_filter(value, 5, mode="nearest")
     sure = weight > 0.05 * np.median(weight / counts) * counts
     ordered = np.sort(np.repeat(local[sure], counts[sure]))
     power = np.exp(local - local[sure].max())

@@ -3,16 +3,40 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import torch
-from scipy.special import chdtri, ndtri
+from scipy.special import chdtri, ndtri, polygamma
 from torch import Tensor
 
 from ...._checks import Array
-from .measured import Measured
+from ...linalg import energy
 
 FALSE_ALARM = 1e-3  # of each test for a noise model; a matrix takes about six
+_LONGEST_STEP = 4.0  # in log variance
+
+
+class Measured(NamedTuple):
+    """Each row's log variance, and the variance of that estimate. `freedom` is 1 less the row's
+    leverage. At 0 the signal can fit the row exactly, so it says nothing of its noise."""
+
+    value: Array
+    variance: Array
+    freedom: Array
+
+    @classmethod
+    def of(
+        cls, R: Tensor, U: Tensor, dof: Array, beta: int, current: Array, reference: Array | int = 1
+    ) -> Measured:
+        """One Fisher-scoring step from `current`. `R` is what the signal's vectors `U` leave of
+        noise whose rows should have the variance `reference`, and `dof` independent entries."""
+        freedom, share = np.clip(1 - energy(U) / reference, 1e-4, 1), dof / dof.sum()
+        mean, square = share @ freedom, share @ freedom**2
+        score = np.log(np.maximum(energy(R).sum(0) / reference / (dof.sum() * mean), 1e-12))
+        step = mean * (score - np.average(score, weights=square)) / (square + 0.01)
+        variance = polygamma(1, beta * dof.sum() / 2) / square
+        return cls(current + np.clip(step, -_LONGEST_STEP, _LONGEST_STEP), variance, mean)
 
 
 @dataclass(frozen=True)
@@ -30,21 +54,16 @@ class Levels:
     @classmethod
     def fit(cls, measured: Measured) -> Levels | None:
         """The levels, shrunk toward their mean; None if they differ no more than chance allows."""
-        value, variance, freedom = measured
-        if not np.isfinite(value).all():
+        (value, variance, freedom), size = measured, len(measured.value)
+        if size < 2 or not np.isfinite(value).all():
             return None
-        size, weight = len(value), 1 / variance
-        deviation = value - np.average(value, weights=weight)
-        z = deviation * np.sqrt(weight)
-        spread, loudest = z @ z, z.max()
-        if size < 2 or (
-            spread < chdtri(size - 1, FALSE_ALARM) and loudest < -ndtri(FALSE_ALARM / size)
-        ):
+        deviation = value - np.average(value, weights=1 / variance)
+        z = deviation / np.sqrt(variance)
+        if z @ z < chdtri(size - 1, FALSE_ALARM) and z.max() < -ndtri(FALSE_ALARM / size):
             return None
         # Empirical Bayes. A row that the signal seems to explain alone may merely be noisy, so it
-        # is shrunk no more than a typical one. A few rows that differ greatly are not shrunk at
-        # all.
-        prior = max(spread - size + 1, 1) / weight.sum()
+        # is shrunk no more than a typical one. A few that differ greatly are not shrunk.
+        prior = max(z @ z - size + 1, 1) / np.sum(1 / variance)
         variance = variance * np.minimum(freedom / np.median(freedom), 1) ** 2
         prior = np.maximum(prior, deviation**2 - 2 * np.log(size) * variance)
         shrunk = deviation * prior / (prior + variance)

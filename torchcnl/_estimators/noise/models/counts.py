@@ -1,26 +1,37 @@
-"""Counts out of a fixed number n, such as genotypes or yes-or-no answers.
-
-The variance is ``mean (1 - mean / n)``, and ``Y (n - Y) / (n - 1)`` estimates it without bias.
-"""
+"""Counts, whose variance follows from their mean."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+import math
 from dataclasses import replace
 
 from torch import Tensor
 
-from ..._checks import Array
-from ..problem import Pattern, Problem, Solution
-from .candidate import Candidate
-from .levels import Levels
-from .model import Margins, NoiseModel, are_counts, separable
-from .whitening import Lost
+from ...._checks import Array
+from ...problem import Pattern, Problem, Solution
+from .base import Margins, NoiseModel, are_counts, separable
+
+
+class Poisson(NoiseModel):
+    name, description = "poisson", "that of counts"
+    of_counts = exact = True
+
+    def require(self, values: Tensor) -> None:
+        if values.is_complex() or (values < 0).any():
+            raise ValueError(
+                'Y has negative or complex entries, but noise="poisson" is for raw counts; pass '
+                'them before any centring or logarithm, or use noise="auto"'
+            )
+
+    def pattern(self, margins: Margins) -> Pattern:
+        levels = separable(margins.rows[0], margins.columns[0], margins.length)
+        return Pattern(*levels, self.name, self.exact, (0, math.inf))
 
 
 class Binomial(NoiseModel):
-    name = "binomial"
-    description = "that of counts out of a fixed number"
+    """Out of n trials, ``Y (n - Y) / (n - 1)`` estimates the variance without bias."""
+
+    name, description = "binomial", "that of counts out of a fixed number"
     of_counts = True
 
     def require(self, values: Tensor) -> None:
@@ -43,12 +54,3 @@ class Binomial(NoiseModel):
     def named(self, solution: Solution, problem: Problem) -> Solution:
         bounds = None if problem.extra_rows else (0, float(problem.raw.nan_to_num().max()))
         return replace(solution, kind=self.name, bounds=bounds)
-
-    def candidates(
-        self, problem: Problem, lost: Lost, tried: list[Solution]
-    ) -> Iterator[Candidate]:
-        yield from super().candidates(problem, lost, tried)
-        # With one trial, the margins cannot separate the noise's variance from the signal's, so
-        # fitted levels are tried too.
-        if problem.model == self.name:
-            yield from Levels().candidates(problem, lost, tried)

@@ -1,4 +1,4 @@
-"""What a model of the noise is. Each has a file of its own, and an entry in `select.MODELS`."""
+"""What a model of the noise is."""
 
 from __future__ import annotations
 
@@ -9,10 +9,10 @@ from typing import ClassVar, NamedTuple
 import numpy as np
 from torch import Tensor
 
-from ..._checks import Array
-from ..problem import Pattern, Problem, Solution
-from .candidate import Candidate
-from .whitening import Lost
+from ...._checks import Array
+from ...problem import Pattern, Problem, Solution
+from ..candidate import Candidate
+from ..whitening import Lost
 
 
 class Margins(NamedTuple):
@@ -50,7 +50,7 @@ def separable(rows: Array, columns: Array, length: int) -> tuple[Array, Array]:
 
 
 class NoiseModel:
-    """A model of counts defines `pattern`. A model that is fitted defines `candidates`."""
+    """A model of counts defines `pattern`. Any other defines `fit`."""
 
     name: ClassVar[str]
     description: ClassVar[str]
@@ -65,22 +65,11 @@ class NoiseModel:
         return None
 
     def named(self, solution: Solution, problem: Problem) -> Solution:
-        """A solution as it is reported if the user named this model. That holds even if the noise
-        proves white."""
+        """A solution as it is reported if the user named this model, even if the noise is white."""
         return replace(solution, kind=self.name) if solution.kind == "white" else solution
 
-    def candidates(
-        self, problem: Problem, lost: Lost, tried: list[Solution]
-    ) -> Iterator[Candidate]:
-        """This model's whitenings of tall matrices on the CPU, from the simplest on.
-
-        `tried` has the solutions so far for the first of them, from that under white noise on.
-        """
+    def fit(self, problem: Problem, lost: Lost) -> Iterator[Candidate | None]:
+        """This model's whitenings of tall matrices on the CPU, the likeliest first."""
         applies = not problem.extra_rows and (problem.model == self.name or are_counts(problem.raw))
-        pattern = self.pattern(Margins.of(problem.raw)) if applies else None
-        if pattern and (candidate := Candidate.of_pattern(problem, lost.unless_most(), pattern)):
-            yield candidate
-
-    def last_resort(self, problem: Problem, lost: Lost, tried: list[Solution]) -> Candidate | None:
-        """A whitening that is worth its time only if no model has explained the matrix."""
-        return None
+        if applies and (pattern := self.pattern(Margins.of(problem.raw))):
+            yield Candidate.of_pattern(problem, lost.if_projected(), pattern)

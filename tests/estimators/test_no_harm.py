@@ -1,0 +1,178 @@
+"""`denoise` removes what is noise, and leaves a column's own signal."""
+
+import warnings
+
+import numpy as np
+import pytest
+import scipy.signal
+from numpy.testing import assert_allclose
+from sklearn.datasets import load_breast_cancer, load_digits, load_wine
+
+from benchmarks.noises import autoregressive, levels, ratings
+from tests.estimators.hard import in_blocks
+from torchcnl import ReliabilityWarning, decompose, denoise, estimate_signal
+from torchcnl._estimators.noise import spare
+from torchcnl.sklearn import CauchyPCA
+
+quietly = pytest.mark.filterwarnings("ignore::torchcnl.ReliabilityWarning")
+strictly = pytest.mark.filterwarnings("error")
+ROUTES = {"in memory": denoise, "in blocks": lambda Y, **options: in_blocks(denoise, Y, **options)}
+OWN = {
+    "yes or no": lambda rng, shape: 1.0 * (rng.random(shape) < rng.uniform(0.1, 0.5, shape[1])),
+    "word counts": lambda rng, shape: rng.poisson(rng.gamma(0.1, 5, shape)),
+    "incomes": lambda rng, shape: rng.lognormal(0, 1, shape),
+}
+
+
+def shared(rng, m, n):
+    return rng.normal(size=(m, 3)) @ rng.normal(size=(3, n))
+
+
+def standard(A):
+    A = A[:, A.std(0) > 0]
+    return (A - A.mean(0)) / A.std(0)
+
+
+def harm(rng, A, level, clean=denoise, **options):
+    """The squared error over that of doing nothing."""
+    N = level * rng.normal(size=A.shape)
+    return np.mean((clean(A + N, **options) - A) ** 2) / N.var()
+
+
+@quietly
+@pytest.mark.parametrize("route", ROUTES)
+@pytest.mark.parametrize("own", OWN)
+def test_the_own_signal_of_every_column_stays(rng, own, route):
+    def table():
+        return standard(standard(OWN[own](rng, (600, 30))) + 0.3 * shared(rng, 600, 30))
+
+    assert np.median([harm(rng, table(), 0.1, ROUTES[route]) for _ in range(5)]) < 1.2
+
+
+@quietly
+@pytest.mark.parametrize("shape", [(500, 30), (120, 200)])
+def test_unrelated_yes_or_no_columns_stay_although_they_pass_for_white_noise(rng, shape):
+    tables = [standard(1.0 * (rng.random(shape) < 0.3)) for _ in range(5)]
+    assert np.median([harm(rng, A, 0.1) for A in tables]) < 1.5
+
+
+@quietly
+@pytest.mark.parametrize("route", ROUTES)
+@pytest.mark.parametrize("own", OWN)
+def test_a_few_such_columns_stay_and_the_rest_are_cleaned(rng, own, route):
+    A, errors = shared(rng, 1000, 40), []
+    A[:, :3] = 3 * standard(OWN[own](rng, (1000, 3)))
+    for N in 0.3 * rng.normal(size=(5, *A.shape)):
+        errors.append(np.mean((ROUTES[route](A + N) - A) ** 2, 0) / 0.09)
+    errors = np.median(errors, 0)
+    assert errors[:3].max() < 1.3 and errors[3:].mean() < 0.15
+
+
+@quietly
+@pytest.mark.parametrize("load", [load_breast_cancer, load_digits, load_wine])
+def test_real_tables_under_light_noise(rng, load):
+    A = standard(load().data[:600])
+    assert np.median([harm(rng, A, 0.1) for _ in range(5)]) < 1.5
+
+
+@quietly
+def test_smooth_curves_stay(rng):
+    """Each row is a curve, so neighbouring columns share what no component explains."""
+
+    def curves():
+        steps = rng.standard_t(5, (150, 300)) * rng.lognormal(0, 0.4, (150, 1))
+        return standard(scipy.signal.lfilter([1], [1, -0.97], steps))
+
+    assert np.median([harm(rng, curves(), 0.1) for _ in range(5)]) < 1.1
+
+
+@strictly
+@pytest.mark.parametrize("size", [0.7, 3, 100])
+@pytest.mark.parametrize(
+    ("route", "shape", "holes"),
+    [
+        ("in memory", (600, 30), 0),
+        ("in memory", (200, 260), 0),
+        ("in memory", (600, 30), 0.05),
+        ("in blocks", (5000, 20), 0),
+    ],
+)
+def test_a_drift_in_one_column_survives(rng, route, shape, size, holes):
+    slopes, errors, drift = [], [], size * np.linspace(-1.7, 1.7, shape[0])
+    for _ in range(3):
+        A = shared(rng, *shape)
+        Y = A + rng.normal(size=shape) + np.outer(drift, np.arange(shape[1]) == 4)
+        Y[rng.random(shape) < holes] = np.nan
+        left = ROUTES[route](Y, missing="impute") - A
+        slopes.append(left[:, 4] @ drift / (drift @ drift))
+        errors.append(np.delete(left, 4, 1).var())
+    assert np.median(slopes) == pytest.approx(1, abs=0.2) and np.median(errors) < 0.25
+
+
+@strictly
+@pytest.mark.parametrize("kind", ["levels", "correlated"])
+def test_gaussian_noise_is_removed_as_if_it_had_been_named(rng, kind):
+    ratios = []
+    for _ in range(12):
+        mixer = levels(rng, 200, 5) if kind == "levels" else autoregressive(200, 0.7)
+        A = 3 * shared(rng, 200, 40)
+        Y = A + mixer @ rng.normal(size=A.shape) @ levels(rng, 40, 3)
+        ratios.append(np.std(denoise(Y) - A) / np.std(denoise(Y, noise=kind) - A))
+    assert np.median(ratios) < 1.01 and np.mean(ratios) < 1.05
+
+
+@strictly
+@pytest.mark.parametrize(
+    "noise", [lambda r, s: r.laplace(size=s), lambda r, s: r.uniform(-2, 2, s)]
+)
+def test_white_noise_of_another_shape_is_removed(rng, noise):
+    A = shared(rng, 400, 50)
+    assert np.median([np.var(denoise(A + noise(rng, A.shape)) - A) for _ in range(3)]) < 0.2
+
+
+@strictly
+def test_noise_is_removed_from_rounded_values(rng):
+    A = 4 * shared(rng, 800, 40) + 100
+    Y = np.round(A + rng.normal(size=A.shape) * np.linspace(1, 3, 40))
+    assert np.var(denoise(Y) - A) < 0.15 * np.var(Y - A)
+
+
+def test_it_says_what_it_left_and_a_named_model_is_taken_at_its_word(rng):
+    A = shared(rng, 600, 30)
+    Y = A + (rng.exponential(size=A.shape) - 1) * np.linspace(0.5, 2, 30)
+    with pytest.warns(ReliabilityWarning, match='noise was left in.*pass noise="levels"'):
+        assert np.var(denoise(Y) - A) > 0.5 * np.var(Y - A)
+    with warnings.catch_warnings(action="error"):
+        assert np.var(denoise(Y, noise="levels") - A) < 0.15 * np.var(Y - A)
+
+
+@quietly
+def test_the_factors_of_a_questionnaire_are_counted_as_before(rng):
+    tables = [ratings(rng, 1000, 4, 6, 5, 1) for _ in range(5)]
+    ranks = [estimate_signal(Y, center=True).rank for Y in tables]
+    assert np.median(ranks) == 4
+    assert [decompose(Y, center=True).estimate.rank for Y in tables] == ranks
+    assert [CauchyPCA().fit(Y).n_components_ for Y in tables] == ranks
+
+
+@quietly
+@pytest.mark.parametrize("route", ROUTES)
+def test_the_units_change_nothing(rng, route):
+    Y = standard(OWN["incomes"](rng, (400, 20))) + shared(rng, 400, 20)
+    for unit in (1e-200, 1e100):
+        assert_allclose(ROUTES[route](unit * Y) / unit, ROUTES[route](Y), atol=1e-5)
+
+
+@pytest.mark.parametrize("n", [30, 2000])
+def test_gaussian_columns_pass_the_tests_of_shape(rng, n):
+    draws = rng.normal(size=(100, n, 20))
+    shares, odd = zip(*(spare._gaussian(Z, np.ones(20)) for Z in draws), strict=True)
+    assert np.mean(shares) > 0.9 and sum(odd) <= 3
+    assert np.mean([spare._most_noise(Z) > 0.8 for Z in draws]) > 0.98
+
+
+@pytest.mark.parametrize("level", [0.05, 0.2])
+def test_the_bound_is_the_noise_itself_for_two_values(rng, level):
+    Y = (rng.random((2000, 50)) < 0.4) + level * rng.normal(size=(2000, 50))
+    ratios = spare._most_noise(Y) / level**2
+    assert ratios.min() > 0.95 and np.median(ratios) < 1.5

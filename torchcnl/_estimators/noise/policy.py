@@ -1,0 +1,101 @@
+"""Chooses among the noise models, from their evidence alone. docs/method.md states the rule.
+
+Noise that a model misses shows up as extra components, so the model that needs the fewest is taken.
+But a fitted model can also lower the rank by absorbing signal. It must therefore win by a margin,
+unless a gap shows that no signal lies near its noise.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+
+from .evidence import RELATIONS, SLIGHT, STRONG, Evidence
+
+# The cost of a model is (rank + _FEW) * margin, since a few components more or less say little.
+# Both were chosen on over 100 real tables under added noise.
+_FEW, _MARGIN = 5, 2.0
+# White noise this far under another model's level is only that of the columns in the smallest unit.
+_UNITS = 0.1
+# The strengths of a correlation at which neighbours predict a twentieth of the noise, and a half.
+_TEXTURED, _SMOOTH = 0.3, 1.2
+
+
+def settles(found: Evidence) -> bool:
+    """Whether a model explains the matrix so well that no richer one need be tried.
+
+    Passing the tests is not enough for a fitted model, or for a very tall matrix. Their errors come
+    out as weak components, or as many, so there must be neither.
+    """
+    strict = found.noise_std > 0 and (found.fitted or found.very_tall)
+    return found.passes and not (strict and (found.near or 4 * found.rank > found.size))
+
+
+def is_possible(found: Evidence, white: Evidence) -> bool:
+    """A rank-deficient matrix is taken to have no noise, unless a model finds a floor. The more
+    singular values are zero, the clearer that floor must be."""
+    few = white.size - white.rank <= RELATIONS * white.size
+    return white.noise_std > 0 or (found.has_floor if few else found.passes and found.convincing)
+
+
+def is_worth_trying(kind: str, tried: Sequence[Evidence]) -> bool:
+    """Once a model has passed, a correlation can only be hiding in many of its components."""
+
+    def ends_the_search(found: Evidence) -> bool:
+        plain = 3 * found.rank <= found.size or found.kind == kind
+        uncorrelated = kind == "correlated" and found.passes and found.correlation <= SLIGHT
+        return (settles(found) or (uncorrelated and plain)) and not _takes_texture(found, tried)
+
+    return not any(map(ends_the_search, tried))
+
+
+def for_counting(tried: Sequence[Evidence]) -> int:
+    """The model that gives the rank and the noise level. The first is the simplest."""
+    return _cheapest(tried, [_takes_texture(found, tried) for found in tried])
+
+
+def for_removing(tried: Sequence[Evidence]) -> int:
+    """The model whose noise `denoise` may take out. What neighbouring columns share is signal by
+    definition, and so may be smooth curves over a white floor, unless a signal stands clear."""
+
+    def may_be_signal(found: Evidence) -> bool:
+        down, across = found.smoothness
+        smooth = across > _TEXTURED or (down > _SMOOTH and tried[0].has_floor)
+        return (smooth and not found.stands_clear) or is_all_smooth(found)
+
+    return _cheapest(tried, [may_be_signal(e) or _takes_texture(e, tried) for e in tried])
+
+
+def is_all_smooth(found: Evidence) -> bool:
+    return found.only_mean and max(found.smoothness) > _SMOOTH
+
+
+def _takes_texture(found: Evidence, tried: Sequence[Evidence]) -> bool:
+    """Whether a model's noise is more likely a signal that is smooth along both axes. Such noise
+    needs a clear signal, and no wide floor of white noise to explain the matrix instead."""
+    white, weaker = tried[0], [min(e.smoothness) for e in tried if all(e.smoothness)]
+    textured = min(weaker, default=0) > _TEXTURED
+    explained = not white.fitted and white.has_floor and 3 * white.rank <= white.size
+    doubtful = all(found.smoothness) and (explained or not found.stands_clear)
+    return found.may_absorb and (doubtful or (textured and not found.passes))
+
+
+def _cheapest(tried: Sequence[Evidence], barred: list[bool]) -> int:
+    """A tie goes to a model that passes, then to one that is not fitted, then to the richer."""
+    loudest = max(found.noise_std for found in tried)
+
+    def cost(i: int) -> tuple[float, ...]:
+        found = tried[i]
+        dwarfed = found.noise_std < _UNITS * loudest and not found.has_floor
+        doubtful = dwarfed or found.correlation > STRONG
+        rivalled = found.kind == "correlated" and any(
+            e.passes and not e.near and not any(e.smoothness) for e in tried
+        )
+        doubtful = (
+            bool(found.near or rivalled or not found.passes) if found.may_absorb else doubtful
+        )
+        price = ((found.rank if found.noise_std else math.inf) + _FEW) * _MARGIN**doubtful
+        price = 0 if settles(found) else price
+        return barred[i], price, not found.passes, found.fitted, -i * found.fitted
+
+    return min(range(len(tried)), key=cost)

@@ -1,0 +1,178 @@
+"""Of what a noise model would remove, puts back what is not noise. docs/method.md has the reasons.
+
+A model takes all that no other column predicts for noise. That is only an upper bound: a column may
+have a signal of its own. Noise is Gaussian and has no trend, and such a signal rarely is.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from scipy.special import fdtri, ndtri
+from torch import Tensor
+
+from ..._checks import Array
+from .. import flags
+from ..linalg import energy, squares
+from ..problem import Answer, Problem, Solution
+from .stages.correlation import cosines, from_cosines
+from .stages.levels import FALSE_ALARM
+from .whitening import Side, whitening_of
+
+ROWS, _FEWEST_ROWS = 2048, 16  # show a column's distribution well; show anything of it
+# The departures from a Gaussian at which nothing is taken for noise: of the typical column, as at a
+# skewness of 1 / 4, and of a single one, as at a skewness of 1. Both were chosen on real tables.
+# Laplace and uniform noise depart by a little less than the second.
+_TYPICAL, _SINGLE = 0.003, 0.05
+# The standard errors of the typical column's departure that are put down to chance. They are few,
+# since leaving noise in costs far less than taking signal out.
+_DOUBT = 1.64
+# A histogram's bins, and the standard deviations at which it wraps around. Its transform then
+# shows noise down to a thirtieth of a column's spread.
+_BINS, _PERIOD = 512, 16
+_NOTABLE = 0.15  # a share of the noise; with that much left in, most users would want to know
+
+
+class Spared(NamedTuple):
+    """From each column, remove its share of each model's noise, less that noise's trend."""
+
+    solution: Solution
+    shares: Tensor
+    trends: list[Tensor]
+
+    def clean(self, Y: Tensor, cleans: list[Tensor], rows: Tensor | slice = slice(None)) -> Tensor:
+        parts = zip(self.shares, cleans, self.trends, strict=True)
+        return Y - sum(share * (Y - clean - trend[rows]) for share, clean, trend in parts)
+
+
+def is_of_counts(found: Solution, whole_numbers: bool) -> bool:
+    """Such noise is not Gaussian, and is removed as its model has it."""
+    white = whole_numbers and not found.evidence.fitted and found.evidence.passes
+    return white or found.bounds is not None
+
+
+def is_due(problem: Problem, clean: Tensor) -> Array:
+    """For a batch under white noise, a quick look: whether what was removed is far from Gaussian in
+    kurtosis, or slopes in some column."""
+    Y, step = problem.Y, max(problem.Y[0].numel() // (2 * ROWS), 1)
+    power = (Y[:, ::step] - clean[:, ::step]).real.square().flatten(1)
+    variance, limit = power.mean(1), -ndtri(FALSE_ALARM / 2 / Y.shape[2 - problem.turned])
+    excess = (power.square().mean(1) / variance**2 - 3).abs()
+    odd = excess > max(1, limit * (24 / power.shape[1]) ** 0.5)  # uniform noise has -1.2
+    Y, clean = (M.mT if problem.turned else M for M in (Y, clean))
+    ramp = torch.linspace(-1, 1, Y.shape[1], dtype=torch.float64, device=Y.device).to(Y.dtype)
+    slopes = (ramp @ Y - ramp @ clean).real / ramp.norm()
+    return (odd | (slopes.abs().amax(1) > limit * variance.sqrt())).cpu().numpy()
+
+
+def apply(problem: Problem, reported: Answer, steps: list[Answer]) -> Answer:
+    """For one matrix. The rule is about the user's columns, so a wide table is turned back."""
+    if problem.turned:
+        steps = [step.transposed() for step in steps]
+        return apply(problem.transposed(), reported.transposed(), steps).transposed()
+    cleans = [step.clean[0] for step in steps if step.clean is not None]
+    spared = weigh(problem, reported.solutions[0], [step.solutions[0] for step in steps], cleans)
+    return Answer([spared.solution], spared.clean(problem.Y, cleans))
+
+
+def weigh(
+    problem: Problem, reported: Solution, steps: list[Solution], cleans: list[Tensor]
+) -> Spared:
+    """Goes from no removal to white noise and on to a fitted model, if there is one, and takes each
+    of these `steps` only as far as its noise is Gaussian."""
+    (Y,), odd, trends = problem.Y, False, []
+    shares, removed = np.zeros((len(steps), Y.shape[1])), torch.zeros_like(Y)
+    spread = np.where(energy(Y - Y[0], 0) > 0, energy(Y - Y.mean(0), 0), np.inf)
+    for i, (step, clean) in enumerate(zip(steps, cleans, strict=True)):
+        trend, share = torch.zeros_like(Y), np.ones(Y.shape[1])
+        if step.noise_std and len(Y) >= _FEWEST_ROWS:
+            rows, columns = whitening_of(step, Y.shape)
+            trend = _trend(Y - clean, rows)
+            removed, before = Y - clean - trend, removed
+            shocks = columns.shocks(rows.shocks(removed).mT).mT
+            # Under a filter, only as many rows are independent as frequencies are left.
+            Z = shocks[:: math.ceil(len(Y) / min(ROWS, len(Y[rows.kept])))].real.numpy()
+            # A floor of one level in all columns is evidence enough for noise of any usual shape.
+            slack = _SINGLE * (not i and step.evidence.has_floor)
+            share, odd = _gaussian(Z, energy(removed - before, 0) / spread, slack)
+            share = np.maximum(share, problem.remove_outliers)  # the user has named heavy tails
+        shares = shares * (1 - share) + share * (np.arange(len(steps)) == i)[:, None]
+        trends.append(trend)
+    variance = sum(share * _variances(step) for share, step in zip(shares, steps, strict=True))
+    most = _most_noise(Y[:: math.ceil(len(Y) / ROWS)].real.numpy()) if odd else np.inf
+    allowed = np.minimum(problem.beta * most / np.maximum(variance, 1e-300), 1)
+    spared = bool((shares[-1] * allowed).min() < 1 or trends[-1].any())
+    reported = replace(flagged(reported, variance * allowed), spared=spared)
+    return Spared(reported, torch.from_numpy(shares * allowed), trends)
+
+
+def flagged(reported: Solution, removed: Array | float) -> Solution:
+    """With a warning if the variance that is `removed` falls well short of the reported noise's."""
+    full = _variances(reported) if np.ndim(removed) else reported.noise_std**2
+    left = float(np.mean(np.maximum(full - removed, 0) / (full + 1e-300)))
+    return reported.flagged(flags.spared(left, reported.kind) if left > _NOTABLE else None)
+
+
+def _variances(solution: Solution) -> Array:
+    return np.square(solution.noise_std * (1 if solution.columns is None else solution.columns))
+
+
+def _trend(noise: Tensor, rows: Side) -> Tensor:
+    """Each column's octaves of low frequencies that have more power than its upper half has, and
+    than they have in the typical column, by an F test."""
+    waves = (rows.whiten(noise) if rows.correlation else cosines(rows.whiten(noise)))[rows.kept]
+    size, power, trend = len(waves), squares(waves).numpy(), torch.zeros_like(noise)
+    starts = np.r_[0, 2 ** np.arange(int(np.log2(max(size / 4, 1))) + 1)]
+    widths = np.diff(starts)[:, None]
+    ratio = np.add.reduceat(power[: starts[-1]], starts[:-1]) / widths
+    ratio /= np.maximum(power[size // 2 :].mean(0), 1e-300)
+    ratio /= np.maximum(np.median(ratio, 1, keepdims=True), 1)
+    real = ratio > fdtri(widths, size - size // 2, 1 - FALSE_ALARM / ratio.size)
+    if not real.any():
+        return trend
+    gain = torch.from_numpy(np.repeat(real * (1 - 1 / np.maximum(ratio, 1)), widths[:, 0], 0))
+    trend[torch.arange(len(noise))[rows.kept][: len(gain)]] = waves[: len(gain)] * gain
+    return rows.restore(trend if rows.correlation else from_cosines(trend))
+
+
+def _gaussian(Z: Array, weights: Array, slack: float = 0) -> tuple[Array, bool]:
+    """For each column, from 1 if it is Gaussian to 0 if it plainly is not; and whether any are not.
+
+    The typical column speaks for all, since each alone shows little. The departure is Shapiro and
+    Francia's, whose logarithm is normal by Royston's approximation.
+    """
+    (n, count), Z, weights = Z.shape, np.sort(Z - Z.mean(0), 0), weights + 1e-300
+    scores, u = ndtri((np.arange(n) + 0.625) / (n + 0.25)), np.log(n)
+    sizes = scores @ scores * (Z * Z).sum(0)
+    departure = np.where(sizes > 0, 1 - (scores @ Z) ** 2 / np.maximum(sizes, 1e-300), 1 / n)
+    mean, std = 1.0521 * (np.log(u) - u) - 1.2725, 1.0308 - 0.26758 * (np.log(u) + 2 / u)
+    order, weights, limit = departure.argsort(), weights / weights.sum(), -ndtri(FALSE_ALARM)
+    median = departure[order[np.searchsorted(weights[order].cumsum(), 0.5)]]
+    typical = (median - slack - np.exp(mean + std * _DOUBT * np.linalg.norm(weights))) / _TYPICAL
+    single = (departure - slack - np.exp(mean + std * limit)) / _SINGLE
+    z = (np.log(np.maximum(departure, 1e-300)) - mean) / std
+    odd = z.max() > -ndtri(FALSE_ALARM / count) or z.mean() * count**0.5 > limit
+    return (1 - np.clip(np.maximum(typical, single), 0, 1) ** 2) ** 2, bool(odd)
+
+
+def _most_noise(Y: Array) -> Array:
+    """The largest variance that Gaussian noise can have in each column.
+
+    Such noise blurs a histogram, and so damps its Fourier transform by ``exp(-variance w^2 / 2)``.
+    Values that were rounded say nothing of frequencies past their step, unless there are only two.
+    """
+    (n, count), std = Y.shape, np.maximum(Y.std(0), 1e-150)
+    Z = np.sort(Y - Y.mean(0), 0) / std
+    bins = np.floor(Z * _BINS / _PERIOD).astype(int) % _BINS + _BINS * np.arange(count)
+    histogram = np.bincount(bins.ravel(), minlength=_BINS * count).reshape(count, _BINS)
+    size = np.abs(np.fft.rfft(histogram)[:, 1:]) / n
+    w, gaps = 2 * np.pi / _PERIOD * np.arange(1, size.shape[1] + 1), np.diff(Z, axis=0)
+    step = np.where(gaps > 1e-9, gaps, _PERIOD).min(0) * ((gaps > 1e-9).sum(0) > 1)
+    chance = np.sqrt(np.log(size.size / FALSE_ALARM) / n)
+    least = np.clip(size - chance * (1 - size**2) / 2**0.5, 1e-9, 1)
+    shown = (size > chance) & (w * step[:, None] <= np.pi)
+    return np.where(shown, -2 * np.log(least) / w**2, np.inf).min(1) * std**2
