@@ -6,16 +6,20 @@ settings.register_profile("seeded", derandomize=True, deadline=None, database=No
 settings.load_profile("seeded")
 
 
+def pytest_addoption(parser):
+    parser.addoption("--seed", type=int, default=11, help="of the data that the tests draw")
+
+
 @pytest.fixture(autouse=True)
 def seeded():
     torch.manual_seed(0)
 
 
 @pytest.fixture
-def rng():
+def rng(request):
     import numpy as np
 
-    return np.random.default_rng(11)
+    return np.random.default_rng(request.config.getoption("--seed"))
 
 
 @pytest.fixture(params=["cpu", "cuda"])

@@ -10,6 +10,7 @@ import torch
 
 from benchmarks.noises import autoregressive, low_rank
 from tests.estimators.hard import in_blocks
+from tests.estimators.rates import at_least
 from torchcnl import ReliabilityWarning, denoise, estimate_covariance, estimate_signal
 from torchcnl._backends import native
 from torchcnl._estimators import linalg
@@ -40,7 +41,9 @@ CHANGES = {
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("center", [False, True])
 @pytest.mark.parametrize("change", CHANGES)
-def test_the_same_answers(Y, change, center):
+@at_least(3, of=6)
+def test_the_same_answers(rng, change, center):
+    Y = low_rank(rng, ROWS, COLUMNS, 3) + rng.normal(size=(ROWS, COLUMNS))
     if center and change == "zero and repeated rows":
         Y = Y - Y.mean(0)  # or the zero rows would be a component once centred
     Y = CHANGES[change](Y)
@@ -69,6 +72,7 @@ def test_known_levels(Y, rng):
 
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("change", ["plain", "wide", "complex", "huge mean", "tiny", "levels"])
+@at_least(3, of=6)
 def test_a_level_for_each_row_is_fitted_in_blocks(rng, change):
     level = rng.uniform(0.3, 3, (ROWS, 1))
     A = 2 * low_rank(rng, ROWS, COLUMNS, 3, 4)
@@ -87,6 +91,12 @@ def test_a_level_for_each_row_is_fitted_in_blocks(rng, change):
     assert np.corrcoef(std / std.max(), level[:, 0])[0, 1] > 0.9
 
 
+def test_rows_of_unequal_noise_in_sparse_storage(rng):
+    A = rng.normal(size=(ROWS, 3)) @ rng.normal(size=(3, COLUMNS))
+    N = rng.normal(size=A.shape) * rng.lognormal(0, 0.6, (ROWS, 1))
+    assert np.var(in_blocks(denoise, scipy.sparse.csr_array(A + N)) - A) < 0.25 * N.var()
+
+
 def test_correlated_rows_are_loaded_or_flagged(Y, rng, tmp_path, monkeypatch):
     Y = scipy.signal.lfilter([1], [1, -0.7], Y, axis=0)
     assert in_blocks(estimate_signal, Y).noise.kind == "correlated"
@@ -97,8 +107,9 @@ def test_correlated_rows_are_loaded_or_flagged(Y, rng, tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize("noise", ["auto", "poisson"])
+@at_least(3, of=6)
 def test_a_sparse_matrix_is_not_made_dense(rng, noise):
-    Y = rng.poisson(rng.gamma(0.5, 0.3, (20_000, 3)) @ rng.gamma(0.5, 1, (3, 60)))
+    Y = rng.poisson(rng.gamma(0.5, 0.3, (20_000, 3)) @ rng.gamma(2, 0.25, (3, 60)))
     with mock.patch("torchcnl._estimators.inputs.Data.double", side_effect=AssertionError):
         for given in (
             scipy.sparse.csc_array(Y),

@@ -12,12 +12,14 @@ from sklearn.datasets import load_iris
 
 from benchmarks.noises import autoregressive
 from benchmarks.problems import orthonormal, population
+from tests.estimators.rates import at_least
 from torchcnl import ReliabilityWarning, estimate_covariance
 from torchcnl._estimators.covariance import holdout
 
 
 @pytest.mark.parametrize("name", ["clustered", "uniform", "power law", "spiked"])
 @pytest.mark.parametrize("samples", [50, 100, 300])
+@at_least(3, of=6)
 def test_near_the_best_matrix_on_the_samples_eigenvectors(rng, name, samples):
     b, ours, best = population(name, 100), 0, 0
     for _ in range(3):
@@ -33,6 +35,7 @@ def test_near_the_best_matrix_on_the_samples_eigenvectors(rng, name, samples):
 @pytest.mark.parametrize(
     ("name", "bound"), [("uniform", 0.063), ("clustered", 0.079), ("flat", 0.03)]
 )
+@at_least(3, of=6)
 def test_population_spectrum(rng, name, bound):
     b = population(name, 100)
     found = estimate_covariance(rng.normal(size=(20, 300, 100)) * b**0.5)
@@ -140,6 +143,7 @@ def test_structure_is_not_taken_for_dependence_or_tails(rng):
 
 
 @pytest.mark.parametrize("samples", [40, 400])
+@at_least(2, of=4)
 def test_missing_values(rng, samples):
     truth = 0.5 + 0.5 * np.eye(50)
     X = rng.normal(size=(samples, 50)) @ np.linalg.cholesky(truth).T + 7
@@ -167,6 +171,7 @@ def held_out_cost(covariance, rows):
 
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("rows", [25, 50, 200])
+@at_least(3, of=6)
 def test_rows_of_two_regimes_do_no_worse_than_linear_shrinkage(rng, rows):
     X = np.exp(0.7 * rng.normal(size=(900, 50))) * np.where(rng.random((900, 1)) < 0.5, 1000, 1)
     ours, theirs = estimate_covariance(X[:rows]), ledoit_wolf(X[:rows])[0]

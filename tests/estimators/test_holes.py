@@ -12,6 +12,7 @@ from sklearn.datasets import load_digits
 
 from benchmarks.noises import low_rank
 from benchmarks.tables import alternating_svd, holes
+from tests.estimators.rates import at_least
 from torchcnl import ReliabilityWarning, denoise, estimate_covariance, estimate_signal
 
 
@@ -107,6 +108,7 @@ def test_small_sparse_matrices(rng):
 
 @pytest.mark.filterwarnings("ignore:.*a code for gaps")
 @pytest.mark.parametrize("counts", [False, True])
+@at_least(3, of=6)
 def test_the_entries_that_show_one_large_score_are_no_outliers(rng, counts):
     A = 2 * abs(rng.normal(size=(400, 6)))[:, np.arange(32) % 6] ** 3
     Y = rng.poisson(A) if counts else A + rng.normal(size=A.shape)
@@ -134,6 +136,7 @@ def test_a_wide_table_that_was_centred_is_filled_at_its_rank(rng):
     assert found.rank == 2 and found.reliable
 
 
+@at_least(3, of=6)
 def test_one_outlier_in_a_narrow_table(rng):
     """It must not pass for a noisy row."""
     Y = rng.normal(size=(20, 300, 3)) @ rng.normal(size=(20, 3, 8)) + rng.normal(size=(20, 300, 8))

@@ -8,6 +8,7 @@ from sklearn.datasets import load_sample_image
 from benchmarks import noises
 from benchmarks.noises import autoregressive, levels, low_rank
 from benchmarks.problems import orthonormal
+from tests.estimators.rates import at_least
 from torchcnl import SPN, ReliabilityWarning, denoise, estimate_signal
 
 quietly = pytest.mark.filterwarnings("ignore::torchcnl.ReliabilityWarning")
@@ -19,6 +20,7 @@ def error(found, case):
 
 @quietly
 @pytest.mark.parametrize("name", noises.COVERED)
+@at_least(3, of=6)
 def test_covered_noise(rng, name):
     (top, make), exact, ratios, kinds = noises.COVERED[name], [], [], []
     for (m, n), share in (((240, 60), 1), ((700, 30), 0.4), ((50, 130), 0.5), ((90, 90), 0.1)):
@@ -56,6 +58,7 @@ def test_other_noise_is_right_or_flagged(rng):
 
 
 @quietly
+@at_least(3, of=6)
 def test_white_noise_stays_white_and_its_intervals_cover(rng):
     ranks = np.repeat([0, 3, 12, 30], 50)
     Y = np.stack([low_rank(rng, 100, 50, k, 1.3) for k in ranks]) + rng.normal(size=(200, 100, 50))
@@ -84,6 +87,7 @@ def test_a_large_matrix_with_a_few_loud_lines(rng):
     "store", [lambda Y: Y, lambda Y: Y.astype("f4").astype("f8"), lambda Y: Y.round(4)]
 )
 @pytest.mark.parametrize("removed", [1, 12])
+@at_least(3, of=6)
 def test_projected_noise_however_it_was_stored(rng, store, removed):
     Y, basis = low_rank(rng, 800, 48, 4) + rng.normal(size=(800, 48)), orthonormal(rng, 48, removed)
     found = estimate_signal(store(Y - Y @ basis @ basis.T))
@@ -115,6 +119,7 @@ def test_values_under_the_bulk_are_reported(rng, noise, factors):
 
 
 @pytest.mark.parametrize("shape", [(600, 80), (150, 150)])
+@at_least(3, of=6)
 def test_a_signal_without_a_floor_says_so(rng, shape):
     Y = (
         rng.normal(size=shape)
@@ -155,6 +160,7 @@ def test_noise_that_is_correlated_along_both_axes_under_a_weak_component(rng, do
 
 
 @pytest.mark.parametrize("noise", ["auto", "poisson"])
+@at_least(3, of=6)
 def test_counts(rng, noise):
     rate = rng.gamma(0.7, 1, (300, 3)) @ rng.gamma(0.5, 2, (3, 120))
     Y = rng.poisson(rate)

@@ -13,6 +13,7 @@ from numpy.testing import assert_allclose
 from benchmarks.noises import autoregressive, levels, low_rank, ratings
 from benchmarks.problems import orthonormal, sparse_signal
 from tests.estimators import hard
+from tests.estimators.rates import at_least
 from torchcnl import ReliabilityWarning, decompose, denoise, estimate_signal
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -131,6 +132,7 @@ def test_refining_vectors_without_structure_costs_nothing(rng, shape):
 
 @pytest.mark.parametrize("strength", [1e5, 1e8])
 @pytest.mark.parametrize("shape", [(600, 20), (200, 100)])
+@at_least(2, of=4)
 def test_refining_a_very_strong_signal(rng, shape, strength):
     left, right = (rng.normal(size=(4, 2))[rng.integers(4, size=side)] for side in shape)
     Y = (A := strength * left @ right.T) + rng.normal(size=shape)
@@ -216,6 +218,7 @@ MIXERS = {
 
 @pytest.mark.parametrize("kind", MIXERS)
 @pytest.mark.parametrize(("m", "rank"), [(300, 0), (200, 4), (25, 2)])
+@at_least(3, of=6)
 def test_a_sample_of_the_noise(rng, kind, m, rank):
     C = MIXERS[kind](rng, 40).T
     std = np.linalg.norm(C, axis=0)

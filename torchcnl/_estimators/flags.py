@@ -107,8 +107,8 @@ def dependent(strongly: bool) -> Flag:
 def spared(share: float, kind: str) -> Flag:
     return Flag(
         Code.SPARED,
-        f"{share:.0%} of the estimated noise was left in: it is smooth or not Gaussian, so it may "
-        f'be the columns\' own signal; if it is noise, pass noise="{kind}"',
+        f"{share:.0%} of the estimated noise was left in: it is smooth, or was not shown to be "
+        f'Gaussian, so it may be signal; if it is noise, pass noise="{kind}"',
     )
 
 
@@ -162,7 +162,7 @@ WRONG_LEVEL = Flag(
 ALL_NOISE = Flag(
     Code.WRONG_NOISE,
     "all the variation was taken for correlated noise, which smooth signals with nothing in common "
-    'resemble; if it is noise, pass noise="correlated"',
+    'resemble, so it is not removed; if it is noise, pass noise="correlated"',
 )
 OTHER_NOISE = Flag(
     Code.LEVEL,

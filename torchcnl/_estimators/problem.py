@@ -124,6 +124,7 @@ class Solution:
         share: The noise's variance over all entries, as a share of that of `fit`.
         outliers: The row and the column of each.
         evidence: What the choice of its noise model rested on.
+        steps: The answers under white noise and under the model whose noise may be removed.
         spared: Whether some of what that model takes for noise was put back.
         bounds: Those of the signal's entries, if the noise model has any.
         whitening: The map that made its noise white, if that is more than `rows` and `columns`.
@@ -140,6 +141,7 @@ class Solution:
     share: float = 1.0
     outliers: Array | None = None
     evidence: Evidence = _UNTESTED
+    steps: tuple[Answer, ...] = ()
     spared: bool = False
     bounds: tuple[float, float] | None = None
     doubts: tuple[Flag, ...] = ()

@@ -100,7 +100,10 @@ def _code(data: Data, Y: Tensor, extreme: Array, apart: Array, group: Any) -> fl
         if ((columns := rows(Y[:, index])) == value).sum() < _FEWEST_CODES:
             continue
         counts = [_count_if_far(column, value) for column in columns.T]
-        seen = rows(Y[:: max(1, len(Y) // _SAMPLED)]) == value
+        sample = rows(Y[:: max(1, len(Y) // _SAMPLED)])
+        seen, steps = sample == value, np.arange(1, _GROUP + 1) * np.sign(value)
+        if 0 < abs(value) < 2**52 and np.isin(value - steps, sample).all():
+            continue  # counts that run up to it in other columns
         # It may be an ordinary value of most columns that have it. Zeros that fill most of a
         # column, or whole rows, are no gaps either.
         found = (columns == value).sum(0)

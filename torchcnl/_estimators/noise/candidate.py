@@ -12,13 +12,14 @@ from ..._checks import Array
 from ..._noise.evidence import posterior, variance_at
 from ..._noise.law import count_above_edge
 from .. import flags
+from ..linalg import energy
 from ..problem import Answer, Pattern, Problem, Solution
 from ..spectrum import estimate as spectrum
 from ..spectrum.result import SpectrumFit
 from . import residuals
 from .evidence import Evidence
 from .subspace import is_convincing
-from .view import View
+from .view import Residual, View
 from .whitening import Lost, of_levels
 
 # The noise floor of counts over the level that their model predicts. Outside this range, which
@@ -82,7 +83,8 @@ class Candidate:
         sides = zip(whitening, view.full.shape[1:], strict=True)
         rows, columns = (np.broadcast_to(side.variances(n), (len(fits), n)) for side, n in sides)
         lost = view.lost.columns.shape[-1]
-        share = 1 - lost / len(view.lost.columns) * (lost > 1)
+        share = _correction(left, rank, (rows, columns)) if self.fitted else np.ones(len(fits))
+        share *= 1 - lost / len(view.lost.columns) * (lost > 1)
         # The errors of a noise sample look like a correlation.
         correlation = np.nan if sample else left.correlation()
 
@@ -96,7 +98,7 @@ class Candidate:
                 fit=fit.scaled(float(row * column)),
                 values=values[i, : fit.rank],
                 kind=self.kind,
-                share=share,
+                share=share[i],
                 rows=np.sqrt(rows[i]) / row,
                 columns=np.sqrt(columns[i]) / column,
                 bounds=self.bounds,
@@ -149,6 +151,20 @@ def _shrunk(view: View, fits: list[SpectrumFit], denoise: bool) -> tuple[Array, 
     right = right - lost.columns.conj() @ (lost.columns.mT @ right)
     clean = (left * s * torch.from_numpy(kept[:, None, :count])) @ right.mT if denoise else None
     return _singular_values(left[..., :rank], a[:, :rank], right[..., :rank]), clean
+
+
+def _correction(left: Residual, rank: Array, variances: tuple[Array, Array]) -> Array:
+    """The residual's energy in the data's units, over what the model expects of it. The model is
+    fitted in logarithms and shrunk, so its own mean square is a little off."""
+    view, residual, U, V = left
+    found = energy(view.whitening.restore(residual)).sum(-1)
+    for side, M, each in zip(view.whitening, (U, V.conj()), variances, strict=True):
+        taken = energy(side.restore(M)).sum(-1) if M.shape[-1] else 0
+        total = each.sum(-1) + view.extra_rows * (M is U)
+        found /= np.maximum(total - taken, 1e-3 * total)
+    bulk = np.arange(view.s.shape[-1]) >= rank[:, None]
+    own = (view.s**2 * bulk).sum(-1) / np.maximum((view.length - rank) * bulk.sum(-1), 1)
+    return np.clip(found / np.maximum(own, 1e-300), 0.5, 2)
 
 
 def _singular_values(left: Tensor, a: Array, right: Tensor) -> Array:

@@ -15,6 +15,8 @@ from ..._checks import Array
 from ..._noise.evidence import posterior, variance_at
 from ..._noise.law import count_above_edge, edge
 from ..linalg import energy
+from ..spectrum.fitting import unbias
+from ..spectrum.result import CLEAR
 from . import refit
 from .candidate import Candidate
 from .evidence import STRONG
@@ -30,6 +32,7 @@ _SLACK = (0.5, 0.25, 0.1)
 _HIGH = 0.6  # a rank over this share of d comes more often from a rough map than from a signal
 _LONG = 48  # rows a column, from which the bulk is narrower than the map's first errors
 _RUNAWAY = 14.0  # in log variance: the first estimate is never off by a factor of 1,000
+_ISOLATED = 2.5  # a level over all others', at which it alone looks like a component
 # Changes of the map that count as converged, in standard errors of one level.
 _SETTLED, _NEARLY_SETTLED = 0.5, 2.0
 
@@ -64,16 +67,19 @@ def fit(task: Task, start: Whitening | None = None) -> Candidate | None:
     runaway = np.ptp(refit.log_variances(view.whitening.rows.levels)) > first + _RUNAWAY
     if runaway or view.whitening.kind == "white":
         return None
-    view, level = _without_means(task, view, variance), np.sqrt(variance)
+    view, level = _without_signal(task, view, rank, variance), np.sqrt(variance)
     # A fit to a whole batch cannot absorb signal, so its level counts as exact.
     return Candidate(
         view, view.whitening.kind, level, len(level) > 1, True, change < _NEARLY_SETTLED
     )
 
 
-def _without_means(task: Task, view: View, variance: Array) -> View:
-    """A mean that no other row or column shares is fitted as noise. The level is then cut to the
-    spread about that mean, if it is over twice as large."""
+def _without_signal(task: Task, view: View, rank: Array, variance: Array) -> View:
+    """Lowers the level of a row or column whose size is more likely signal: a mean that no other
+    shares or, if the signal has no gap, a single one that is far louder than all others."""
+    k, (batch, d) = rank[0], view.s.shape
+    clean = unbias(view.s / variance[:, None] ** 0.5, view.length, np.ones(batch), rank)[0, k - 1]
+    fades = batch == 1 and k and clean < CLEAR * ((view.length - k) * (d - k)) ** 0.25
     whitening = view.whitening
     for axis, (own, other) in enumerate(zip(view.whitening, view.whitening[::-1], strict=True)):
         Y = task.problem.Y if axis else task.problem.Y.mT
@@ -81,10 +87,15 @@ def _without_means(task: Task, view: View, variance: Array) -> View:
         along = ones @ (ones.mH @ Y) / float(energy(ones).sum())
         level = own.variances(Y.shape[2]) * variance.sum() * (Y.shape[1] + axis * view.extra_rows)
         mean, spread = (energy(M, 1).sum(0) / level for M in (along, Y - along))
+        if not own.levels:
+            continue
+        std, (second, top) = own.levels.std, np.sort(own.levels.std)[-2:]
         mistaken = (spread > 0) & (2 * spread < np.minimum(2 * mean, 1))
-        if own.levels and mistaken.any():
-            own = own._replace(levels=Levels(own.levels.std * np.where(mistaken, spread, 1) ** 0.5))
-            whitening = whitening._replace(**{whitening._fields[axis]: own})
+        lower = std * np.where(mistaken, spread, 1) ** 0.5
+        lower = np.minimum(lower, second) if fades and top > _ISOLATED * second else lower
+        if (lower < std).any():
+            side = own._replace(levels=Levels(lower))
+            whitening = whitening._replace(**{whitening._fields[axis]: side})
     return task.view(whitening) if whitening is not view.whitening else view
 
 

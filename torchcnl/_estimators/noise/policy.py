@@ -60,7 +60,7 @@ def for_removing(tried: Sequence[Evidence]) -> int:
 
     def may_be_signal(found: Evidence) -> bool:
         down, across = found.smoothness
-        smooth = across > _TEXTURED or (down > _SMOOTH and tried[0].has_floor)
+        smooth = across > _TEXTURED or (down > _SMOOTH and (tried[0].has_floor or not found.passes))
         return (smooth and not found.stands_clear) or is_all_smooth(found)
 
     return _cheapest(tried, [may_be_signal(e) or _takes_texture(e, tried) for e in tried])

@@ -19,6 +19,7 @@ from .stages.mixing import Mixing
 from .view import View
 from .whitening import Lost, Side, Whitening
 
+_DENSE = 160  # the longest axis whose levels, under a correlation, are fitted with dense matrices
 _ROUGH = 0.4  # the error of the ridge's log variances that a signal's leverage can cause
 
 
@@ -107,23 +108,24 @@ def _refit(
     (levels, correlation, mixing), beta, waves = side, task.problem.beta, None
     if mixing:  # a free covariance absorbs whatever the other two leave
         return side._replace(mixing=Mixing.fit(R, U, dof, mixing))
-    plain, reference = (R, U), np.ones(1)
-    if correlation:
-        plain = (
-            correlation.restore(R * torch.from_numpy(correlation.kept[:, None])),
-            correlation.restore(U),
+    current, size, kept = log_variances(levels), R.shape[1], side.kept
+    if correlation and size <= _DENSE:
+        eye = torch.eye(size, dtype=torch.float64)
+        maps = correlation.whiten(eye)[kept], correlation.restore(eye).T[kept]
+        lines = Measured.before(*maps, R[:, kept], U[:, kept], dof, beta, current)
+    elif correlation:  # on a long side, each row's or column's plain variance will do
+        plain = correlation.restore(R * torch.from_numpy(correlation.kept[:, None]))
+        lines = Measured.of(
+            plain, correlation.restore(U), dof, beta, current, correlation.diagonal()
         )
-        reference, tails = correlation.diagonal(), 1.5 * tails
-    lines = Measured.of(*plain, dof, beta, log_variances(levels), reference)
+        tails *= 1.5
+    else:
+        lines = Measured.of(R, U, dof, beta, current)
     if task.correlated[axis]:
         pair = (R, U) if correlation else (cosines(R), cosines(U) if U.shape[-1] else U)
         waves = Measured.of(*pair, dof, beta, log_variances(correlation))
     found = task.side(axis, lines._replace(variance=lines.variance * tails), waves)
-    free = (
-        waves
-        and R.shape[1] == max(task.problem.Y.shape[1:])
-        and not (side.has_band or found.has_band)
-    )
+    free = waves and size == max(task.problem.Y.shape[1:]) and not (side.has_band or found.has_band)
     return (
         side._replace(mixing=mixing) if free and (mixing := Mixing.fit(R, U, dof, None)) else found
     )

@@ -99,8 +99,8 @@ def _choose(problem: Problem, lost: Lost, white: Answer) -> Answer:
     found = removing.solutions[0]
     if problem.extra_rows or spare.is_of_counts(found, are_counts(problem.raw)):
         return Answer([spare.flagged(solutions[0], found.noise_std**2)], removing.clean)
-    steps = [white] if removing is white else [white, removing]
-    return spare.apply(problem, Answer(solutions, None), steps)
+    steps = (white,) if removing is white else (white, removing)
+    return Answer([replace(solutions[0], steps=steps)], removing.clean)
 
 
 def _looked_over(problem: Problem, lost: Lost, white: Solution) -> Solution:

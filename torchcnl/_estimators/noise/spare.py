@@ -19,18 +19,21 @@ from ..._checks import Array
 from .. import flags
 from ..linalg import energy, squares
 from ..problem import Answer, Problem, Solution
+from ..reduce.steps import Undo, unchanged
+from .evidence import STRONG
 from .stages.correlation import cosines, from_cosines
 from .stages.levels import FALSE_ALARM
 from .whitening import Side, whitening_of
 
 ROWS, _FEWEST_ROWS = 2048, 16  # show a column's distribution well; show anything of it
+_FEWEST_TO_FIT = 64  # rows, under which a typical real column passes for Gaussian
 # The departures from a Gaussian at which nothing is taken for noise: of the typical column, as at a
 # skewness of 1 / 4, and of a single one, as at a skewness of 1. Both were chosen on real tables.
 # Laplace and uniform noise depart by a little less than the second.
-_TYPICAL, _SINGLE = 0.003, 0.05
-# The standard errors of the typical column's departure that are put down to chance. They are few,
-# since leaving noise in costs far less than taking signal out.
-_DOUBT = 1.64
+_TYPICAL, _SINGLE = 0.0035, 0.05
+# The typical column is tested at 5%, since leaving noise in costs far less than taking signal out.
+# That is 1.64 standard errors of a median, which are 1.25 of a mean's.
+_DOUBT = 1.64 * 1.25
 # A histogram's bins, and the standard deviations at which it wraps around. Its transform then
 # shows noise down to a thirtieth of a column's spread.
 _BINS, _PERIOD = 512, 16
@@ -66,17 +69,38 @@ def is_due(problem: Problem, clean: Tensor) -> Array:
     Y, clean = (M.mT if problem.turned else M for M in (Y, clean))
     ramp = torch.linspace(-1, 1, Y.shape[1], dtype=torch.float64, device=Y.device).to(Y.dtype)
     slopes = (ramp @ Y - ramp @ clean).real / ramp.norm()
+    odd |= len(Y) == 1 and max(Y.shape) < _FEWEST_TO_FIT  # too few entries for a quick look
     return (odd | (slopes.abs().amax(1) > limit * variance.sqrt())).cpu().numpy()
 
 
-def apply(problem: Problem, reported: Answer, steps: list[Answer]) -> Answer:
-    """For one matrix. The rule is about the user's columns, so a wide table is turned back."""
-    if problem.turned:
-        steps = [step.transposed() for step in steps]
-        return apply(problem.transposed(), reported.transposed(), steps).transposed()
+def step(problem: Problem) -> tuple[Problem, Undo]:
+    """A step of the pipeline. Each matrix is gone over on the CPU, by itself."""
+
+    def undo(answer: Answer) -> Answer:
+        for i, solution in enumerate(answer.solutions):
+            if solution.steps and answer.clean is not None:
+                *simpler, last = solution.steps
+                steps = [*simpler, last._replace(clean=answer.clean[i : i + 1].cpu())]
+                part = problem.take([i]).mapped(Tensor.cpu)
+                answer.put([i], _apply(part, replace(solution, steps=()), steps))
+        return answer
+
+    return problem, undo if problem.spares else unchanged
+
+
+def _apply(problem: Problem, reported: Solution, steps: list[Answer]) -> Answer:
+    """The variables of a wide table may be its rows, so the rule is applied along both axes."""
     cleans = [step.clean[0] for step in steps if step.clean is not None]
-    spared = weigh(problem, reported.solutions[0], [step.solutions[0] for step in steps], cleans)
-    return Answer([spared.solution], spared.clean(problem.Y, cleans))
+    spared = weigh(problem, reported, [step.solutions[0] for step in steps], cleans)
+    answer = Answer([spared.solution], spared.clean(problem.Y, cleans))
+    if not problem.turned:
+        return answer
+    turned = [step.transposed() for step in steps]
+    other = _apply(problem.transposed(), spared.solution.transposed(), turned).transposed()
+    assert answer.clean is not None and other.clean is not None
+    ours, theirs = (squares(problem.Y - each).sum(1) for each in (answer.clean, other.clean))
+    less = ours < (1 - _NOTABLE) * theirs
+    return other._replace(clean=torch.where(less, answer.clean, other.clean))
 
 
 def weigh(
@@ -91,21 +115,30 @@ def weigh(
         trend, share = torch.zeros_like(Y), np.ones(Y.shape[1])
         if step.noise_std and len(Y) >= _FEWEST_ROWS:
             rows, columns = whitening_of(step, Y.shape)
-            trend = _trend(Y - clean, rows)
+            trend = _trend(Y - clean, Side(None, rows.correlation), clean, step.fit.rank)
             removed, before = Y - clean - trend, removed
             shocks = columns.shocks(rows.shocks(removed).mT).mT
             # Under a filter, only as many rows are independent as frequencies are left.
-            Z = shocks[:: math.ceil(len(Y) / min(ROWS, len(Y[rows.kept])))].real.numpy()
+            some = np.s_[:: math.ceil(len(Y) / min(ROWS, len(Y[rows.kept])))]
+            weights = energy(removed - before, 0) / spread
             # A floor of one level in all columns is evidence enough for noise of any usual shape.
             slack = _SINGLE * (not i and step.evidence.has_floor)
-            share, odd = _gaussian(Z, energy(removed - before, 0) / spread, slack)
-            share = np.maximum(share, problem.remove_outliers)  # the user has named heavy tails
+            share, odd = _gaussian(shocks[some].real.numpy(), weights, slack)
+            if odd:
+                even, _ = _gaussian(_evened(removed[some].real, clean[some].real), weights)
+                share = np.maximum(share, even)
+        # The next best model is no better if it leaves the noise as smooth.
+        smooth = step.kind != reported.kind and step.evidence.correlation > STRONG
+        if (smooth and step is steps[-1]) or (i and max(Y.shape) < _FEWEST_TO_FIT):
+            share = np.zeros_like(share)
         shares = shares * (1 - share) + share * (np.arange(len(steps)) == i)[:, None]
         trends.append(trend)
     variance = sum(share * _variances(step) for share, step in zip(shares, steps, strict=True))
-    most = _most_noise(Y[:: math.ceil(len(Y) / ROWS)].real.numpy()) if odd else np.inf
+    # Gaussian noise of uneven rows makes a sharp histogram too.
+    excused = not odd and steps[-1].rows is not None and np.ptp(steps[-1].rows) > 0
+    most = np.inf if excused else _most_noise(Y[:: math.ceil(len(Y) / ROWS)].real.numpy())
     allowed = np.minimum(problem.beta * most / np.maximum(variance, 1e-300), 1)
-    spared = bool((shares[-1] * allowed).min() < 1 or trends[-1].any())
+    spared = reported.spared or bool((shares[-1] * allowed).min() < 1 or trends[-1].any())
     reported = replace(flagged(reported, variance * allowed), spared=spared)
     return Spared(reported, torch.from_numpy(shares * allowed), trends)
 
@@ -114,14 +147,15 @@ def flagged(reported: Solution, removed: Array | float) -> Solution:
     """With a warning if the variance that is `removed` falls well short of the reported noise's."""
     full = _variances(reported) if np.ndim(removed) else reported.noise_std**2
     left = float(np.mean(np.maximum(full - removed, 0) / (full + 1e-300)))
-    return reported.flagged(flags.spared(left, reported.kind) if left > _NOTABLE else None)
+    notable = left > _NOTABLE and not reported.has(flags.Code.SPARED)
+    return reported.flagged(flags.spared(left, reported.kind) if notable else None)
 
 
 def _variances(solution: Solution) -> Array:
     return np.square(solution.noise_std * (1 if solution.columns is None else solution.columns))
 
 
-def _trend(noise: Tensor, rows: Side) -> Tensor:
+def _trend(noise: Tensor, rows: Side, clean: Tensor, rank: int) -> Tensor:
     """Each column's octaves of low frequencies that have more power than its upper half has, and
     than they have in the typical column, by an F test."""
     waves = (rows.whiten(noise) if rows.correlation else cosines(rows.whiten(noise)))[rows.kept]
@@ -136,7 +170,18 @@ def _trend(noise: Tensor, rows: Side) -> Tensor:
         return trend
     gain = torch.from_numpy(np.repeat(real * (1 - 1 / np.maximum(ratio, 1)), widths[:, 0], 0))
     trend[torch.arange(len(noise))[rows.kept][: len(gain)]] = waves[: len(gain)] * gain
-    return rows.restore(trend if rows.correlation else from_cosines(trend))
+    trend = rows.restore(trend if rows.correlation else from_cosines(trend))
+    # By chance some of a trend has passed for the signal's components, and is missing here.
+    U = torch.linalg.svd(clean, full_matrices=False).U[:, :rank]
+    return trend + U @ (U.mH @ (noise - trend)) * torch.from_numpy(real.any(0))
+
+
+def _evened(noise: Tensor, signal: Tensor) -> Array:
+    """Noise may grow with the signal, by one law for all entries. It is divided by that."""
+    size = signal.flatten() / signal.abs().max().clamp_min(1e-300)
+    terms, sizes = torch.stack([torch.ones_like(size), size, size.abs()], -1), noise.abs().flatten()
+    law = terms @ (torch.linalg.pinv(terms.T @ terms) @ (sizes @ terms))
+    return (noise / law.clamp_min(sizes.mean() / 10 + 1e-300).view(noise.shape)).numpy()
 
 
 def _gaussian(Z: Array, weights: Array, slack: float = 0) -> tuple[Array, bool]:
@@ -145,7 +190,8 @@ def _gaussian(Z: Array, weights: Array, slack: float = 0) -> tuple[Array, bool]:
     The typical column speaks for all, since each alone shows little. The departure is Shapiro and
     Francia's, whose logarithm is normal by Royston's approximation.
     """
-    (n, count), Z, weights = Z.shape, np.sort(Z - Z.mean(0), 0), weights + 1e-300
+    (n, count), Z = Z.shape, np.sort(Z - Z.mean(0), 0)
+    weights = np.minimum(weights, np.quantile(weights, 0.8)) + 1e-300  # no few may decide alone
     scores, u = ndtri((np.arange(n) + 0.625) / (n + 0.25)), np.log(n)
     sizes = scores @ scores * (Z * Z).sum(0)
     departure = np.where(sizes > 0, 1 - (scores @ Z) ** 2 / np.maximum(sizes, 1e-300), 1 / n)

@@ -29,6 +29,7 @@ class Census:
         constants: The value of each row that does not vary, in all processes.
         margins: Those of a matrix of counts, or of one that was named so.
         sample: Rows from all over the matrix.
+        discrete: Whether its values are so few that rows can be equal by chance.
         by_chance: Whether rows are equal or constant by chance.
     """
 
@@ -38,6 +39,7 @@ class Census:
     constants: Tensor
     margins: Margins | None
     sample: Tensor
+    discrete: bool
     by_chance: bool
 
 
@@ -47,7 +49,8 @@ def census(blocks: Blocks, centred: bool, named: bool, group: Any) -> Census:
     m, n = blocks.matrix.shape
     sample = torch.cat(from_all(blocks[:: max(1, m // _SAMPLED)].cpu(), group))
     total = sum(from_all(m, group))
-    by_chance = blocks.is_sparse or lines.agree_by_chance(sample, total)
+    discrete = lines.agree_by_chance(sample, total)
+    by_chance = blocks.is_sparse or discrete
     counts = named or are_counts(sample)
     rows, columns, largest = np.zeros((2, m)), np.zeros((2, n)), 0.0
     varies, prints, constants = np.ones(m, bool), np.zeros(m, np.uint64), [sample[:0, 0]]
@@ -82,7 +85,7 @@ def census(blocks: Blocks, centred: bool, named: bool, group: Any) -> Census:
         )
     distinct = varies if by_chance else varies & _first_copies(blocks, prints, group)
     values = torch.cat(from_all(torch.cat(constants), group))
-    return Census(varies, distinct, np.sqrt(rows[1]), values, margins, sample, by_chance)
+    return Census(varies, distinct, np.sqrt(rows[1]), values, margins, sample, discrete, by_chance)
 
 
 def _first_copies(blocks: Blocks, prints: Array, group: Any) -> Array:

@@ -118,7 +118,7 @@ def solve(
         if free and (any(differ) or plainly.fitted or not plainly.passes):
             yield from of_counts()
         # Rows of discrete values can be fitted exactly, which says nothing of their noise.
-        if free and differ.uneven and not (differ.correlated or seen.by_chance):
+        if free and differ.uneven and not (differ.correlated or seen.discrete):
             levelled = with_row_levels(found)
             if not by_row.has_outliers(levelled, group):
                 found, differ = levelled, by_row.Differences()

@@ -22,6 +22,7 @@ if TYPE_CHECKING:
 _SAMPLED_BLOCKS, _SAMPLED_ROWS, _LOUDEST_ROWS = 8, 256, 256
 # The variance of the rows' levels, and the correlation of neighbours, that widen a bulk by 5%.
 _UNEVEN, _CORRELATED = 0.05, 0.15
+_SUSPECTS = 8  # loudest rows that are searched for an outlier
 _QUIETEST = 1e-4  # of the usual variance; a row that is fitted exactly must not outweigh all others
 
 
@@ -97,7 +98,7 @@ def differences(found: Long, count: int, group: Any) -> Differences:
 def has_outliers(found: Long, group: Any) -> bool:
     """Whether a single entry, and not its level, makes one of the loudest rows so."""
     assert found.solution.rows is not None
-    loudest = np.sort(np.argsort(-found.solution.rows)[:_SAMPLED_BLOCKS]).tolist()
+    loudest = np.sort(np.argsort(-found.solution.rows)[:_SUSPECTS]).tolist()
     R = found.condensed.apply(found.blocks[loudest].cpu(), _residual(found))
     free = max(R.shape[1] - found.solution.fit.rank, 2)
     limit = betaincinv(0.5, (free - 1) / 2, 1 - FALSE_ALARM / max(R.numel(), 1))

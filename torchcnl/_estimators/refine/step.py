@@ -32,13 +32,14 @@ def refine(problem: Problem) -> tuple[Problem, Undo]:
         assert answer.clean is not None
         for i, (Y, clean) in enumerate(zip(problem.Y, answer.clean, strict=True)):
             solution = answer.solutions[i]
+            used = solution.steps[-1].solutions[0] if solution.steps else solution
             # It rests on the model of the noise, and would do harm under one that is in doubt.
             if (doubt := gravest(solution.flags)) and doubt.concerns_denoising:
                 answer.solutions[i] = replace(solution, doubts=(skipped(doubt), *solution.doubts))
-            elif solution.noise_std > _ROUNDING * solution.observed[0]:
-                kept, whitening = solution.fit.kept, whitening_of(solution, Y.shape)
+            elif used.noise_std > _ROUNDING * solution.observed[0]:
+                kept, whitening = used.fit.kept, whitening_of(used, Y.shape)
                 count = 0 if kept is None else int(np.count_nonzero(kept))
-                found = refined(Y.cpu(), clean.cpu(), count, whitening, solution.fit.noise_std)
+                found = refined(Y.cpu(), clean.cpu(), count, whitening, used.fit.noise_std)
                 clean.copy_(found)  # back to its device
         return answer
 

@@ -138,7 +138,8 @@ def decompose(
     """The `estimate`, the `clean` copy, and its `scores`, `components` and `mean`, from one run.
 
     The arguments are those of `denoise`. Scores are ``(..., m, rank)`` and components
-    ``(..., rank, n)``, as in PCA of the clean copy. DataFrames keep their labels.
+    ``(..., rank, n)``, as in PCA of the clean copy. DataFrames keep their labels. The clean
+    copy can hold more than they do: weak components, and what single columns have of their own.
 
     Example:
         >>> rng = np.random.default_rng(0)

@@ -7,7 +7,7 @@ from collections.abc import Callable, Sequence
 import torch
 
 from .. import major
-from ..noise import select
+from ..noise import select, spare
 from ..problem import Answer, Problem
 from ..reduce import holes, lines, steps
 from ..refine.step import refine
@@ -20,7 +20,7 @@ def solve(problem: Problem) -> Answer:
 def _by_groups(problem: Problem) -> Answer:
     """What is left of a matrix without its constant and repeated rows or columns may be wide
     again."""
-    rest = steps.centre, steps.turn, refine
+    rest = steps.centre, steps.turn, spare.step, refine
     parts = [
         (members, _through((step, *rest), select.solve, problem.take(members)))
         for members, step in lines.groups(problem)

@@ -56,7 +56,7 @@ class SignalEstimate(Plots):
     Attributes:
         rank: How many components stand out from the noise.
         noise_std: The root mean square of the entries' noise, in the data's units.
-        singular_values: Those of the clean matrix: ``min(shape)``, descending, zero past `rank`.
+        singular_values: Those of the low-rank signal: ``min(shape)``, descending, zero past `rank`.
         reliable: False if the model cannot be trusted here; `warnings` says why.
         observed_singular_values: Those of the matrix itself, descending.
         noise_edge: The singular value that the noise exceeds once in a hundred. Unless the noise

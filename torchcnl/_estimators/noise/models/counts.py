@@ -3,13 +3,17 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
 from dataclasses import replace
 
 from torch import Tensor
 
 from ...._checks import Array
 from ...problem import Pattern, Problem, Solution
+from ..candidate import Candidate
+from ..whitening import Lost
 from .base import Margins, NoiseModel, are_counts, separable
+from .fitted import Unequal
 
 
 class Poisson(NoiseModel):
@@ -54,3 +58,9 @@ class Binomial(NoiseModel):
     def named(self, solution: Solution, problem: Problem) -> Solution:
         bounds = None if problem.extra_rows else (0, float(problem.raw.nan_to_num().max()))
         return replace(solution, kind=self.name, bounds=bounds)
+
+    def fit(self, problem: Problem, lost: Lost) -> Iterator[Candidate | None]:
+        yield from super().fit(problem, lost)
+        # With one trial, the margins cannot separate the noise's variance from the signal's.
+        if problem.model == self.name:
+            yield from Unequal().fit(problem, lost)

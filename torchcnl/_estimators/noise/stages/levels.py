@@ -38,6 +38,26 @@ class Measured(NamedTuple):
         variance = polygamma(1, beta * dof.sum() / 2) / square
         return cls(current + np.clip(step, -_LONGEST_STEP, _LONGEST_STEP), variance, mean)
 
+    @classmethod
+    def before(
+        cls, A: Tensor, B: Tensor, R: Tensor, U: Tensor, dof: Array, beta: int, current: Array
+    ) -> Measured:
+        """The same for levels that act before a dense map `A`, whose inverse is `B` transposed.
+        Log variance j moves the covariance by ``(a b' + b a') / 2``, of their j-th columns."""
+        seen, Q = covariances(R, U, dof)
+        score, cross = (A * ((seen - Q) @ B)).sum(0), A.T @ Q @ B
+        values, vectors = torch.linalg.eigh((cross * cross.T + (A.T @ Q @ A) * (B.T @ Q @ B)) / 2)
+        inverse = vectors / (values.clamp_min(0) + 0.03) @ vectors.T  # a band makes it indefinite
+        step, variance = (inverse @ score).clamp(-1, 1).numpy(), inverse.diagonal().numpy()
+        return cls(current + step, 4 * variance / (beta * dof.sum()), np.ones(len(step)))
+
+
+def covariances(R: Tensor, U: Tensor, dof: Array) -> tuple[Tensor, Tensor]:
+    """That of the residual's rows over a batch, and what it would be for white noise."""
+    weighted = U * torch.from_numpy(dof**0.5)[:, None, None]
+    seen, taken = (torch.einsum("bik,bjk->ij", M, M.conj()).real / dof.sum() for M in (R, weighted))
+    return seen, torch.eye(len(seen), dtype=seen.dtype) - taken
+
 
 @dataclass(frozen=True)
 class Levels:

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from ...._checks import Array
+from .levels import covariances
 
 # With 20 samples a dimension, a covariance's own error is the size of `_EXCESS`. The size caps the
 # cost.
@@ -42,12 +43,11 @@ class Mixing:
         size, total = R.shape[-2], float(dof.sum())
         if len(R) < 2 or total < _SAMPLES_PER_LINE * size or size > _LARGEST:
             return current
-        weighted, eye = U * torch.from_numpy(dof**0.5)[:, None, None], torch.eye(size).double()
-        seen, taken = (torch.einsum("bik,bjk->ij", M, M.conj()).real / total for M in (R, weighted))
-        excess = seen + taken - eye
+        (seen, expected), eye = covariances(R, U, dof), torch.eye(size, dtype=torch.float64)
+        excess = seen - expected
         if current is None and float(excess.square().sum()) / size < _EXCESS + size / total:
             return None
-        inverse = torch.linalg.inv((1 + _DAMPING) * eye - taken)
+        inverse = torch.linalg.inv(expected + _DAMPING * eye)
         values, vectors = torch.linalg.eigh(eye + inverse @ excess @ inverse)
         root = vectors * values.clamp(0.25, 4).sqrt()
         root = current.restore(root) if current else root
