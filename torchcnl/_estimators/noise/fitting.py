@@ -23,7 +23,7 @@ from .evidence import STRONG
 from .refit import Task
 from .stages.levels import Levels
 from .view import View
-from .whitening import Whitening
+from .whitening import Side, Whitening
 
 _RIDGE_ROUNDS, _ROUGH_ROUNDS, _ROUNDS = 3, 6, 14  # a clear signal takes about 2, 3 and 6
 # While the map is rough its errors widen the bulk. These shares of the bulk's half-width are added
@@ -39,9 +39,13 @@ _SETTLED, _NEARLY_SETTLED = 0.5, 2.0
 
 def fit(task: Task, start: Whitening | None = None) -> Candidate | None:
     """None if the noise is white, or if no noise floor shows."""
-    whitening, beta, d = start or Whitening(), task.problem.beta, task.problem.Y.shape[-1]
-    if d < 3:
+    Y, beta = task.problem.Y, task.problem.beta
+    if Y.shape[-1] < 3:
         return None
+    # The ridge would not see columns in far smaller units.
+    sizes = np.sqrt(energy(Y - Y.mean(1, keepdim=True) * (not task.problem.extra_rows), 1).sum(0))
+    mixed = 0 < sizes.min() < 0.1 * sizes.max() and not task.filtered
+    whitening = start or Whitening(columns=Side(Levels(sizes / sizes.max()) if mixed else None))
     for _ in range(0 if start else _RIDGE_ROUNDS):
         whitening = refit.by_ridge(task, view := task.view(whitening, vectors=False))
         if task.filtered and whitening.rows.has_band == whitening.columns.has_band:
@@ -49,14 +53,20 @@ def fit(task: Task, start: Whitening | None = None) -> Candidate | None:
         if refit.distance(view, whitening) < _NEARLY_SETTLED:
             break
     first, change, rank = np.ptp(refit.log_variances(whitening.rows.levels)), np.inf, np.array(-1)
+    sound: tuple[View, Array, Array] | None = None
     on_trial = task.problem.model == "auto" and not any(task.correlated)
     for step, slack in enumerate(np.pad(_SLACK, (0, _ROUNDS - len(_SLACK)))):
         view, before, settled = task.view(whitening), rank, change < _SETTLED
         rank, variance = _count(
             view, beta, slack * (not settled), step < _ROUGH_ROUNDS and not settled
         )
-        if step > len(_SLACK) and min(rank.min(), before.min()) >= view.s.shape[-1] - 2:
+        floorless = rank.min() >= view.s.shape[-1] - 2
+        if floorless and sound:  # the last update went astray
+            (view, rank, variance), change = sound, np.inf
+            break
+        if floorless and step > len(_SLACK) and before.min() >= view.s.shape[-1] - 2:
             return None
+        sound = (view, rank, variance) if 2 * rank.max() < view.s.shape[-1] else None
         if on_trial and not step and view.residual(rank).correlation() > STRONG:
             return None
         if settled and np.mean(rank == before) >= 0.9:

@@ -20,6 +20,7 @@ from .. import flags
 from ..linalg import energy, squares
 from ..problem import Answer, Problem, Solution
 from ..reduce.steps import Undo, unchanged
+from . import policy
 from .evidence import STRONG
 from .stages.correlation import cosines, from_cosines
 from .stages.levels import FALSE_ALARM
@@ -37,6 +38,7 @@ _DOUBT = 1.64 * 1.25
 # A histogram's bins, and the standard deviations at which it wraps around. Its transform then
 # shows noise down to a thirtieth of a column's spread.
 _BINS, _PERIOD = 512, 16
+_GLANCE = 1024  # entries give a kurtosis to 0.15
 _NOTABLE = 0.15  # a share of the noise; with that much left in, most users would want to know
 
 
@@ -61,7 +63,7 @@ def is_of_counts(found: Solution, whole_numbers: bool) -> bool:
 def is_due(problem: Problem, clean: Tensor) -> Array:
     """For a batch under white noise, a quick look: whether what was removed is far from Gaussian in
     kurtosis, or slopes in some column."""
-    Y, step = problem.Y, max(problem.Y[0].numel() // (2 * ROWS), 1)
+    Y, step = problem.Y, max(problem.Y[0].numel() // _GLANCE, 1)
     power = (Y[:, ::step] - clean[:, ::step]).real.square().flatten(1)
     variance, limit = power.mean(1), -ndtri(FALSE_ALARM / 2 / Y.shape[2 - problem.turned])
     excess = (power.square().mean(1) / variance**2 - 3).abs()
@@ -124,7 +126,7 @@ def weigh(
             # A floor of one level in all columns is evidence enough for noise of any usual shape.
             slack = _SINGLE * (not i and step.evidence.has_floor)
             share, odd = _gaussian(shocks[some].real.numpy(), weights, slack)
-            if odd:
+            if odd and policy.settles(step.evidence):
                 even, _ = _gaussian(_evened(removed[some].real, clean[some].real), weights)
                 share = np.maximum(share, even)
         # The next best model is no better if it leaves the noise as smooth.
