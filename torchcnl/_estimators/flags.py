@@ -18,6 +18,7 @@ class Code(IntEnum):
     ROWS_DIFFER = auto()
     HOLES = auto()
     LEVEL = auto()
+    NOT_WHITE = auto()
     NO_FLOOR = auto()
     NOT_CONVERGED = auto()
     WRONG_NOISE = auto()
@@ -86,6 +87,15 @@ def too_low(rank: int, instead: int) -> Flag:
     )
 
 
+def not_white(correlated: bool, rank: int, instead: int) -> Flag:
+    how = "be correlated between neighbours" if correlated else "differ between rows or columns"
+    return Flag(
+        Code.NOT_WHITE,
+        f"the noise seems to {how}: allowing for that, the rank is {rank}, not {instead}; "
+        'pass noise="auto"',
+    )
+
+
 def rivals(taken: str, rank: int, other: str, its_rank: int, far: bool) -> Flag:
     """Two models of the noise are hard to tell apart. If `far`, their denoised matrices differ."""
     rival = "another fit of it" if other == taken else f'noise="{other}"; name the one you know'
@@ -121,11 +131,6 @@ GAPLESS = Flag(
     Code.NO_FLOOR,
     "no noise floor was found: the singular values have no gap between signal and noise, so the "
     "rank and the noise level mean little",
-)
-NOT_WHITE = Flag(
-    Code.NO_FLOOR,
-    "no noise floor was found: the noise may differ between rows or columns, or be correlated; "
-    'try noise="auto"',
 )
 NO_PATTERN = Flag(
     Code.NO_FLOOR,

@@ -16,11 +16,6 @@ _FAR_APART = (0.1, 2.0)
 _FEWEST_EVENTS, _SAMPLED = 6, 31
 
 
-def of_white(found: Evidence) -> flags.Flag | None:
-    flag = flags.POOR_FIT if found.has_floor else flags.NOT_WHITE
-    return flag if found.crowded and found.misfit else None
-
-
 def of_model(found: Evidence) -> list[flags.Flag]:
     left = found.size - found.rank
     # Correlation that a model misses comes out as many components of similar size.

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ..._checks import Array
 from ..problem import Answer, Pattern, Problem, Solution
-from . import doubts, outliers, policy, spare
+from . import diagnose, doubts, outliers, policy, spare
 from .candidate import Candidate
 from .models import MODELS
 from .models.base import Margins, are_counts
@@ -35,11 +35,7 @@ def solve(problem: Problem) -> Answer:
     if (pattern := stated_pattern(problem)) or problem.sample:
         answer = _as_stated(replace(problem, pattern=pattern), white)
     elif problem.model == "white" or problem.level is not None:
-        solutions = list(white.solutions)
-        # Noise that is not white comes out as a crowd of components.
-        if not problem.rough and any(solution.fit.crowded for solution in solutions):
-            solutions = [s.flagged(doubts.of_white(s.evidence)) for s in white.tested()]
-        answer = Answer(solutions, white.clean())
+        answer = Answer(diagnose.doubted(white), white.clean())
     else:
         answer = _as_chosen(problem, white)
     return answer._replace(gram=white.decomposition.gram)

@@ -8,7 +8,7 @@ row is divided out before it is condensed.
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -22,37 +22,14 @@ from ..inputs import subtract_mean
 from ..noise import doubts, policy, spare
 from ..noise.models import MODELS
 from ..noise.stages.correlation import from_cosines
-from ..problem import Answer, Pattern, Problem, Solution
+from ..problem import Answer, Pattern, Problem
 from ..processes import from_all, my_place
 from ..spectrum.result import CLEAR
 from . import rows as by_row
-from .census import Census, census
+from .census import census
 from .condense import Condensed, condense
 from .lines import over_all_rows, with_constants
-
-
-@dataclass(frozen=True)
-class Long:
-    """The solution for a long matrix, and the `operator` that denoises its rows."""
-
-    solution: Solution
-    blocks: Blocks
-    seen: Census
-    condensed: Condensed
-    operator: Tensor
-    denoise: Callable[[slice, Tensor], Tensor] | None = None  # if the operator removes too much
-
-    def clean(self) -> Iterator[tuple[slice, Tensor]]:
-        """This process's denoised rows."""
-        bounds = self.solution.bounds
-        for span, block in self.blocks:
-            if self.denoise:
-                clean = self.denoise(span, block)
-            else:
-                clean = self.condensed.apply(block, self.operator)
-            constant = torch.from_numpy(np.flatnonzero(~self.seen.varies[span])).to(block.device)
-            clean[constant] = block[constant]
-            yield span, clean.clamp_(*bounds) if bounds else clean
+from .solved import Long
 
 
 def solve(

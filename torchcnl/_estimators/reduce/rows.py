@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -14,9 +14,7 @@ from ..linalg import energy, squares
 from ..noise.stages.levels import FALSE_ALARM
 from ..processes import from_all
 from ..spectrum.result import CLEAR
-
-if TYPE_CHECKING:
-    from .long import Long
+from .solved import Long
 
 # What is read to test the rows under a clear gap, where only gross unevenness can matter.
 _SAMPLED_BLOCKS, _SAMPLED_ROWS, _LOUDEST_ROWS = 8, 256, 256
