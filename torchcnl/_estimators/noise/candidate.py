@@ -164,7 +164,8 @@ def _correction(left: Residual, rank: Array, variances: tuple[Array, Array]) -> 
         found /= np.maximum(total - taken, 1e-3 * total)
     bulk = np.arange(view.s.shape[-1]) >= rank[:, None]
     own = (view.s**2 * bulk).sum(-1) / np.maximum((view.length - rank) * bulk.sum(-1), 1)
-    return np.clip(found / np.maximum(own, 1e-300), 0.5, 2)
+    own = np.maximum(own, 1e-300)
+    return np.clip(found, own / 2, 2 * own) / own
 
 
 def _singular_values(left: Tensor, a: Array, right: Tensor) -> Array:

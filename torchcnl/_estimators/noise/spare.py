@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
+from scipy.constants import golden
 from scipy.special import fdtri, ndtri
 from torch import Tensor
 
@@ -138,7 +139,8 @@ def weigh(
     variance = sum(share * _variances(step) for share, step in zip(shares, steps, strict=True))
     # Gaussian noise of uneven rows makes a sharp histogram too.
     excused = not odd and steps[-1].rows is not None and np.ptp(steps[-1].rows) > 0
-    most = np.inf if excused else _most_noise(Y[:: math.ceil(len(Y) / ROWS)].real.numpy())
+    sample = (M[:: math.ceil(len(Y) / ROWS)].real.numpy() for M in (Y, problem.raw[0]))
+    most = np.inf if excused else _most_noise(*sample)
     allowed = np.minimum(problem.beta * most / np.maximum(variance, 1e-300), 1)
     spared = reported.spared or bool((shares[-1] * allowed).min() < 1 or trends[-1].any())
     reported = replace(flagged(reported, variance * allowed), spared=spared)
@@ -207,20 +209,31 @@ def _gaussian(Z: Array, weights: Array, slack: float = 0) -> tuple[Array, bool]:
     return (1 - np.clip(np.maximum(typical, single), 0, 1) ** 2) ** 2, bool(odd)
 
 
-def _most_noise(Y: Array) -> Array:
+def _most_noise(Y: Array, raw: Array) -> Array:
     """The largest variance that Gaussian noise can have in each column.
 
     Such noise blurs a histogram, and so damps its Fourier transform by ``exp(-variance w^2 / 2)``.
-    Values that were rounded say nothing of frequencies past their step, unless there are only two.
+    Values that were rounded say nothing of frequencies past their step.
     """
-    (n, count), std = Y.shape, np.maximum(Y.std(0), 1e-150)
-    Z = np.sort(Y - Y.mean(0), 0) / std
+    (n, count), std, step = Y.shape, np.maximum(Y.std(0), 1e-150), _rounding(raw)
+    # Equal values are spread over their step, or it would beat against the bins.
+    Z = np.sort(Y - Y.mean(0), 0) / std + step * (golden * np.arange(n)[:, None] % 1)
     bins = np.floor(Z * _BINS / _PERIOD).astype(int) % _BINS + _BINS * np.arange(count)
     histogram = np.bincount(bins.ravel(), minlength=_BINS * count).reshape(count, _BINS)
     size = np.abs(np.fft.rfft(histogram)[:, 1:]) / n
-    w, gaps = 2 * np.pi / _PERIOD * np.arange(1, size.shape[1] + 1), np.diff(Z, axis=0)
-    step = np.where(gaps > 1e-9, gaps, _PERIOD).min(0) * ((gaps > 1e-9).sum(0) > 1)
+    w = 2 * np.pi / _PERIOD * np.arange(1, size.shape[1] + 1)
     chance = np.sqrt(np.log(size.size / FALSE_ALARM) / n)
     least = np.clip(size - chance * (1 - size**2) / 2**0.5, 1e-9, 1)
     shown = (size > chance) & (w * step[:, None] <= np.pi)
     return np.where(shown, -2 * np.log(least) / w**2, np.inf).min(1) * std**2
+
+
+def _rounding(raw: Array) -> Array:
+    """The usual gap between the values that repeat in each column, in its standard deviations.
+    Two such values are yes and no, and no rounding."""
+    ordered, steps = np.sort(raw, 0), np.zeros(raw.shape[1])
+    repeats = ordered[1:] == ordered[:-1]
+    for j in np.flatnonzero(repeats.sum(0) > 2):
+        if len(gaps := np.diff(np.unique(ordered[1:, j][repeats[:, j]]))) > 1:
+            steps[j] = 1 / np.nanstd(raw[:, j] / np.median(gaps))
+    return steps

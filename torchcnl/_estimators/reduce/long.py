@@ -169,7 +169,8 @@ def _spared(found: Long, others: list[Long], template: Problem, group: Any) -> L
     def cleans(rows: Tensor) -> list[Tensor]:
         return [model.condensed.apply(rows, model.operator) / unit for model in models]
 
-    spared = spare.weigh(replace(template, Y=Y[None] / unit), steps[-1], steps, cleans(Y))
+    sample = replace(template, Y=Y[None] / unit, raw=Y[None])
+    spared = spare.weigh(sample, steps[-1], steps, cleans(Y))
     if not spared.solution.spared:
         return found
     start = sum(map(len, parts[: my_place(group)]))
