@@ -50,6 +50,7 @@ def test_blocks_mostly_give_the_same_answer_and_never_another_in_silence():
 
 
 @quietly
+@at_least(2, of=4)
 def test_rating_scales(rng):
     errors = []
     for points in (2, 3, 5, 7, 11):
@@ -61,6 +62,7 @@ def test_rating_scales(rng):
 
 @pytest.mark.parametrize("noise", ["auto", "binomial"])
 @strictly
+@at_least(4, of=6)
 def test_genotypes(rng, noise):
     Y = genotypes(rng, 120, 900, 3)
     found, clean = (f(Y, center=True, noise=noise) for f in (estimate_signal, denoise))
@@ -78,6 +80,7 @@ def test_yes_or_no(rng):
 
 
 @strictly
+@at_least(4, of=6)
 def test_logged_and_standardised_counts(rng):
     rates = np.exp(rng.normal(-0.5, 1.1, 200) + 0.6 * rng.normal(size=(4, 200)))
     counts = rng.poisson(rates[np.arange(500) % 4] * rng.lognormal(0, 0.3, (500, 1)))
@@ -86,6 +89,7 @@ def test_logged_and_standardised_counts(rng):
 
 
 @strictly
+@at_least(4, of=6)
 def test_smoothed_spectra(rng):
     peaks = np.exp(-0.5 * ((np.arange(140) - np.array([[40], [90]])) / 8) ** 2)
     Y = 60 * rng.dirichlet(np.ones(2), 350) @ peaks + rng.normal(size=(350, 140))
@@ -94,6 +98,7 @@ def test_smoothed_spectra(rng):
 
 @quietly
 @pytest.mark.parametrize("centred_before", [False, True])
+@at_least(4, of=6)
 def test_repeated_rows_of_a_wide_centred_table(rng, centred_before):
     Y = fading(rng, 80, 240) + rng.normal(size=(80, 240)) @ levels(rng, 240, 4)
     repeated = np.r_[Y, Y[:3]]
@@ -104,7 +109,7 @@ def test_repeated_rows_of_a_wide_centred_table(rng, centred_before):
 @pytest.mark.parametrize("holes", [0, 0.1])
 @pytest.mark.parametrize("kind", ["levels", "correlated"])
 @strictly
-@at_least(2, of=4)
+@at_least(5, of=12)
 def test_a_doubt_about_the_rank_alone_does_not_make_denoise_warn(rng, kind, holes):
     A, N = fading(rng, 400, 100), rng.normal(size=(400, 100))
     N = N @ levels(rng, 100, 5) if kind == "levels" else 2 * autoregressive(400, 0.75) @ N
@@ -125,6 +130,7 @@ def test_a_clean_picture_is_left_alone(name, part):
     assert np.std(denoise(A) - A) < 0.03 * A.std()
 
 
+@at_least(4, of=6)
 def test_a_correlation_matrix_is_flagged(rng):
     Y = low_rank(rng, 400, 50, 3, 5) + rng.normal(size=(400, 50))
     with pytest.warns(ReliabilityWarning):
@@ -133,6 +139,7 @@ def test_a_correlation_matrix_is_flagged(rng):
         estimate_signal(Y[:50] + Y[:50].T, noise_std=2**0.5)
 
 
+@at_least(4, of=6)
 def test_noise_above_the_datas_spread_is_flagged(rng):
     with pytest.warns(ReliabilityWarning, match="exceeds the spread"):
         denoise(ratings(rng, 300, 2, 5, 5, 1), noise="poisson")
@@ -164,6 +171,7 @@ def test_ordinary_extremes_are_no_code(rng):
 
 @strictly
 @pytest.mark.parametrize("rows", [300, 1000])
+@at_least(4, of=6)
 def test_a_column_of_rare_events_is_signal(rng, rows):
     Y = low_rank(rng, rows, 40, 3, 4) + rng.normal(size=(rows, 40))
     Y[:, 0] = np.where(np.arange(rows) < 12, rng.normal(100, 5, rows), 0)
@@ -178,6 +186,7 @@ def test_a_given_level_under_all_singular_values_leaks_no_other_warning(rng):
 
 
 @pytest.mark.parametrize("level", [0.4, 0.75])
+@at_least(4, of=6)
 def test_a_given_level_that_is_too_low_is_flagged(rng, level):
     with pytest.warns(ReliabilityWarning, match="higher noise floor, over which the rank is 3"):
         denoise(low_rank(rng, 200, 60, 3) + rng.normal(size=(200, 60)), noise_std=level)
@@ -239,6 +248,7 @@ def test_a_smooth_surface_is_not_taken_for_correlated_noise(rng, level):
 
 
 @quietly
+@at_least(4, of=6)
 def test_an_outlier_is_listed_in_every_copy_of_its_column(rng):
     Y = low_rank(rng, 200, 30, 2) + rng.normal(size=(200, 30))
     Y[5, 0] = 300

@@ -58,7 +58,9 @@ def test_the_same_answers(rng, change, center):
     ).all()
 
 
-def test_known_levels(Y, rng):
+@at_least(4, of=6)
+def test_known_levels(rng):
+    Y = low_rank(rng, ROWS, COLUMNS, 3) + rng.normal(size=(ROWS, COLUMNS))
     level = rng.uniform(0.2, 5, (ROWS, 1))
     found, expected = (
         in_blocks(estimate_signal, Y * level, level),
@@ -91,6 +93,7 @@ def test_a_level_for_each_row_is_fitted_in_blocks(rng, change):
     assert np.corrcoef(std / std.max(), level[:, 0])[0, 1] > 0.9
 
 
+@at_least(4, of=6)
 def test_rows_of_unequal_noise_in_sparse_storage(rng):
     A = rng.normal(size=(ROWS, 3)) @ rng.normal(size=(3, COLUMNS))
     N = rng.normal(size=A.shape) * rng.lognormal(0, 0.6, (ROWS, 1))

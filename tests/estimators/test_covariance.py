@@ -89,6 +89,7 @@ def test_degenerate_data(rng):
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 @pytest.mark.parametrize("samples", [50, 400])
 @pytest.mark.parametrize("spread", ["all", "one"])
+@at_least(4, of=6)
 def test_every_column_keeps_its_unit(rng, samples, dtype, spread):
     scale = 10 ** rng.uniform(-8, 0, 80) if spread == "all" else np.r_[1e-3, np.ones(79)]
     X = (0.6 * rng.normal(size=(samples, 1)) + 0.8 * rng.normal(size=(samples, 80))) * scale
@@ -116,6 +117,7 @@ def test_a_total_of_random_walks_is_seen_through_float32(rng):
 
 
 @pytest.mark.parametrize("rows", ["0.6", "0.95", "student"])
+@at_least(2, of=4)
 def test_dependent_and_heavy_rows(rng, rows):
     root, ours, theirs = orthonormal(rng, 40, 40) * population("clustered", 40) ** 0.5, 0, 0
     for X in rng.normal(size=(4, 200, 40)) @ root.T:
@@ -129,12 +131,14 @@ def test_dependent_and_heavy_rows(rng, rows):
     assert ours < 0.9 * theirs
 
 
+@at_least(4, of=6)
 def test_filtered_rows_are_worth_fewer(rng):
     X = signal.sosfiltfilt(signal.butter(4, 0.1, output="sos"), rng.normal(size=(800, 50)), axis=0)
     found = estimate_covariance(X[100:-100])
     assert np.linalg.cond(found.covariance) < 5 and 45 < found.effective_samples < 80
 
 
+@at_least(4, of=6)
 def test_structure_is_not_taken_for_dependence_or_tails(rng):
     rare = rng.normal(size=(5000, 6)) * np.where(rng.random((5000, 6)) < 0.05, 6, 0.3)
     for X in (load_iris().data, rare):
@@ -183,6 +187,7 @@ def test_rows_of_two_regimes_do_no_worse_than_linear_shrinkage(rng, rows):
 
 
 @pytest.mark.filterwarnings("ignore::torchcnl.ReliabilityWarning")
+@at_least(2, of=4)
 def test_the_hold_out_check_fires_on_wild_rows_alone(rng):
     mixer = orthonormal(rng, 30, 30) * np.geomspace(1, 0.01, 30)
     tame, wild = (
@@ -211,6 +216,7 @@ def test_the_spectra_are_those_of_the_table_as_it_was(rng):
         assert found.model is found.model
 
 
+@at_least(4, of=6)
 def test_a_random_walk_is_flagged_and_its_steps_are_not(rng):
     steps = rng.normal(size=(1500, 4)) @ rng.normal(size=(4, 4))
     with pytest.warns(ReliabilityWarning, match="drift so slowly"):

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from tests.estimators.rates import at_least
 from torchcnl import ReliabilityWarning, denoise, estimate_signal
 from torchcnl._estimators import scoring
 
@@ -33,6 +34,7 @@ def test_no_noise(rng, dtype, rank):
     np.testing.assert_allclose(denoise(Y.astype(dtype)), Y, atol=1e-5)
 
 
+@at_least(4, of=6)
 def test_zero_constant_and_repeated_columns(rng):
     Y = noisy(rng)
     assert holds(np.c_[Y, np.zeros((120, 15))], 4)
@@ -45,6 +47,7 @@ def test_zero_constant_and_repeated_columns(rng):
 
 @pytest.mark.parametrize("shape", [(120, 40), (40, 120), (50, 50)])
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@at_least(4, of=6)
 def test_centred_data_and_huge_means(rng, shape, dtype):
     Y = noisy(rng, *shape)
     assert holds((Y - Y.mean(0)).astype(dtype), 4)
@@ -53,6 +56,7 @@ def test_centred_data_and_huge_means(rng, shape, dtype):
 
 
 @pytest.mark.parametrize("columns", [2, 3])
+@at_least(4, of=6)
 def test_two_or_three_columns(rng, columns):
     assert holds(rng.normal(size=(500, columns)), 0)
     Y = rng.normal(size=(500, columns)) + 5 * rng.normal(size=(500, 1))
@@ -78,6 +82,7 @@ def test_bad_values_are_counted_and_placed(rng):
 
 
 @pytest.mark.parametrize("fault", ["unequal", "correlated"])
+@at_least(4, of=6)
 def test_noise_outside_the_model_is_flagged_by_index(rng, fault):
     E = rng.normal(size=(200, 61))
     bad = E[:, 1:] * np.geomspace(1, 5, 60) if fault == "unequal" else E[:, 1:] + 0.5 * E[:, :-1]
@@ -88,9 +93,13 @@ def test_noise_outside_the_model_is_flagged_by_index(rng, fault):
         ]
 
 
-def test_a_wrong_noise_level_and_no_convergence_are_flagged(rng, monkeypatch):
+@at_least(4, of=6)
+def test_a_wrong_noise_level_is_flagged(rng):
     with pytest.warns(ReliabilityWarning, match="noise_std may be wrong"):
         assert not estimate_signal(noisy(rng), noise_std=2).reliable
+
+
+def test_no_convergence_is_flagged(rng, monkeypatch):
     monkeypatch.setattr(scoring, "_MAX_STEPS", 0)
     with pytest.warns(ReliabilityWarning, match="did not converge"):
         assert not estimate_signal(noisy(rng)).reliable

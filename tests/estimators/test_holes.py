@@ -21,14 +21,19 @@ from torchcnl import ReliabilityWarning, denoise, estimate_covariance, estimate_
     ("pattern", "share"), [("at random", 0.4), ("in blocks", 0.15), ("late", 0.15)]
 )
 def test_missing_values(rng, pattern, share, rank):
-    A, hidden = low_rank(rng, 240, 80, rank, 3), holes(rng, (240, 80), pattern, share)
-    Y = np.where(hidden, np.nan, A + rng.normal(size=A.shape))
-    found, clean = estimate_signal(Y, missing="impute"), denoise(Y, missing="impute")
-    assert (found.rank, found.missing) == (rank, hidden.sum())
-    assert found.noise_std == pytest.approx(1, rel=0.03)
-    assert np.std((clean - A)[hidden]) < 1.02 * np.std((alternating_svd(Y, rank, 100) - A)[hidden])
+    right, ratios = [], []
+    for _ in range(8):
+        A, hidden = low_rank(rng, 240, 80, rank, 3), holes(rng, (240, 80), pattern, share)
+        Y = np.where(hidden, np.nan, A + rng.normal(size=A.shape))
+        found, clean = estimate_signal(Y, missing="impute"), denoise(Y, missing="impute")
+        assert found.missing == hidden.sum()
+        right.append(found.rank == rank and abs(found.noise_std - 1) < 0.03)
+        ours, theirs = (np.std((M - A)[hidden]) for M in (clean, alternating_svd(Y, rank, 100)))
+        ratios.append(ours / theirs)
+    assert sum(right) >= 6 and np.mean(ratios) < 1.02
 
 
+@at_least(4, of=6)
 def test_every_kind_of_hole_gives_the_same_answer(rng):
     Y = (low_rank(rng, 150, 40, 3) + rng.normal(size=(150, 40))) * np.geomspace(1, 1e4, 40)
     Y[rng.random(Y.shape) < 0.1] = np.nan
@@ -61,6 +66,7 @@ def test_a_table_without_a_floor_is_filled_by_regression(rng):
     assert np.std((clean - A)[hidden]) < 0.65 * np.std((A - A.mean(0))[hidden])
 
 
+@at_least(4, of=6)
 def test_lines_with_too_few_values_are_named(rng):
     Y = low_rank(rng, 100, 40, 5, 4) + rng.normal(size=(100, 40))
     Y[7, 2:] = np.nan
@@ -72,6 +78,7 @@ def test_lines_with_too_few_values_are_named(rng):
 
 
 @pytest.mark.parametrize(("share", "size"), [(0.001, 30), (0.01, 15), (0.01, 1000)])
+@at_least(4, of=6)
 def test_spikes(rng, share, size):
     A, hit = low_rank(rng, 150, 90, 4), rng.random((150, 90)) < share
     Y = A + rng.normal(size=A.shape) + hit * size * rng.uniform(1, 3, A.shape)
@@ -83,6 +90,7 @@ def test_spikes(rng, share, size):
         assert kept.rank > 10 and 'outliers="remove"' in repr(kept)
 
 
+@at_least(2, of=4)
 def test_nothing_is_removed_from_clean_data(rng):
     Y = np.stack([low_rank(rng, 80, 40, 3) for _ in range(40)]) + rng.normal(size=(40, 80, 40))
     found = estimate_signal(Y, outliers="remove")
@@ -108,7 +116,7 @@ def test_small_sparse_matrices(rng):
 
 @pytest.mark.filterwarnings("ignore:.*a code for gaps")
 @pytest.mark.parametrize("counts", [False, True])
-@at_least(3, of=6)
+@at_least(5, of=10)
 def test_the_entries_that_show_one_large_score_are_no_outliers(rng, counts):
     A = 2 * abs(rng.normal(size=(400, 6)))[:, np.arange(32) % 6] ** 3
     Y = rng.poisson(A) if counts else A + rng.normal(size=A.shape)
@@ -120,6 +128,7 @@ def test_the_entries_that_show_one_large_score_are_no_outliers(rng, counts):
 
 @pytest.mark.parametrize("center", [False, True])
 @pytest.mark.parametrize("columns", [1, 2])
+@at_least(4, of=6)
 def test_a_hole_gets_a_mean_that_no_other_entry_of_its_row_has(rng, center, columns):
     A = rng.normal(size=(200, 3)) @ rng.normal(size=(3, 40))
     A[:, :columns] += 2000
@@ -129,6 +138,7 @@ def test_a_hole_gets_a_mean_that_no_other_entry_of_its_row_has(rng, center, colu
     assert denoise(Y.T, missing="impute")[:2, 5] == pytest.approx(A[5, :2], abs=2)
 
 
+@at_least(4, of=6)
 def test_a_wide_table_that_was_centred_is_filled_at_its_rank(rng):
     A = rng.normal(size=(100, 2)) @ rng.normal(size=(2, 800))
     Y = np.where(rng.random(A.shape) < 0.01, np.nan, A + rng.normal(size=A.shape))

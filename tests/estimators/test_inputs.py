@@ -7,6 +7,7 @@ import scipy.sparse
 import torch
 
 import torchcnl
+from tests.estimators.rates import at_least
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
@@ -33,7 +34,9 @@ def test_types_of_counts(convert, Y):
     assert (found.rank, found.noise_std) == (expected.rank, pytest.approx(expected.noise_std))
 
 
-def test_masks_in_a_list(Y, rng):
+@at_least(4, of=6)
+def test_masks_in_a_list(rng):
+    Y = rng.normal(size=(120, 2)) @ rng.normal(size=(2, 20)) + rng.normal(size=(120, 20))
     holes = rng.random(Y.shape) < 0.05
     masked = np.ma.masked_array(np.where(holes, -9999, Y).astype("f4"), holes)
     for given in ([masked, masked], [list(masked)] * 2):

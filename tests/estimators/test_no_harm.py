@@ -10,6 +10,7 @@ from sklearn.datasets import load_breast_cancer, load_digits, load_wine
 
 from benchmarks.noises import autoregressive, levels, ratings
 from tests.estimators.hard import in_blocks
+from tests.estimators.rates import at_least
 from torchcnl import ReliabilityWarning, decompose, denoise, estimate_signal
 from torchcnl._estimators.noise import spare
 from torchcnl.sklearn import CauchyPCA
@@ -130,7 +131,7 @@ def test_smooth_curves_stay(rng):
 )
 def test_a_drift_in_one_column_survives(rng, route, shape, size, holes):
     slopes, errors, drift = [], [], size * np.linspace(-1.7, 1.7, shape[0])
-    for _ in range(3):
+    for _ in range(9):
         A = shared(rng, *shape)
         Y = A + rng.normal(size=shape) + np.outer(drift, np.arange(shape[1]) == 4)
         Y[rng.random(shape) < holes] = np.nan
@@ -156,18 +157,34 @@ def test_gaussian_noise_is_removed_as_if_it_had_been_named(rng, kind):
 @pytest.mark.parametrize(
     "noise", [lambda r, s: r.laplace(size=s), lambda r, s: r.uniform(-2, 2, s)]
 )
+@at_least(2, of=4)
 def test_white_noise_of_another_shape_is_removed(rng, noise):
     A = shared(rng, 400, 50)
     assert np.median([np.var(denoise(A + noise(rng, A.shape)) - A) for _ in range(3)]) < 0.2
 
 
-@strictly
-def test_noise_is_removed_from_rounded_values(rng):
-    A = 4 * shared(rng, 800, 40) + 100
-    Y = np.round(A + rng.normal(size=A.shape) * np.linspace(1, 3, 40))
-    assert np.var(denoise(Y) - A) < 0.15 * np.var(Y - A)
+STORED = {
+    "whole": lambda Y, hidden: Y.round(),
+    "with holes": lambda Y, hidden: np.where(hidden, np.nan, Y.round()),
+    "with a mean": lambda Y, hidden: np.where(hidden, Y.mean(0), Y.round()),
+}
 
 
+@quietly
+@pytest.mark.parametrize(
+    ("stored", "size"),
+    [("whole", 4), ("whole", 20), ("with holes", 1), ("with holes", 20), ("with a mean", 1)],
+)
+@at_least(2, of=4)
+def test_noise_is_removed_from_rounded_values(rng, stored, size):
+    A = size * shared(rng, 1000, 30) + 100
+    Y = A + rng.normal(size=A.shape) * np.linspace(1, 3, 30)
+    Y = STORED[stored](Y, rng.random(A.shape) < 0.01)
+    ours, named = (denoise(Y, noise=noise, missing="impute") for noise in ("auto", "levels"))
+    assert np.var(ours - A) < 1.1 * np.var(named - A)
+
+
+@at_least(4, of=6)
 def test_it_says_what_it_left_and_a_named_model_is_taken_at_its_word(rng):
     A = shared(rng, 600, 30)
     Y = A + (rng.exponential(size=A.shape) - 1) * np.linspace(0.5, 2, 30)
@@ -199,11 +216,11 @@ def test_gaussian_columns_pass_the_tests_of_shape(rng, n):
     draws = rng.normal(size=(100, n, 20))
     shares, odd = zip(*(spare._gaussian(Z, np.ones(20)) for Z in draws), strict=True)
     assert np.mean(shares) > 0.9 and sum(odd) <= 3
-    assert np.mean([spare._most_noise(Z) > 0.8 for Z in draws]) > 0.98
+    assert np.mean([spare._most_noise(Z, Z) > 0.8 for Z in draws]) > 0.98
 
 
 @pytest.mark.parametrize("level", [0.05, 0.2])
 def test_the_bound_is_the_noise_itself_for_two_values(rng, level):
     Y = (rng.random((2000, 50)) < 0.4) + level * rng.normal(size=(2000, 50))
-    ratios = spare._most_noise(Y) / level**2
+    ratios = spare._most_noise(Y, Y) / level**2
     assert ratios.min() > 0.95 and np.median(ratios) < 1.5

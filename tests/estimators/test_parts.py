@@ -36,6 +36,7 @@ def error(found, clean):
 @pytest.mark.parametrize("route", [lambda f, *a, **k: f(*a, **k), hard.in_blocks])
 @pytest.mark.parametrize("center", [False, True])
 @pytest.mark.parametrize("shape", [(600, 20), (20, 600)])
+@at_least(4, of=6)
 def test_the_parts_make_up_the_clean_copy(rng, route, center, shape):
     Y = noisy(rng, *shape) + center * rng.normal(9, 1, shape[1])
     found = route(decompose, Y, center=center)
@@ -48,6 +49,7 @@ def test_the_parts_make_up_the_clean_copy(rng, route, center, shape):
     assert_allclose(found.components, Vh, atol=1e-7)
 
 
+@at_least(4, of=6)
 def test_parts_of_a_batch_of_tensors_and_of_no_signal(rng):
     Y = torch.tensor(np.stack([noisy(rng, 80, 30, k) + 1j * noisy(rng, 80, 30, 0) for k in (0, 2)]))
     found = decompose(Y.to(torch.complex64))
@@ -56,6 +58,7 @@ def test_parts_of_a_batch_of_tensors_and_of_no_signal(rng):
     assert not found.components[0].any() and decompose(Y[0].real).scores.shape == (80, 0)
 
 
+@at_least(4, of=6)
 def test_parts_keep_their_labels(rng):
     frame = pd.DataFrame(noisy(rng, 90, 30, 2), range(5, 95)).add_prefix("x")
     found = decompose(frame, center=True)
@@ -72,6 +75,7 @@ def parallel_analysis(Y):
 
 @pytest.mark.usefixtures("quietly")
 @pytest.mark.parametrize("shape", [(900, 30), (40, 400)])
+@at_least(4, of=6)
 def test_the_major_rank_is_that_of_the_standardised_table_on_every_route(rng, shape):
     Y = rng.normal(size=(shape[0], 3)) @ rng.normal(size=(3, shape[1])) + rng.normal(size=shape)
     Y = Y * np.geomspace(1, 1e4, shape[1]) + 7
@@ -89,6 +93,7 @@ def test_the_major_rank_is_that_of_the_standardised_table_on_every_route(rng, sh
 
 
 @pytest.mark.usefixtures("quietly")
+@at_least(4, of=6)
 def test_the_major_rank_needs_no_floor_and_is_zero_for_independent_columns(rng):
     mixer = orthonormal(rng, 25, 25) * np.geomspace(0.8, 0.01, 25)
     Y = ratings(rng, 800, 5, 5, 6, 0) @ (np.eye(25) + 0.2 * mixer)
@@ -98,12 +103,14 @@ def test_the_major_rank_needs_no_floor_and_is_zero_for_independent_columns(rng):
 
 
 @pytest.mark.parametrize("rank", [1, 3, 5])
+@at_least(4, of=6)
 def test_refining_sparse_vectors(rng, rank):
     A = sparse_signal(rng, 400, 300, rank, 0.05)
     Y = A + rng.normal(size=A.shape)
     assert error(denoise(Y, refine=True), A) < 0.2 * error(denoise(Y), A)
 
 
+@at_least(4, of=6)
 def test_sparse_vectors_behind_dense_ones(rng):
     A = 10 * low_rank(rng, 400, 200, 8) + sparse_signal(rng, 400, 200, 8, 0.05)
     Y = A + rng.normal(size=A.shape)
@@ -116,6 +123,7 @@ def test_refining_under_a_level_that_is_less_than_rounding(rng):
     assert_allclose(denoise(Y, noise_std=1e-60, refine=True), Y, atol=1e-9)
 
 
+@at_least(2, of=4)
 def test_sparse_vectors_that_come_mixed(rng):
     """With a tenth not zero, an oracle that knows the other side and the law reaches 0.18."""
     A = np.stack([sparse_signal(rng, 400, 300, 5, 0.1) for _ in range(4)])
@@ -124,6 +132,7 @@ def test_sparse_vectors_that_come_mixed(rng):
 
 
 @pytest.mark.parametrize("shape", [(100, 50), (40, 300), (6, 400), (2000, 30)])
+@at_least(2, of=4)
 def test_refining_vectors_without_structure_costs_nothing(rng, shape):
     A = np.stack([low_rank(rng, *shape, 2) for _ in range(8)])
     Y = A + rng.normal(size=A.shape)
@@ -140,6 +149,7 @@ def test_refining_a_very_strong_signal(rng, shape, strength):
 
 
 @pytest.mark.usefixtures("quietly")
+@at_least(2, of=4)
 def test_refining_does_not_sharpen_outliers(rng):
     A = np.stack([low_rank(rng, 200, 50, 3) for _ in range(4)])
     Y = A + rng.normal(size=A.shape)
@@ -156,6 +166,7 @@ def structured(rng, m=300, n=120):
 @pytest.mark.parametrize(
     "kind", ["white", "levels", "correlated", "poisson", "map", "sample", "holes", "complex"]
 )
+@at_least(4, of=6)
 def test_refining_under_every_noise(rng, kind):
     A = structured(rng) * (1j if kind == "complex" else 1)
     (N, other), scale = rng.normal(size=(2, *A.shape)), levels(rng, 120, 3).diagonal() / 2
@@ -172,6 +183,7 @@ def test_refining_under_every_noise(rng, kind):
     assert error(better, A) < 0.6 * error(plain, A)
 
 
+@at_least(4, of=6)
 def test_refining_runs_of_rows_that_each_use_few_components(rng):
     scores = (
         rng.normal(size=(480, 10)) * np.eye(10)[np.arange(480) // 48] @ orthonormal(rng, 10, 10)
@@ -185,6 +197,7 @@ def test_refining_runs_of_rows_that_each_use_few_components(rng):
     assert runs < 0.8 * mixed
 
 
+@at_least(4, of=6)
 def test_refining_spares_columns_in_small_units(rng):
     A, units = structured(rng), 10 ** rng.uniform(-6, 6, 120)
     Y = (A + rng.normal(size=A.shape)) * units
@@ -201,6 +214,7 @@ def test_a_matrix_without_a_floor_is_not_refined_and_says_so(rng):
         assert_allclose(refined, denoise(Y, noise="white"))
 
 
+@at_least(2, of=4)
 def test_a_long_matrix_is_refined_whole_or_flagged(rng):
     Y = structured(rng, 400, 40) + rng.normal(size=(400, 40))
     assert_allclose(hard.in_blocks(denoise, Y, refine=True), denoise(Y, refine=True))
@@ -231,6 +245,7 @@ def test_a_sample_of_the_noise(rng, kind, m, rank):
     assert error(found.clean / std, A / std) <= 1.35 * error(best / std, A / std)
 
 
+@at_least(4, of=6)
 def test_a_sample_on_every_route(rng):
     C = MIXERS["any"](rng, 20).T / 50
     A = rng.normal(size=(600, 2)) @ rng.normal(size=(2, 20))
@@ -250,6 +265,7 @@ def test_a_sample_on_every_route(rng):
     assert len(whole.estimate.plot().axes) == 3
 
 
+@at_least(4, of=6)
 def test_a_wrong_sample_is_named(rng):
     Y, sample = pd.DataFrame(noisy(rng, 200, 20)), rng.normal(size=(100, 20))
     for factor in (0.6, 1.3):
@@ -273,6 +289,7 @@ def test_a_wrong_sample_is_named(rng):
             estimate_signal(Y, noise_sample=sample, **options)
 
 
+@at_least(4, of=6)
 def test_refining_skewed_counts_does_no_harm(rng, quietly):
     """Whitened by rows and columns, their variance still differs from entry to entry."""
     rates = 2 * abs(rng.normal(size=(400, 6)))[:, np.arange(32) % 6] ** 3

@@ -93,6 +93,7 @@ def test_zero_singular_values_ask_for_a_clear_floor():
     few, many = white(38, 0.0), white(20, 0.0)
     assert policy.is_possible(levels(3), few) and not policy.is_possible(levels(3), many)
     assert policy.is_possible(levels(3, convincing=True), many)
+    assert not policy.is_possible(levels(15, convincing=True, crowded=True), many)
     assert not policy.is_possible(levels(3, levels_off=False), few)
 
 

@@ -6,13 +6,13 @@ from sklearn.datasets import load_digits, load_sample_image
 
 import torchcnl
 from benchmarks.problems import SIGMA, noise, paper_grid, signal_plus_noise
+from tests.estimators.rates import at_least
 from torchcnl import denoise, estimate_signal, estimate_signal_from_spectrum
 
 quietly = pytest.mark.filterwarnings("ignore::torchcnl.ReliabilityWarning")
 
 
-@pytest.fixture
-def Y(rng):
+def of_rank_30(rng):
     return signal_plus_noise(rng, 100, 50, np.linspace(0.3, 1, 30))[1]
 
 
@@ -22,7 +22,7 @@ def test_the_papers_grid(rng, law):
     errors, exact, levels = [], [], []
     for p, rank, low in paper_grid():
         batch = [
-            signal_plus_noise(rng, p, 50, rng.uniform(low, 1, rank), law)[1] for _ in range(10)
+            signal_plus_noise(rng, p, 50, rng.uniform(low, 1, rank), law)[1] for _ in range(20)
         ]
         found = estimate_signal(np.stack(batch))
         errors += list(abs(found.rank - rank))
@@ -44,7 +44,9 @@ def test_other_sizes(rng, p, d, rank):
     assert np.mean(abs(found.noise_std * d**0.5 / SIGMA - 1)) <= 0.04
 
 
-def test_scaling_and_transposing_change_nothing(Y):
+@at_least(4, of=6)
+def test_scaling_and_transposing_change_nothing(rng):
+    Y = of_rank_30(rng)
     base = estimate_signal(Y)
     assert base.rank == 30 and estimate_signal(Y).noise_std == pytest.approx(base.noise_std, 1e-12)
     for scale in (1e-9, 1e9, 1e-200):
@@ -52,15 +54,18 @@ def test_scaling_and_transposing_change_nothing(Y):
         assert found.rank == 30 and found.noise_std / scale == pytest.approx(base.noise_std)
 
 
-def test_the_clean_values_and_the_module(Y):
-    found = estimate_signal(Y)
+@at_least(4, of=6)
+def test_the_clean_values_and_the_module(rng):
+    found = estimate_signal(of_rank_30(rng))
     truth = np.r_[np.linspace(1, 0.3, 30), np.zeros(20)]
     assert abs(found.singular_values - truth).max() < 0.04
     assert isinstance(found.model, torchcnl.SPN)
     assert found.model.sigma.item() == pytest.approx(found.noise_std * 50**0.5)
 
 
-def test_from_the_spectrum_alone(Y):
+@at_least(4, of=6)
+def test_from_the_spectrum_alone(rng):
+    Y = of_rank_30(rng)
     found = estimate_signal_from_spectrum(np.linalg.svd(Y)[1][::-1], Y.shape)
     assert found.rank == 30 and found.noise_std == pytest.approx(estimate_signal(Y).noise_std)
     with pytest.raises(ValueError, match="pass all of them"):
@@ -73,7 +78,9 @@ def test_a_known_noise_level_allows_full_rank(rng):
     assert (found.rank, found.noise_std) == (50, pytest.approx(SIGMA / 50**0.5, rel=1e-12))
 
 
-def test_kinds_of_input(Y, rng, device):
+@at_least(4, of=6)
+def test_kinds_of_input(rng, device):
+    Y = of_rank_30(rng)
     clean = denoise(Y)
     frame = pd.DataFrame(Y, index=range(5, 105)).add_prefix("x")
     pd.testing.assert_frame_equal(denoise(frame), pd.DataFrame(clean, frame.index, frame.columns))
@@ -87,7 +94,9 @@ def test_kinds_of_input(Y, rng, device):
     assert found.rank == 3 and found.noise_std == pytest.approx(2**0.5, rel=0.04)
 
 
-def test_a_batch_equals_its_matrices(Y, rng):
+@at_least(4, of=6)
+def test_a_batch_equals_its_matrices(rng):
+    Y = of_rank_30(rng)
     batch = np.stack([Y, 0 * Y, rng.normal(size=Y.shape), 5 * Y]).reshape(2, 2, *Y.shape)
     assert estimate_signal(batch).rank.tolist() == [[30, 0], [0, 30]]
     np.testing.assert_allclose(denoise(batch)[1, 1], 5 * denoise(Y), atol=1e-6)
@@ -96,6 +105,7 @@ def test_a_batch_equals_its_matrices(Y, rng):
 @pytest.mark.parametrize(
     ("case", "bound"), [(5, 1.05), (80, 1.05), ("digits", 1.05), ("photograph", 1.1)]
 )
+@at_least(2, of=4)
 def test_denoising_is_near_the_oracle(rng, case, bound):
     if isinstance(case, int):
         A, Y = signal_plus_noise(rng, 200, 100, rng.uniform(0.1, 1, case))

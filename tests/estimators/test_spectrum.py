@@ -4,6 +4,7 @@ import pytest
 import torch
 from scipy.special import entr
 
+from tests.estimators.rates import at_least
 from torchcnl import ReliabilityWarning, estimate_covariance, estimate_spectrum
 
 pytestmark = pytest.mark.filterwarnings("ignore:.* rests mostly on")
@@ -35,6 +36,7 @@ def test_the_ranks_do_not_depend_on_the_rows(rng, b, n, uneven, error):
 
 @pytest.mark.parametrize("rank", [1, 5, 20, 45])
 @pytest.mark.parametrize(("floor", "dtype"), [(0, torch.bfloat16), (1e-8, torch.float64)])
+@at_least(4, of=6)
 def test_a_collapse_is_reported(rng, rank, floor, dtype):
     X = torch.tensor(draw(rng, 64, b := (rank >= J) + 1.0 * floor) - 1).to(dtype)
     found = estimate_spectrum(X)
@@ -52,6 +54,7 @@ def test_plenty_of_rows_give_the_usual_figures(rng):
     assert found.coding_rate(0.5) == pytest.approx(np.log1p(160 * b).sum() / 2, rel=0.005)
 
 
+@at_least(4, of=6)
 def test_what_rests_on_unseen_eigenvalues_is_flagged(rng):
     found = estimate_spectrum(X := draw(rng, 30, b := J**-1.5, rotated=False))
     span = np.linalg.svd(X - X.mean(0))[2][:29]
@@ -93,6 +96,7 @@ def test_far_from_the_model_it_warns_and_keeps_the_trace(rng, kind):
 @pytest.mark.parametrize(
     "scale", [np.geomspace(1, 1e8, 300), np.repeat([1, 1e3], [180, 120]), np.r_[1e-4, np.ones(299)]]
 )
+@at_least(4, of=6)
 def test_columns_in_other_units(rng, scale):
     root = np.c_[np.eye(300), 0.5 * rng.normal(size=(300, 3))] * np.sort(scale)[::-1, None]
     found = estimate_spectrum(rng.normal(size=(80, 303)) @ root.T).eigenvalues

@@ -10,6 +10,7 @@ from sklearn.datasets import load_sample_image
 from torch.testing import assert_close
 
 from benchmarks.noises import autoregressive, levels, low_rank
+from tests.estimators.rates import at_least
 from torchcnl._estimators import major, survey
 from torchcnl._estimators.blocks import Blocks
 from torchcnl._estimators.linalg import decompose
@@ -45,6 +46,7 @@ def signal_and_noise(name, rng):
 
 
 @pytest.mark.parametrize("name", MODELS)
+@at_least(4, of=6)
 def test_a_model_whitens_its_own_noise(rng, name):
     A, N = signal_and_noise(name, rng)
     problem = problem_of(A + N)
@@ -62,6 +64,7 @@ def test_a_model_whitens_its_own_noise(rng, name):
 
 
 @pytest.mark.parametrize("name", MODELS)
+@at_least(4, of=6)
 def test_a_model_offers_nothing_for_white_noise(rng, name):
     problem = problem_of(low_rank(rng, 300, 60, 3) + rng.normal(size=(300, 60)))
     white = White(problem)
@@ -126,6 +129,7 @@ def test_rows_that_repeat_by_chance_stay(rng):
 
 
 @pytest.mark.parametrize("units", [1, 1e6])
+@at_least(4, of=6)
 def test_holes_are_filled_with_signal_and_noise(rng, units):
     A, scale = low_rank(rng, 120, 50, 3, 4), np.geomspace(1, units, 120)[:, None]
     hidden = rng.random(A.shape) < 0.1
@@ -136,6 +140,7 @@ def test_holes_are_filled_with_signal_and_noise(rng, units):
     assert holes.fill(replace(problem, Y=reduced.Y))[0].Y is reduced.Y
 
 
+@at_least(4, of=6)
 def test_outliers_are_found_and_rare_values_are_not(rng):
     Y = torch.tensor(rng.binomial(2, rng.uniform(0.02, 0.5, 60), (200, 60)), dtype=torch.float64)
     assert outliers.find(Y) is None

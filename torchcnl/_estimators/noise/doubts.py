@@ -37,7 +37,8 @@ def of_choice(
     """For a single matrix."""
     Y = problem.raw[0]
     events = float((Y[:_SAMPLED].real.nanmedian(0).values != Y).sum(0).median())
-    rare = ours.rank > 1 and events < min(_FEWEST_EVENTS, len(Y) / 10)
+    few = events < _FEWEST_EVENTS or (ours.noise_std > 0 and 2 * ours.rank > ours.size)
+    rare = ours.rank > 1 and 10 * events < len(Y) and few
     smooth = problem.model == "auto" and policy.is_all_smooth(ours)
     return [
         of_rivals(ours, tried),

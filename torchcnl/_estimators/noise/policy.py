@@ -35,7 +35,8 @@ def is_possible(found: Evidence, white: Evidence) -> bool:
     """A rank-deficient matrix is taken to have no noise, unless a model finds a floor. The more
     singular values are zero, the clearer that floor must be."""
     few = white.size - white.rank <= RELATIONS * white.size
-    return white.noise_std > 0 or (found.has_floor if few else found.passes and found.convincing)
+    gap = found.convincing and (4 * found.rank <= found.size or not (found.near or found.crowded))
+    return white.noise_std > 0 or (found.has_floor if few else found.passes and gap)
 
 
 def is_worth_trying(kind: str, tried: Sequence[Evidence]) -> bool:
