@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 from sklearn.datasets import load_breast_cancer, load_digits, load_wine
 
 from benchmarks.noises import autoregressive, levels, ratings
+from benchmarks.problems import sparse_signal
 from tests.estimators.hard import in_blocks
 from tests.estimators.rates import at_least
 from torchcnl import ReliabilityWarning, decompose, denoise, estimate_signal
@@ -86,6 +87,12 @@ def test_yes_or_no_variables_stay_whatever_the_options_and_the_layout(rng, optio
     for A in tables:
         A[:, :3] = A[:, :3] > 0
     assert np.median([harm(rng, A.T if turned else A, 0.05, **options) for A in tables]) < 0.4
+
+
+@quietly
+def test_a_component_of_a_few_entries_is_no_noisy_row(rng):
+    A = np.stack([sparse_signal(rng, 300, 200, 5, 0.02) for _ in range(20)])
+    assert np.mean(estimate_signal(A + rng.normal(size=A.shape)).rank == 5) >= 0.8
 
 
 @quietly

@@ -14,7 +14,7 @@ import numpy as np
 from ..._checks import Array
 from ..._noise.evidence import posterior, variance_at
 from ..._noise.law import count_above_edge, edge
-from ..linalg import energy
+from ..linalg import energy, squares
 from ..spectrum.fitting import unbias
 from ..spectrum.result import CLEAR
 from . import refit
@@ -33,6 +33,7 @@ _HIGH = 0.6  # a rank over this share of d comes more often from a rough map tha
 _LONG = 48  # rows a column, from which the bulk is narrower than the map's first errors
 _RUNAWAY = 14.0  # in log variance: the first estimate is never off by a factor of 1,000
 _ISOLATED = 2.5  # a level over all others', at which it alone looks like a component
+_SPIKY = 4.0  # a kurtosis over the others', at which a quarter of the entries hold the energy
 # Changes of the map that count as converged, in standard errors of one level.
 _SETTLED, _NEARLY_SETTLED = 0.5, 2.0
 
@@ -86,11 +87,11 @@ def fit(task: Task, start: Whitening | None = None) -> Candidate | None:
 
 def _without_signal(task: Task, view: View, rank: Array, variance: Array) -> View:
     """Lowers the level of a row or column whose size is more likely signal: a mean that no other
-    shares or, if the signal has no gap, a single one that is far louder than all others."""
+    shares, a few large entries or, if the signal has no gap, one far louder than all others."""
     k, (batch, d) = rank[0], view.s.shape
     clean = unbias(view.s / variance[:, None] ** 0.5, view.length, np.ones(batch), rank)[0, k - 1]
     fades = batch == 1 and k and clean < CLEAR * ((view.length - k) * (d - k)) ** 0.25
-    whitening = view.whitening
+    whitening, power = view.whitening, squares(view.residual(rank).R[0])
     for axis, (own, other) in enumerate(zip(view.whitening, view.whitening[::-1], strict=True)):
         Y = task.problem.Y if axis else task.problem.Y.mT
         Y, ones = (other.whiten(M)[..., other.kept, :] for M in (Y, Y.new_ones(Y.shape[1], 1)))
@@ -103,6 +104,10 @@ def _without_signal(task: Task, view: View, rank: Array, variance: Array) -> Vie
         mistaken = (spread > 0) & (2 * spread < np.minimum(2 * mean, 1))
         lower = std * np.where(mistaken, spread, 1) ** 0.5
         lower = np.minimum(lower, second) if fades and top > _ISOLATED * second else lower
+        if batch == 1 and not (view.extra_rows or own.correlation):
+            kurtosis = (power.square().mean(1 - axis) / power.mean(1 - axis).square()).numpy()
+            spiky = kurtosis > _SPIKY * np.median(kurtosis)
+            lower = np.where(spiky, np.minimum(lower, np.median(std)), lower)
         if (lower < std).any():
             side = own._replace(levels=Levels(lower))
             whitening = whitening._replace(**{whitening._fields[axis]: side})
