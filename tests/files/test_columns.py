@@ -157,7 +157,8 @@ def test_what_a_sparse_file_will_need(tmp_path, monkeypatch, capsys):
 
 
 def test_totals_ranges_and_lists(frame, tmp_path):
-    path, values = tmp_path / "a.parquet", frame.to_numpy()
+    path, values = tmp_path / "a.parquet", frame.to_numpy().copy()
+    values[-1] = values[:-1].sum(0)
     table = pd.DataFrame(
         {"name": ["x"] * 39 + ["Total"], "v": list(values)}, pd.RangeIndex(9, 89, 2)
     )
@@ -165,14 +166,3 @@ def test_totals_ranges_and_lists(frame, tmp_path):
     found = read(path, Options())
     np.testing.assert_array_equal(found.values, values[:39])
     assert found.labels[0][:2] == ["9", "11"] and found.column_names()[5] == "v[5]"
-
-
-@pytest.mark.parametrize("name", ["a.csv", "a.parquet"])
-@pytest.mark.parametrize(
-    "grades", [["Good"] * 20 + ["Average"] * 19, ["Average", "Good"] * 19 + ["Average"]]
-)
-def test_a_label_that_repeats_is_no_summary(name, grades, frame, tmp_path):
-    table = frame.reset_index(drop=True).assign(grade=[*grades, "Total"])
-    getattr(table, f"to_{name[2:]}")(tmp_path / name, index=False)
-    found = read(tmp_path / name, Options())
-    assert list(found.labels.values()) == [grades] and len(found.values) == 39

@@ -66,7 +66,8 @@ SAME = {
     "dotted dates": text(";", german, label="{:02}.03.2024".format),
     "years": text(label=lambda i: str(1990 + 5 * i), corner="Jahr"),
     "labels": text(label='"Smith, J {}"'.format),
-    "totals": text(label="s{}".format) + "Total,1,2,3,4\n",
+    "totals": text(label="s{}".format)
+    + "Total,{:.2f},,{:.0f},{:.5g}\n".format(*VALUES.sum(0)[[0, 2, 3]]),
 }
 
 

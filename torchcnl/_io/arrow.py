@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from .._optional import require
-from . import cells, layout, table
+from . import cells, layout, table, totals
 from .sheets import as_cell
 from .source import Matrix, Options, names_of, naturally
 
@@ -107,30 +107,15 @@ def _filled(columns: list[Any]) -> Any:
     return np.flatnonzero(filled)
 
 
-def _summary_word(columns: list[Any], row: int) -> str | None:
-    """A word that an earlier row has too, such as the grade "Average", names a kind of row."""
-    for column in columns:
-        if (
-            table.SUMMARY.fullmatch(word := str(column[row]))
-            and word not in column[:row].to_pylist()
-        ):
-            return word
-    return None
-
-
 def read(path: Path, options: Options) -> Matrix:
     if options.skip_rows:
         raise ValueError("--skip-rows is for text and sheets")
-    arrow, notes = require("pyarrow", "reading Parquet or Feather"), []
+    arrow = require("pyarrow", "reading Parquet or Feather")
     columns, header, index = _columns(_load(path, options), arrow)
     if len(rows := _filled(columns)) < len(columns[0]):
         columns = [column.take(rows) for column in columns]
     length, width = len(rows), len(columns)
     options.admit(8 * length * width, "the table")
-    while length > 1 and (word := _summary_word(columns, length - 1)):
-        notes.append(f"Skipped row {rows[length - 1] + 1} under the table ({word!r}).")
-        length -= 1
-    columns = [column[:length] for column in columns]
 
     def as_cells(column: Any) -> list[cells.Cell]:
         return list(map(as_cell, column.to_pylist()))
@@ -153,15 +138,17 @@ def read(path: Path, options: Options) -> Matrix:
         if why == "empty" and np.isfinite(numbers(columns[j])).any():
             del found.aside[j]  # it starts late, and is reported as missing
 
-    values = np.empty((length, width - len(found.aside)))
+    labels = {j: list(map(cells.text, as_cells(columns[j]))) for j in found.aside}
+    values, faults = np.empty((length, width - len(found.aside))), dict[int, ValueError]()
     for place, j in enumerate(j for j in range(width) if j not in found.aside):
         values[:, place] = numbers(columns[j])
         for i in np.flatnonzero(~np.isfinite(values[:, place])).tolist():
             cell = as_cell(columns[j][i].as_py())
             if not (options.missing == "impute" and table.is_hole(cell)):
-                raise table.bad_cell(rows[i] + 1, found, j, cell, first=False)
-    labels = {j: list(map(cells.text, as_cells(columns[j]))) for j in found.aside}
-    return table.assemble(values, found, labels, notes)
+                faults.setdefault(i, table.bad_cell(rows[i] + 1, found, j, cell, first=False))
+                if not totals.is_named_so(column[i] for column in labels.values()):
+                    raise faults[i]
+    return totals.set_aside(table.assemble(values, found, labels, []), rows + 1, faults)
 
 
 def write(path: Path, matrix: Matrix) -> None:

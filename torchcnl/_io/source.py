@@ -9,7 +9,7 @@ import math
 import re
 import zipfile
 from collections.abc import Callable, Collection, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -92,7 +92,8 @@ class Matrix:
     """Numbers, and what stood around them.
 
     `header` has the header's rows over all columns. `labels` has the cells of each column that
-    was set aside, by its position among all columns.
+    was set aside, by its position among all columns. If rows were set aside, `whole` has the table
+    with them, and the places of the other rows in it.
     """
 
     values: Any
@@ -100,6 +101,15 @@ class Matrix:
     labels: dict[int, list[str]] = field(default_factory=dict)
     set_aside: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
+    whole: tuple[Matrix, Any] | None = None
+
+    def with_all_rows(self) -> Matrix:
+        if self.whole is None:
+            return self
+        table, places = self.whole
+        values = table.values.copy()
+        values[places] = self.values
+        return replace(table, values=values)
 
     def column_names(self) -> list[str] | None:
         """Those of the numeric columns."""

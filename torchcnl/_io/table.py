@@ -4,12 +4,11 @@ from __future__ import annotations
 
 import array
 import itertools
-import re
 from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from . import cells, layout
+from . import cells, layout, totals
 from .cells import Cell, Row
 from .header import filled
 from .layout import Layout
@@ -18,7 +17,6 @@ from .source import Matrix, Options
 # The layout is read off the top of the table: at least the first number of rows, and at most the
 # second, or the third number of cells.
 FEWEST_ROWS, HEAD_ROWS, HEAD_CELLS = 30, 1000, 100_000
-SUMMARY = re.compile(r"(grand )?totals?|sum|mean|average", re.IGNORECASE)
 
 
 def read(rows: Iterable[Row], options: Options, notes: list[str], delimiter: str | None) -> Matrix:
@@ -41,7 +39,7 @@ def read(rows: Iterable[Row], options: Options, notes: list[str], delimiter: str
     body = _body(itertools.chain(head[found.first :], rows), found, decimal, notes)
 
     columns = [j for j in range(found.width) if j not in found.aside]
-    values = array.array("d")
+    values, numbers, faults = array.array("d"), array.array("q"), {}
     labels: dict[int, list[str]] = {j: [] for j in found.aside}
     empty = [j for j, why in found.aside.items() if why == "empty"]
     for number, row in body:
@@ -53,17 +51,22 @@ def read(rows: Iterable[Row], options: Options, notes: list[str], delimiter: str
             ]
         if None in parsed:
             j = columns[parsed.index(None)]
-            raise bad_cell(number, found, j, row[j], first=not values)
+            faults[len(numbers)] = bad_cell(number, found, j, row[j], first=not values)
+            if not totals.is_named_so(cells.text(row[j]) for j in labels):
+                raise faults[len(numbers)]
+            parsed = [np.nan if v is None else v for v in parsed]
         for j in empty:
             if cells.number(row[j], decimal) is not None:
                 raise bad_cell(head[found.first][0], found, j, "", first=False)
         values.extend(parsed)  # type: ignore[arg-type]
+        numbers.append(number)
         options.admit(8 * len(values), "the table")
         for j, column in labels.items():
             column.append(cells.text(row[j]))
     if not values:
         raise ValueError("the table has no rows of numbers")
-    return assemble(np.frombuffer(values).reshape(-1, len(columns)), found, labels, notes)
+    matrix = assemble(np.frombuffer(values).reshape(-1, len(columns)), found, labels, notes)
+    return totals.set_aside(matrix, numbers, faults)
 
 
 def is_hole(cell: Cell) -> bool:
@@ -78,7 +81,7 @@ def _body(rows: Iterable[Row], found: Layout, decimal: str, notes: list[str]) ->
     """The rows of data, without comments, repeats of the header, and what follows the table."""
     held: list[Row] = []  # doubtful rows, which are footnotes if only more of their kind follow
     texts = [j for j, why in found.aside.items() if why != "empty"]
-    several, used = found.width - len(found.aside) > 1, set[tuple[int, str]]()
+    several = found.width - len(found.aside) > 1
     for number, row in rows:
         start = cells.text(row[0])
         if len(row) > found.width and not filled(row[found.width :]):
@@ -90,13 +93,11 @@ def _body(rows: Iterable[Row], found: Layout, decimal: str, notes: list[str]) ->
         remark = several and not any(map(cells.text, row[1:])) and cells.is_word(start, decimal)
         # A label with nothing beside it is a row of missing values, unless it is a sentence.
         remark = remark and (0 not in texts or len(row) < found.width or " " in start)
-        labels = ((j, cells.text(row[j])) for j in texts if j < len(row))
-        words = {label for label in labels if SUMMARY.fullmatch(label[1])}
-        # A word that an earlier row has too, such as the grade "Average", names a kind of row.
-        is_new, used = not words <= used, used | words
-        if remark or is_new:
+        if remark:
             held.append((number, row))
             continue
+        if len(row) < found.width and 0 in texts and totals.is_named_so([start]):
+            row = row + [""] * (found.width - len(row))
         for place, data in (*held, (number, row)):
             if len(data) != found.width:
                 raise ValueError(

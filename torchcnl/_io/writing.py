@@ -70,6 +70,7 @@ def atomic(path: Path, force: bool) -> Iterator[Path]:
 
 def write(path: Path, matrix: Matrix, name: str, force: bool) -> None:
     """`name` is that of the array or the sheet, in formats that have one."""
+    matrix = matrix.with_all_rows()
     suffix, values = format_of(path), np.ascontiguousarray(matrix.values)
     if np.iscomplexobj(values) and suffix in _TABLES:
         raise ValueError(f"{path}: a table cannot hold complex numbers; write .npy instead")
@@ -101,6 +102,8 @@ def _rows(matrix: Matrix) -> Iterator[list[Any]]:
     labels = sorted(matrix.labels.items())
     for i, values in enumerate(matrix.values):
         row = values.tolist()
+        for j in np.flatnonzero(np.isnan(values)):  # the blank cells of a row of totals
+            row[j] = ""
         for position, column in labels:
             row.insert(position, column[i])
         yield row
