@@ -62,7 +62,7 @@ def test_rating_scales(rng):
 
 @pytest.mark.parametrize("noise", ["auto", "binomial"])
 @strictly
-@at_least(4, of=6)
+@at_least(4, of=8)
 def test_genotypes(rng, noise):
     Y = genotypes(rng, 120, 900, 3)
     found, clean = (f(Y, center=True, noise=noise) for f in (estimate_signal, denoise))

@@ -53,8 +53,13 @@ def test_the_own_signal_of_every_column_stays(rng, own, route):
 
 @quietly
 @pytest.mark.parametrize("shape", [(500, 30), (120, 200)])
-def test_unrelated_yes_or_no_columns_stay_although_they_pass_for_white_noise(rng, shape):
-    tables = [standard(1.0 * (rng.random(shape) < 0.3)) for _ in range(5)]
+@pytest.mark.parametrize(("rate", "factors"), [(0.3, 0), (0.22, 1)])  # the kurtosis is 3 at 0.21
+def test_unrelated_yes_or_no_columns_stay_although_they_pass_for_white_noise(
+    rng, shape, rate, factors
+):
+    tables = [
+        standard(1.0 * (rng.random(shape) < rate)) + factors * shared(rng, *shape) for _ in range(5)
+    ]
     assert np.median([harm(rng, A, 0.1) for A in tables]) < 1.5
 
 
@@ -87,6 +92,15 @@ def test_yes_or_no_variables_stay_whatever_the_options_and_the_layout(rng, optio
     for A in tables:
         A[:, :3] = A[:, :3] > 0
     assert np.median([harm(rng, A.T if turned else A, 0.05, **options) for A in tables]) < 0.4
+
+
+@quietly
+@pytest.mark.parametrize("rows", [500, 5000])
+@at_least(4, of=6)
+def test_a_column_that_counts_the_rows_stays(rng, rows):
+    A = np.c_[shared(rng, rows, 24), np.arange(rows)]
+    errors = np.var(denoise(A + rng.normal(size=A.shape) * (np.arange(25) < 24)) - A, 0)
+    assert errors[-1] < 0.01 and errors[:-1].mean() < 0.2
 
 
 @quietly
@@ -172,6 +186,7 @@ def test_white_noise_of_another_shape_is_removed(rng, noise):
 
 STORED = {
     "whole": lambda Y, hidden: Y.round(),
+    "some with a decimal": lambda Y, hidden: np.r_[Y[:200].round(1), Y[200:].round()],
     "with holes": lambda Y, hidden: np.where(hidden, np.nan, Y.round()),
     "with a mean": lambda Y, hidden: np.where(hidden, Y.mean(0), Y.round()),
 }
@@ -180,7 +195,7 @@ STORED = {
 @quietly
 @pytest.mark.parametrize(
     ("stored", "size"),
-    [("whole", 4), ("whole", 20), ("with holes", 1), ("with holes", 20), ("with a mean", 1)],
+    [("whole", 4), ("whole", 20), ("with holes", 20), *((name, 1) for name in list(STORED)[1:])],
 )
 @at_least(2, of=4)
 def test_noise_is_removed_from_rounded_values(rng, stored, size):

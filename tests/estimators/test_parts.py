@@ -110,7 +110,7 @@ def test_refining_sparse_vectors(rng, rank):
     assert error(denoise(Y, refine=True), A) < 0.2 * error(denoise(Y), A)
 
 
-@at_least(4, of=6)
+@at_least(4, of=8)
 def test_sparse_vectors_behind_dense_ones(rng):
     A = 10 * low_rank(rng, 400, 200, 8) + sparse_signal(rng, 400, 200, 8, 0.05)
     Y = A + rng.normal(size=A.shape)

@@ -20,7 +20,7 @@ from . import residuals
 from .evidence import Evidence
 from .subspace import is_convincing
 from .view import Residual, View
-from .whitening import Lost, of_levels
+from .whitening import Lost, Whitening, of_levels
 
 # The noise floor of counts over the level that their model predicts. Outside this range, which
 # allows for sparse and for overdispersed counts, the model is no guide.
@@ -115,7 +115,9 @@ class Candidate:
             if _PLAUSIBLE[0] < floor < _PLAUSIBLE[1]:
                 fit = replace(fit, flag=flags.POOR_FIT)
         bulk, means = fit.s[fit.rank :], max(Y.sum(k).norm() ** 2 / Y.shape[k] for k in (0, 1))
-        excess = residuals.bulk_excess(bulk, fit.p - fit.rank, beta) if self.fitted else 0
+        excess = (
+            residuals.bulk_excess(bulk, fit.p - fit.rank, beta) if self.fitted and len(bulk) else 0
+        )
         smoothness = tuple(side.smoothness for side in self.view.whitening)
         evidence = Evidence.of(
             fit,
@@ -131,6 +133,13 @@ class Candidate:
             smoothness=smoothness[::-1] if problem.turned else smoothness,
         )
         return replace(solution, fit=fit, evidence=evidence)
+
+
+def whitening_of(solution: Solution, shape: tuple[int, ...]) -> Whitening:
+    pairs = zip((solution.rows, solution.columns), shape, strict=True)
+    if solution.whitening or (solution.rows is None and solution.columns is None):
+        return solution.whitening or Whitening()
+    return of_levels(*(np.ones(n) if v is None else np.maximum(v, 1e-150) for v, n in pairs))
 
 
 def _shrunk(view: View, fits: list[SpectrumFit], denoise: bool) -> tuple[Array, Tensor | None]:

@@ -22,10 +22,11 @@ from ..linalg import energy, squares
 from ..problem import Answer, Problem, Solution
 from ..reduce.steps import Undo, unchanged
 from . import policy
+from .candidate import whitening_of
 from .evidence import STRONG
 from .stages.correlation import cosines, from_cosines
 from .stages.levels import FALSE_ALARM
-from .whitening import Side, whitening_of
+from .whitening import Side
 
 ROWS, _FEWEST_ROWS = 2048, 16  # show a column's distribution well; show anything of it
 _FEWEST_TO_FIT = 64  # rows, under which a typical real column passes for Gaussian
@@ -62,13 +63,21 @@ def is_of_counts(found: Solution, whole_numbers: bool) -> bool:
 
 
 def is_due(problem: Problem, clean: Tensor) -> Array:
-    """For a batch under white noise, a quick look: whether what was removed is far from Gaussian in
-    kurtosis, or slopes in some column."""
-    Y, step = problem.Y, max(problem.Y[0].numel() // _GLANCE, 1)
-    power = (Y[:, ::step] - clean[:, ::step]).real.square().flatten(1)
-    variance, limit = power.mean(1), -ndtri(FALSE_ALARM / 2 / Y.shape[2 - problem.turned])
-    excess = (power.square().mean(1) / variance**2 - 3).abs()
-    odd = excess > max(1, limit * (24 / power.shape[1]) ** 0.5)  # uniform noise has -1.2
+    """For matrices under white noise, a quick look: whether what was removed is far from Gaussian
+    in kurtosis or in its columns' skewness, or slopes in some column."""
+    Y, (_, p, d) = problem.Y, problem.Y.shape
+    step = max(min(p * d // _GLANCE, p // _FEWEST_ROWS), 1)
+    Z = (Y[:, ::step] - clean[:, ::step]).real
+    variance, limit = (
+        Z.square().mean((1, 2)),
+        -ndtri(FALSE_ALARM / 2 / (p if problem.turned else d)),
+    )
+    Z, n = Z / variance.sqrt()[:, None, None], Z.shape[1]
+    power = Z * Z
+    excess = (power.square().mean((1, 2)) - 3).abs()
+    odd = excess > max(1, limit * (24 / n / d) ** 0.5)  # uniform noise has -1.2
+    skew = (Z * (power - 3)).sum(1).square().mean(1) / (6 * n)  # 1 on average, if Gaussian
+    odd |= skew - 1 > limit * ((2 + 90 / n) / d) ** 0.5
     Y, clean = (M.mT if problem.turned else M for M in (Y, clean))
     ramp = torch.linspace(-1, 1, Y.shape[1], dtype=torch.float64, device=Y.device).to(Y.dtype)
     slopes = (ramp @ Y - ramp @ clean).real / ramp.norm()
@@ -130,6 +139,9 @@ def weigh(
             if odd and policy.settles(step.evidence):
                 even, _ = _gaussian(_evened(removed[some].real, clean[some].real), weights)
                 share = np.maximum(share, even)
+            if trend.any():  # noise cannot be rougher than the column that it is in
+                ours, own = (energy(M.diff(dim=0) - M.diff(dim=0).mean(0), 0) for M in (removed, Y))
+                share = share * (ours <= 2 * own)
         # The next best model is no better if it leaves the noise as smooth.
         smooth = step.kind != reported.kind and step.evidence.correlation > STRONG
         if (smooth and step is steps[-1]) or (i and max(Y.shape) < _FEWEST_TO_FIT):
@@ -141,7 +153,7 @@ def weigh(
     excused = not odd and steps[-1].rows is not None and np.ptp(steps[-1].rows) > 0
     sample = (M[:: math.ceil(len(Y) / ROWS)].real.numpy() for M in (Y, problem.raw[0]))
     most = np.inf if excused else _most_noise(*sample)
-    allowed = np.minimum(problem.beta * most / np.maximum(variance, 1e-300), 1)
+    allowed = np.minimum(problem.beta * most, variance + 1e-300) / (variance + 1e-300)
     spared = reported.spared or bool((shares[-1] * allowed).min() < 1 or trends[-1].any())
     reported = replace(flagged(reported, variance * allowed), spared=spared)
     return Spared(reported, torch.from_numpy(shares * allowed), trends)
@@ -229,11 +241,12 @@ def _most_noise(Y: Array, raw: Array) -> Array:
 
 
 def _rounding(raw: Array) -> Array:
-    """The usual gap between the values that repeat in each column, in its standard deviations.
-    Two such values are yes and no, and no rounding."""
+    """The usual gap between each column's commonest values, in its standard deviations. Where
+    precisions are mixed, those are the coarsest. Only two are yes and no, and no rounding."""
     ordered, steps = np.sort(raw, 0), np.zeros(raw.shape[1])
-    repeats = ordered[1:] == ordered[:-1]
-    for j in np.flatnonzero(repeats.sum(0) > 2):
-        if len(gaps := np.diff(np.unique(ordered[1:, j][repeats[:, j]]))) > 1:
-            steps[j] = 1 / np.nanstd(raw[:, j] / np.median(gaps))
+    for j in np.flatnonzero((ordered[1:] == ordered[:-1]).sum(0) > 2):
+        values, counts = np.unique(ordered[:, j], return_counts=True, equal_nan=False)
+        if (counts > 1).sum() > 2:
+            common = values[counts >= np.clip(counts.max() / 2, 2, np.sort(counts)[-3])]
+            steps[j] = 1 / np.nanstd(raw[:, j] / np.median(np.diff(common)))
     return steps

@@ -10,7 +10,6 @@ from torch import Tensor
 
 from ..._checks import Array
 from ..linalg import energy
-from ..problem import Solution
 from .stages.correlation import Correlation, from_cosines
 from .stages.levels import Levels
 from .stages.mixing import Mixing
@@ -131,10 +130,3 @@ class Whitening(NamedTuple):
 def of_levels(rows: Array, columns: Array) -> Whitening:
     """From each row's or column's standard deviation, (..., p) and (..., d)."""
     return Whitening(Side(Levels(rows)), Side(Levels(columns)))
-
-
-def whitening_of(solution: Solution, shape: tuple[int, ...]) -> Whitening:
-    pairs = zip((solution.rows, solution.columns), shape, strict=True)
-    if solution.whitening or (solution.rows is None and solution.columns is None):
-        return solution.whitening or Whitening()
-    return of_levels(*(np.ones(n) if v is None else np.maximum(v, 1e-150) for v, n in pairs))

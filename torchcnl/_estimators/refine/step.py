@@ -10,7 +10,8 @@ import torch
 from torch import Tensor
 
 from ..flags import gravest, skipped
-from ..noise.whitening import Whitening, whitening_of
+from ..noise.candidate import whitening_of
+from ..noise.whitening import Whitening
 from ..problem import Answer, Problem
 from ..reduce.steps import Undo, unchanged
 from . import components, smoothers
