@@ -184,6 +184,14 @@ def test_white_noise_of_another_shape_is_removed(rng, noise):
     assert np.median([np.var(denoise(A + noise(rng, A.shape)) - A) for _ in range(3)]) < 0.2
 
 
+@strictly
+@at_least(4, of=6)
+def test_rounded_values_are_cleaned_without_a_warning(rng):
+    A = 4 * shared(rng, 800, 40) + 100
+    Y = np.round(A + rng.normal(size=A.shape) * np.linspace(1, 3, 40))
+    assert np.var(denoise(Y) - A) < 0.15 * np.var(Y - A)
+
+
 STORED = {
     "whole": lambda Y, hidden: Y.round(),
     "some with a decimal": lambda Y, hidden: np.r_[Y[:200].round(1), Y[200:].round()],

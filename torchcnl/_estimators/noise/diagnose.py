@@ -11,7 +11,7 @@ import numpy as np
 import torch
 
 from .. import flags, ridge
-from ..linalg import decompose, gram_matrix
+from ..linalg import decompose
 from ..problem import Solution
 from ..spectrum.estimate import quick_rank
 from .stages.correlation import cosines
@@ -25,7 +25,8 @@ def doubted(white: White) -> list[Solution]:
     if white.problem.rough or white.problem.extra_rows or not len(index):
         return solutions
     Y, size = white.problem.Y[index.tolist()].cpu(), min(len(solutions[i].fit.s) for i in index)
-    M, W = ridge.Ridge.of(Y, white.decomposition.s[index], gram_matrix(Y), quantile=0.5)
+    s, gram = white.decomposition.s[index], white.decomposition.gram[index.tolist()].cpu()
+    M, W = ridge.Ridge.of(Y, s, gram, quantile=0.5)
     before = np.array([solutions[i].fit.rank for i in index])
     for axis, (down, across) in enumerate([(W, M), (W, cosines(M)), (cosines(W), M)]):
         rows, columns = ridge.row_levels(down), ridge.column_levels(across)

@@ -58,8 +58,7 @@ class Evidence:
     @classmethod
     def of(cls, fit: SpectrumFit, kind: str, misfit: bool, **more: Any) -> Evidence:
         floor = fit.noise_std > 0 and not (fit.flag and fit.flag.code == Code.NO_FLOOR)
-        strengths, unit = fit.a[: fit.rank].tolist(), fit.threshold
-        weak, near = (sum(a < limit * unit for a in strengths) for limit in (WEAK, CLEAR))
+        weak, near = fit.count_under(WEAK), fit.count_under(CLEAR)
         more |= {"very_tall": fit.is_very_tall, "levels_off": floor, "misfit": misfit}
         return cls(kind, fit.rank, len(fit.s), fit.noise_std, weak, near, fit.crowded, **more)
 

@@ -40,13 +40,10 @@ _SETTLED, _NEARLY_SETTLED = 0.5, 2.0
 
 def fit(task: Task, start: Whitening | None = None) -> Candidate | None:
     """None if the noise is white, or if no noise floor shows."""
-    Y, beta = task.problem.Y, task.problem.beta
-    if Y.shape[-1] < 3:
+    if task.problem.Y.shape[-1] < 3:
         return None
-    # The ridge would not see columns in far smaller units.
-    sizes = np.sqrt(energy(Y - Y.mean(1, keepdim=True) * (not task.problem.extra_rows), 1).sum(0))
-    mixed = 0 < sizes.min() < 0.1 * sizes.max() and not task.filtered
-    whitening = start or Whitening(columns=Side(Levels(sizes / sizes.max()) if mixed else None))
+    whitening = start or (Whitening() if task.filtered else _in_one_unit(task))
+    beta = task.problem.beta
     for _ in range(0 if start else _RIDGE_ROUNDS):
         whitening = refit.by_ridge(task, view := task.view(whitening, vectors=False))
         if task.filtered and whitening.rows.has_band == whitening.columns.has_band:
@@ -85,13 +82,22 @@ def fit(task: Task, start: Whitening | None = None) -> Candidate | None:
     )
 
 
+def _in_one_unit(task: Task) -> Whitening:
+    """The ridge would not see columns in far smaller units."""
+    Y = task.problem.Y
+    sizes = np.sqrt(energy(Y - Y.mean(1, keepdim=True) * (not task.problem.extra_rows), 1).sum(0))
+    mixed = 0 < sizes.min() < 0.1 * sizes.max()
+    return Whitening(columns=Side(Levels(sizes / sizes.max()) if mixed else None))
+
+
 def _without_signal(task: Task, view: View, rank: Array, variance: Array) -> View:
     """Lowers the level of a row or column whose size is more likely signal: a mean that no other
     shares, a few large entries or, if the signal has no gap, one far louder than all others."""
     k, (batch, d) = rank[0], view.s.shape
     clean = unbias(view.s / variance[:, None] ** 0.5, view.length, np.ones(batch), rank)[0, k - 1]
     fades = batch == 1 and k and clean < CLEAR * ((view.length - k) * (d - k)) ** 0.25
-    whitening, power = view.whitening, squares(view.residual(rank).R[0])
+    whitening, single = view.whitening, batch == 1 and not view.extra_rows
+    power = squares(view.residual(rank).R[0]) if single else None
     for axis, (own, other) in enumerate(zip(view.whitening, view.whitening[::-1], strict=True)):
         Y = task.problem.Y if axis else task.problem.Y.mT
         Y, ones = (other.whiten(M)[..., other.kept, :] for M in (Y, Y.new_ones(Y.shape[1], 1)))
@@ -104,7 +110,7 @@ def _without_signal(task: Task, view: View, rank: Array, variance: Array) -> Vie
         mistaken = (spread > 0) & (2 * spread < np.minimum(2 * mean, 1))
         lower = std * np.where(mistaken, spread, 1) ** 0.5
         lower = np.minimum(lower, second) if fades and top > _ISOLATED * second else lower
-        if batch == 1 and not (view.extra_rows or own.correlation):
+        if power is not None and not own.correlation:
             kurtosis = (power.square().mean(1 - axis) / power.mean(1 - axis).square()).numpy()
             spiky = kurtosis > _SPIKY * np.median(kurtosis)
             lower = np.where(spiky, np.minimum(lower, np.median(std)), lower)

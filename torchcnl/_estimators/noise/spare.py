@@ -68,10 +68,8 @@ def is_due(problem: Problem, clean: Tensor) -> Array:
     Y, (_, p, d) = problem.Y, problem.Y.shape
     step = max(min(p * d // _GLANCE, p // _FEWEST_ROWS), 1)
     Z = (Y[:, ::step] - clean[:, ::step]).real
-    variance, limit = (
-        Z.square().mean((1, 2)),
-        -ndtri(FALSE_ALARM / 2 / (p if problem.turned else d)),
-    )
+    variance = Z.square().mean((1, 2))
+    limit = -ndtri(FALSE_ALARM / 2 / (p if problem.turned else d))
     Z, n = Z / variance.sqrt()[:, None, None], Z.shape[1]
     power = Z * Z
     excess = (power.square().mean((1, 2)) - 3).abs()
