@@ -1,8 +1,10 @@
 import numpy as np
 import pandas as pd
 import polars as pl
+import pyarrow as pa
 import pytest
 import scipy.sparse
+import scipy.stats
 from sklearn.covariance import LedoitWolf
 from sklearn.decomposition import PCA
 from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
@@ -111,3 +113,15 @@ def test_the_major_components_and_a_sample_of_the_noise(rng):
         CauchyPCA(noise_sample=frame.iloc[:, ::-1]).fit(frame)
     with pytest.raises(ValueError, match="keep"):
         CauchyPCA(keep=3).fit(X)
+
+
+@pytest.mark.parametrize("form", [pd.DataFrame, pl.DataFrame, pa.table])
+def test_score_takes_what_fit_takes(rng, form):
+    X = rng.normal(size=(40, 6)) * np.arange(1, 7) + 3
+    table = form(dict(zip("abcdef", X.T, strict=True)))
+    fitted = CauchyCovariance().fit(table)
+    law = scipy.stats.multivariate_normal(fitted.location_, fitted.covariance_)
+    assert fitted.score(table) == pytest.approx(law.logpdf(X).mean())
+    np.testing.assert_allclose(
+        fitted.mahalanobis(table), 2 * (law.logpdf(law.mean) - law.logpdf(X))
+    )

@@ -5,8 +5,8 @@ from __future__ import annotations
 import math
 import numbers
 import sys
-import warnings
 from collections.abc import Collection, Sequence
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -59,14 +59,35 @@ def as_tensor(name: str, value: Any, copy: bool = True) -> Tensor:
     try:
         array = np.asarray(_unmasked(value))
         dtype = array.dtype.newbyteorder("=")
+        if is_narrow(dtype):
+            kind = torch.bfloat16 if dtype.itemsize == 2 else getattr(torch, dtype.name)
+            return as_tensor(name, array.view(f"i{dtype.itemsize}"), copy).view(kind)
         if dtype in (np.longdouble, np.clongdouble):  # torch has no such type
             dtype = np.dtype(complex if dtype.kind == "c" else float)
         if copy or dtype != array.dtype or any(n < 0 or n % array.itemsize for n in array.strides):
             return torch.from_numpy(np.array(array, dtype=dtype, order="C"))
-        with warnings.catch_warnings(action="ignore"):  # that it may not be written to
-            return torch.from_numpy(array)
+        if not array.flags.writeable:  # nothing writes to it, but torch would warn
+            face = array.__array_interface__ | {"data": (array.ctypes.data, False)}
+            array = np.asarray(SimpleNamespace(__array_interface__=face, base=array))
+        return torch.from_numpy(array)
     except (TypeError, ValueError) as error:
         raise TypeError(f"{name} must be an array of numbers: {error}") from None
+
+
+def is_narrow(dtype: np.dtype) -> bool:
+    """bfloat16 or float8, as ml_dtypes and JAX have. NumPy saves the first as two plain bytes."""
+    if dtype.name.startswith("float8"):
+        return hasattr(torch, dtype.name)
+    return dtype.kind == "V" and dtype.itemsize == 2 and dtype.names is None
+
+
+def as_array(tensor: Tensor) -> Array:
+    """A bfloat16 tensor gives float32, unless ml_dtypes is in use."""
+    if tensor.dtype != torch.bfloat16:
+        return tensor.resolve_conj().numpy()
+    if (types := sys.modules.get("ml_dtypes")) is None:
+        return tensor.float().numpy()
+    return tensor.view(torch.int16).numpy().view(types.bfloat16)
 
 
 def _unmasked(value: Any) -> Any:

@@ -1,7 +1,12 @@
 """The package's own exception and warning."""
 
+import contextlib
 import inspect
 import warnings
+from collections.abc import Iterator
+from contextvars import ContextVar
+
+_QUIET = ContextVar("quiet", default=False)
 
 
 class ConvergenceError(RuntimeError):
@@ -16,8 +21,20 @@ class ReliabilityWarning(UserWarning):
     """An estimate was returned with ``reliable=False``. The message says why."""
 
 
+@contextlib.contextmanager
+def quietly() -> Iterator[None]:
+    """Turns `warn` off in this thread. Python's own filters are shared by all threads."""
+    token = _QUIET.set(True)
+    try:
+        yield
+    finally:
+        _QUIET.reset(token)
+
+
 def warn(message: str, category: type[Warning] = UserWarning) -> None:
     """A warning that points at the caller's own line, however deep in the package it arises."""
+    if _QUIET.get():
+        return
     level, frame = 1, inspect.currentframe()
     while frame and frame.f_globals.get("__name__", "").startswith(("torchcnl.", "torch.")):
         level, frame = level + 1, frame.f_back

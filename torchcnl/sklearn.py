@@ -6,7 +6,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from . import _checks
+from . import _checks, _memory
 from ._estimators.covariance.api import estimate_covariance as _estimate_covariance
 from ._estimators.signal import sources as _sources
 from ._estimators.signal.options import Options as _Options
@@ -43,7 +43,10 @@ def _read(estimator: Any, X: Any, dtype: Any = _FLOATS, **options: Any) -> Any:
 
 
 def _dense(X: Any) -> Any:
-    return X.toarray() if hasattr(X, "toarray") else X
+    if not hasattr(X, "toarray"):
+        return X
+    _memory.require(X.shape[0] * X.shape[1] * X.dtype.itemsize, f"a dense X of shape {X.shape}")
+    return X.toarray()
 
 
 class CauchyPCA(_base.ClassNamePrefixFeaturesOutMixin, _base.TransformerMixin, _base.BaseEstimator):
@@ -171,6 +174,7 @@ class CauchyPCA(_base.ClassNamePrefixFeaturesOutMixin, _base.TransformerMixin, _
     def get_covariance(self) -> Any:
         """That of the generative model: the signal's, plus each column's noise on the diagonal."""
         _validation.check_is_fitted(self)
+        _memory.require(16 * len(self._noise) ** 2, "the columns' covariance")
         signal = self._loadings @ self._loadings.T
         # A column without noise would make every other value of it impossible.
         least = 1e-6 * (
@@ -255,22 +259,25 @@ class CauchyCovariance(_EmpiricalCovariance):
     def score(self, X_test: Any, y: Any = None) -> float:
         """The rows' mean log-likelihood, as in ``LedoitWolf``. Rows with missing entries are left
         out."""
-        return float(super().score(self._whole_rows(X_test, drop=True)))
+        rows, precision = self._whole_rows(X_test, drop=True), self.get_precision()
+        constant = np.linalg.slogdet(precision)[1] - len(precision) * np.log(2 * np.pi)
+        return float(constant - np.sum(rows @ precision * rows) / len(rows)) / 2
 
     def mahalanobis(self, X: Any) -> Any:
         """The rows' squared Mahalanobis distances. They may have no missing entries."""
-        return super().mahalanobis(self._whole_rows(X, drop=False))
+        rows = self._whole_rows(X, drop=False)
+        return np.sum(rows @ self.get_precision() * rows, 1)
 
     def _whole_rows(self, X: Any, drop: bool) -> Any:
+        """Centred."""
+        _validation.check_is_fitted(self)
         rows = _dense(_read(self, X, np.float64, reset=False))
         whole = ~np.isnan(rows).any(1)
         if not (whole.any() if drop else whole.all()):
             raise ValueError(
                 f"X has {(~whole).sum()} rows with missing values, and needs whole rows"
             )
-        if hasattr(self, "feature_names_in_") and hasattr(X, "columns"):
-            return X.filter(whole) if _checks.is_frame(X, "polars") else X[whole]
-        return rows[whole]
+        return rows[whole] - self.location_
 
     def fit(self, X: Any, y: Any = None) -> Self:
         """Estimate the covariance of the rows of `X`."""

@@ -7,6 +7,7 @@ import warnings
 from unittest import mock
 
 import numpy as np
+import pandas as pd
 import pytest
 import scipy.sparse
 import torch
@@ -115,6 +116,11 @@ with warnings.catch_warnings(action="ignore"):
 
     with pytest.raises(ValueError, match="center must be the same"):
         torchcnl.estimate_signal(Y.imag, center=bool(rank), group=WORLD)
+    frame = pd.DataFrame(Y.imag[rank::2, :4].numpy(), columns=list("abdc" if rank else "abcd"))
+    for estimator in (*ESTIMATORS, torchcnl.denoise, torchcnl.estimate_spectrum):
+        with pytest.raises(ValueError, match="column 'd' on rank 1, where rank 0 has 'c'"):
+            estimator(frame, group=WORLD)
+        estimator(frame[list("abcd")] if rank else frame.to_numpy(), group=WORLD)
     for place in ("survey._extremes", "signal.sources.assemble", "signal.options._checks.choice"):
         fault = mock.patch(f"torchcnl._estimators.{place}", side_effect=OSError("no disk"))
         with fault if rank else contextlib.nullcontext(), pytest.raises(Exception, match="no disk"):

@@ -61,6 +61,8 @@ def run(arguments: Namespace) -> int:
         if target in tables:
             name, table = tables[target]
             writing.write(path, table, name, arguments.force)
+            if table.labels and writing.format_of(path) not in writing.TABLES:
+                lines.append(f"{path} holds only numbers, and not the labels.")
         elif target == "plot":
             with writing.atomic(path, arguments.force) as draft:
                 result.plot(draft, index=(0,) * np.ndim(result.reliable))

@@ -202,6 +202,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     options = build_parser().parse_args(arguments)
     with warnings.catch_warnings():
         warnings.showwarning = lambda message, *_, **__: _say("warning", as_flags(str(message)))
+        warnings.filterwarnings("ignore", module="openpyxl")  # about styles, which are not read
         try:
             from . import commands
 
@@ -211,8 +212,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
             return 141
         except (ValueError, OSError, ImportError, ConvergenceError, FloatingPointError) as error:
             _say("error", error)
-        except MemoryError:
-            _say("error", "there is not enough memory for this matrix")
+        except MemoryError as error:
+            _say("error", str(error) or "there is not enough memory for this matrix")
         except KeyboardInterrupt:
             _say("error", "interrupted")
             return 130

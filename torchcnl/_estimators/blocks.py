@@ -52,6 +52,12 @@ def is_long(data: Data, shape: tuple[int, int]) -> bool:
     return not data.batch and has_long_shape(shape, data.is_sparse)
 
 
+def require_room(data: Data, shape: tuple[int, int], whole: bool, results: float = 0) -> None:
+    """For the least that a decomposition takes: a Gram matrix and its vectors, and a copy of a
+    matrix that is read `whole`. `results` counts further doubles."""
+    data.require_memory(shape, 2 * min(shape) ** 2 + whole * math.prod(shape) + results)
+
+
 def has_long_shape(shape: tuple[int, ...], sparse: bool) -> bool:
     if sparse:
         return max(shape) >= 2 * min(shape)

@@ -26,6 +26,7 @@ class Code(IntEnum):
     UNREFINED = auto()
     # The flags from here on doubt the rank and the noise level, but not the denoised matrix.
     SYMMETRIC = auto()
+    OUT_OF_RANGE = auto()
     DEPENDENT = auto()
     POOR_FIT = auto()
     AMBIGUOUS = auto()
@@ -193,6 +194,10 @@ POOR_FIT = Flag(
     Code.POOR_FIT,
     "the model fits the singular values poorly: the noise may be correlated or differ between rows "
     "or columns in a way that was not allowed for",
+)
+OUT_OF_RANGE = Flag(
+    Code.OUT_OF_RANGE,
+    "the result overflows or vanishes in the data's type; rescale the data, or use float64",
 )
 TWO_RANKS = Flag(
     Code.AMBIGUOUS,

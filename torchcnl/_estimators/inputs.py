@@ -11,7 +11,7 @@ import scipy.sparse
 import torch
 from torch import Tensor
 
-from .. import _checks
+from .. import _checks, _memory
 from .._checks import Array
 from .._results import label
 
@@ -66,7 +66,18 @@ class Data:
             tensor = tensor.to(_checks.working_dtype(real).to_complex())
         elif tensor.is_floating_point():
             tensor = tensor.to(real)
-        return tensor.resolve_conj().numpy() if self.device is None else tensor.to(self.device)
+        return _checks.as_array(tensor) if self.device is None else tensor.to(self.device)
+
+    def can_hold(self, sizes: Array) -> bool:
+        """Whether results of these sizes neither overflow nor vanish in the type of `like`."""
+        limits = torch.finfo(_checks.working_dtype(self.dtype))
+        return bool(np.all((limits.tiny <= sizes) & (sizes <= limits.max)))
+
+    def require_memory(self, shape: tuple[int, int], numbers: float) -> None:
+        """Room for that many `numbers` in double precision. A device has errors of its own."""
+        if self.device is None or self.device.type == "cpu":
+            sides = " x ".join(f"{side:,}" for side in (*self.batch, *shape))
+            _memory.require(8 * self.beta * numbers, f"{self.name}, which is {sides},")
 
     def each(self, values: Array) -> Any:
         """One value for each matrix: a Python scalar if there is just the one."""

@@ -18,6 +18,7 @@ import torch.distributed as dist
 from torch import Tensor
 
 from .. import _checks
+from .blocks import require_room
 from .inputs import BLOCK, Data, count_missing, double, read
 
 P = ParamSpec("P")
@@ -122,6 +123,19 @@ def of_a_shard(job: Callable[[], T], group: Any, what: str) -> T:
         raise type(error)(f"a shard has {what}: on rank {my_place(group)}, {error}") from error
 
 
+def _require_same_columns(name: str, data: Data, group: Any) -> None:
+    """Among the processes that have a DataFrame."""
+    mine = None if data.frame is None else list(map(str, data.frame.columns))
+    named = [(place, names) for place, names in enumerate(from_all(mine, group)) if names]
+    for place, names in named:
+        for ours, theirs in zip(names, named[0][1], strict=True):
+            if ours != theirs:
+                raise ValueError(
+                    f"{name} has the column {ours!r} on rank {place}, where rank {named[0][0]} has "
+                    f"{theirs!r}; give all processes the same columns, in the same order"
+                )
+
+
 def read_everywhere(
     name: str, value: Any, missing: str, group: Any
 ) -> tuple[Data, tuple[int, int], int]:
@@ -130,6 +144,7 @@ def read_everywhere(
 
     def mine() -> tuple[Data, int]:
         data = read(name, value, dims=2, shard=group is not None)
+        require_room(data, data.shape, whole=False)
         return data, count_missing(data, missing)
 
     data, holes = of_a_shard(mine, group, "NaN or other values that cannot be read")
@@ -141,6 +156,7 @@ def read_everywhere(
         raise ValueError(
             f"{name} must differ only in its rows between processes, got shapes {shapes}"
         )
+    _require_same_columns(name, data, group)
     rows = [shape[-2] for shape in shapes]
     shape, used = (sum(rows), data.shape[1]), [t for t, n in zip(dtypes, rows, strict=True) if n]
 

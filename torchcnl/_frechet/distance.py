@@ -10,6 +10,7 @@ from typing import Any
 
 from .._devices import ignoring_default_device
 from .._errors import ReliabilityWarning, warn
+from .._memory import naming_shortages
 from . import summary
 from .pair import Pair, Side
 
@@ -77,6 +78,7 @@ def compare(X: Side, Y: Side) -> FrechetEstimate:
 
 
 @ignoring_default_device
+@naming_shortages()
 def frechet_distance(X: Any, Y: Any) -> FrechetEstimate:
     """The Fréchet distance (FID, for Inception's features) without the bias of few samples.
 

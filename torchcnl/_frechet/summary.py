@@ -104,8 +104,9 @@ def of_samples(name: str, value: Any, first: float = 0) -> Summary:
             f"{name} must be a real matrix (samples, features), got {data.dtype} of shape {shape}"
             + "; pool or flatten each sample's features" * bool(data.batch)
         )
-    inputs.count_missing(data, None)
     (count, features), parts = data.shape, list[Summary]()
+    data.require_memory(data.shape, 2 * min(count, 2 * capacity(features)) * features)
+    inputs.count_missing(data, None)
     matrix, step = data.stored if data.is_sparse else data.stored[0], 2 * capacity(features)
     for low in range(0, count, step):
         block = Summary.of(inputs.double(matrix[low : low + step]), first + low)

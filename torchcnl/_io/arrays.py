@@ -14,6 +14,7 @@ import scipy.io
 import scipy.sparse
 import torch
 
+from .._checks import as_tensor, is_narrow
 from .._estimators.blocks import has_long_shape
 from .._estimators.inputs import BLOCK
 from .._networks.sources import flatten
@@ -34,7 +35,7 @@ def _npy_header(file: IO[bytes]) -> tuple[tuple[int, ...], np.dtype]:
 def _npy_shape(file: IO[bytes]) -> tuple[int, ...] | None:
     """None if the array is not numbers."""
     shape, dtype = _npy_header(file)
-    return shape if dtype.kind in "biufc" else None
+    return shape if dtype.kind in "biufc" or is_narrow(dtype) else None
 
 
 def npy_kind(archive: zipfile.ZipFile, name: str) -> np.dtype | None:
@@ -59,9 +60,8 @@ def _npy(path: Path, options: Options) -> Catalogue:
 def _npz(path: Path, options: Options) -> Catalogue:
     shapes = {}
     with zipfile.ZipFile(path) as archive:
-        if {"format.npy", "shape.npy", "data.npy"} <= set(
-            archive.namelist()
-        ) and options.key != "data":
+        is_sparse = {"format.npy", "shape.npy", "data.npy"} <= set(archive.namelist())
+        if is_sparse and options.key != "data":
             options.admit_archive(path)
             matrix, name = scipy.sparse.load_npz(path), options.key or ""
             size = sum(item.file_size for item in archive.infolist())
@@ -99,10 +99,8 @@ def _pt(path: Path, options: Options) -> Catalogue:
 
 def _safetensors(path: Path, options: Options) -> Catalogue:
     file = require("safetensors", "reading safetensors").safe_open(path, "pt")
-    names = file.keys()
-    return Catalogue(
-        {name: tuple(file.get_slice(name).get_shape()) for name in names}, file.get_tensor
-    )
+    shapes = {name: tuple(file.get_slice(name).get_shape()) for name in list(file.keys())}
+    return Catalogue(shapes, file.get_tensor)
 
 
 FORMATS = {
@@ -133,12 +131,8 @@ def read(path: Path, options: Options) -> Matrix:
     name = options.choose(list(shapes), [name for name in shapes if axes[name] >= most], "array")
     shape = shapes[name]
     dense = 8 * math.prod(shape)
-    long = (
-        (mapped or (name in sparse and options.sparse))
-        and len(shape) == 2
-        and dense > 8 * BLOCK
-        and has_long_shape(shape, sparse=True)
-    )
+    stays = mapped or (name in sparse and options.sparse)
+    long = stays and len(shape) == 2 and dense > 8 * BLOCK and has_long_shape(shape, sparse=True)
     needs = dense
     if long:
         held = 0 if mapped else 3 * sparse[name] + _PER_LINE * max(shape)
@@ -151,8 +145,8 @@ def read(path: Path, options: Options) -> Matrix:
         values = scipy.sparse.csr_array(values) if long else values.toarray()
         if long and len(np.unique(values.nonzero()[shape[0] < shape[1]])) <= min(shape) + 1:
             options.admit(dense, f"an array of shape {shape} with so few entries")
-    if isinstance(values, torch.Tensor):
-        values = values.detach().resolve_conj()
+    if isinstance(values, torch.Tensor) or (is_narrow(values.dtype) and not long):
+        values = as_tensor(name, values).detach().resolve_conj()
         # NumPy lacks these types. Widening is exact.
         narrow = values.is_floating_point() and values.dtype.itemsize < 4
         values = (values.float() if narrow and values.dtype != torch.float16 else values).numpy()

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import datetime
 import math
 import re
+from typing import Any, Self
 
 Cell = str | float  # a spreadsheet's numbers arrive as numbers
 Row = tuple[int, list[Cell]]  # with its number in the file, from 1
@@ -76,6 +78,36 @@ def numbers(cells: list[Cell], decimal: str) -> list[float | None]:
 
 def text(cell: Cell) -> str:
     return cell.strip() if isinstance(cell, str) else repr(cell).removesuffix(".0")
+
+
+class Typed(str):
+    """The text of a cell whose file gave it a type, such as a date."""
+
+    __slots__ = ("value",)
+    value: Any
+
+    def __new__(cls, text: str, value: Any) -> Self:
+        (cell := super().__new__(cls, text)).value = value
+        return cell
+
+
+def of_value(value: Any) -> Cell:
+    if isinstance(value, float) or (type(value) is int and abs(value) < 2**53):
+        return float(value)
+    if isinstance(value, datetime.datetime):
+        return Typed(value.isoformat(" ").removesuffix(" 00:00:00"), value)
+    return Typed("" if value is None else str(value), value)
+
+
+def label(cell: Cell) -> str:
+    if isinstance(cell, str):
+        return cell if isinstance(cell, Typed) else cell.strip()
+    whole = cell.is_integer() and abs(cell) < 2**53
+    return Typed("", None) if math.isnan(cell) else Typed(text(cell), int(cell) if whole else cell)
+
+
+def is_blank(row: list[Cell]) -> bool:
+    return not any(map(text, row))
 
 
 def is_missing(cell: Cell) -> bool:

@@ -81,10 +81,15 @@ def files_of(path: Path) -> list[Path]:
     if path.is_dir():
         for kinds in ((".safetensors",), _PICKLES, (".npz",)):
             found = [file for file in sorted(path.iterdir()) if not _NO_WEIGHTS.match(file.name)]
-            if index := [
-                f for f in found if f.name.endswith(tuple(f"{k}.index.json" for k in kinds))
-            ]:
-                return files_of(index[0])
+            endings = tuple(f"{kind}.index.json" for kind in kinds)
+            if index := [file for file in found if file.name.endswith(endings)]:
+                try:
+                    return files_of(index[0])
+                except ValueError as error:  # saving in one file leaves an older index behind
+                    if not (whole := index[0].with_suffix("").with_suffix("")).is_file():
+                        raise
+                    warnings.warn(f"{index[0].name} is out of date ({error})", stacklevel=1)
+                    return [whole]
             if shards := [file for file in found if file.suffix.lower() in kinds]:
                 if others := [f.name for f in found if f.suffix in _OPENERS and f not in shards]:
                     warnings.warn(f"{path}: {listing(others)} was not read", stacklevel=1)
@@ -98,9 +103,7 @@ def files_of(path: Path) -> list[Path]:
     if path.suffix.lower() in _OPENERS:
         return [path]
     if path.suffix.lower() != ".json":
-        raise ValueError(
-            f"{path}: give a folder, an index of shards, or a file in {', '.join(_OPENERS)}"
-        )
+        raise ValueError(f"{path}: give a folder, an index, or a file in {', '.join(_OPENERS)}")
     try:
         names = sorted(set(json.loads(path.read_text("utf-8-sig"))["weight_map"].values()))
         inside = all(Path(name).name == name and Path(name).suffix in _OPENERS for name in names)

@@ -43,6 +43,12 @@ def read_top(
             continue
         fits = len(row) == width and 2 * filled([row[j] for j in columns]) > len(columns)
         comment = cells.text(row[0]).startswith("#") and not cells.is_missing(row[0])
+        plain = len(row) == width and not any(cells.is_word(row[j], decimal) for j in columns)
+        if header and plain and not (fits or comment):
+            if count or len(header) == 1:
+                break  # a label, and few or no numbers
+            header.append([cells.text(cell) for cell in row])  # pandas' row for the index's name
+            continue
         if not fits and (comment or (words and count <= max(words, 1))):
             titles, short = titles + 1, None if comment else (number, filled(row))
             continue
@@ -176,6 +182,5 @@ def _are_identifiers(
 def _is_merged(row: list[Cell]) -> bool:
     """Whether a spreadsheet has put each name over the same number of columns."""
     named = [j for j, cell in enumerate(row) if cells.text(cell)]
-    return 1 < len(named) <= len(row) / 2 and named == list(
-        range(0, len(row), len(row) // len(named))
-    )
+    step = len(row) // max(len(named), 1)
+    return 1 < len(named) <= len(row) / 2 and named == list(range(0, len(row), step))

@@ -131,19 +131,12 @@ def _reason(
     if len(known) < 2:
         return None
     integers, steps = bool(np.all(known % 1 == 0)), np.diff(known)
-    if (
-        name is not None
-        and _TIME_NAME.fullmatch(name)
-        and (np.all(steps >= 0) or np.all(steps < 0))
-    ):
+    if name and _TIME_NAME.fullmatch(name) and (np.all(steps >= 0) or np.all(steps < 0)):
         return "time" if np.any(steps) and (leading or name.lower() != "t") else None
     if name is not None and integers and (_INDEX_NAME.fullmatch(name) or (leading and not name)):
         return "index"
-    if (
-        integers
-        and np.all(steps == 1)
-        and (len(known) >= 2 * RUN or (leading and not whole_numbers))
-    ):
+    long = len(known) >= 2 * RUN or (leading and not whole_numbers)
+    if integers and np.all(steps == 1) and long:
         return "index"
     rising = integers and not whole_numbers and bool(np.all(steps > 0))
     return "index" if leading and len(known) >= RUN and (rising or evenly_spaced(known)) else None

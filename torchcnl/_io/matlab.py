@@ -25,35 +25,19 @@ def catalogue(path: Path, options: Options) -> Catalogue:
         return _hdf5(path)
     try:
         listed = scipy.io.whosmat(path)
-    except (
-        TypeError,
-        ValueError,
-    ):  # it cannot list an object, such as a string, that loadmat skips
+    except (TypeError, ValueError):  # it cannot list an object, such as a string; loadmat skips it
         options.admit(path.stat().st_size, "the file")
-        found = scipy.io.loadmat(path).items()
-        arrays = {
-            name: v
-            for name, v in found
-            if getattr(getattr(v, "dtype", None), "kind", "O") in "biufc"
-        }
-        return Catalogue(
-            {name: v.shape for name, v in arrays.items() if not name.startswith("__")},
-            arrays.__getitem__,
-        )
+        found = {n: v for n, v in scipy.io.loadmat(path).items() if not n.startswith("__")}
+        arrays = ((name, v) for name, v in found.items() if hasattr(v, "dtype"))
+        shapes = {name: v.shape for name, v in arrays if v.dtype.kind in "biufc"}
+        return Catalogue(shapes, found.__getitem__)
     sizes = dict(zip((entry[0] for entry in listed), _sparse_sizes(path), strict=False))
     # Names with two underscores are MATLAB's own, such as the bytes behind a function handle.
-    listed = [
-        entry for entry in listed if entry[2].startswith(_NUMBERS) and not entry[0].startswith("__")
-    ]
-    return Catalogue(
-        {name: shape for name, shape, _ in listed},
-        lambda name: scipy.io.loadmat(path, variable_names=[name])[name],
-        {
-            name: sizes.get(name) or path.stat().st_size
-            for name, _, kind in listed
-            if kind == "sparse" or sizes.get(name)
-        },
-    )
+    listed = [(n, shape, kind) for n, shape, kind in listed if not n.startswith("__")]
+    shapes = {name: shape for name, shape, kind in listed if kind.startswith(_NUMBERS)}
+    sparse = [name for name, _, kind in listed if kind == "sparse" or sizes.get(name)]
+    stored = {name: sizes.get(name) or path.stat().st_size for name in sparse}
+    return Catalogue(shapes, lambda n: scipy.io.loadmat(path, variable_names=[n])[n], stored)
 
 
 def _sparse_sizes(path: Path) -> Iterator[int]:
@@ -98,11 +82,8 @@ def _hdf5(path: Path) -> Catalogue:
     stored = {}
     with h5py.File(path, "r") as file:
         for name, item in members(file).items():
-            if (
-                not np.bytes_(item.attrs.get("MATLAB_class", "double"))
-                .decode()
-                .startswith(_NUMBERS)
-            ):
+            kind = np.bytes_(item.attrs.get("MATLAB_class", "double")).decode()
+            if not kind.startswith(_NUMBERS):
                 continue
             if isinstance(item, h5py.Dataset):  # an empty one holds its dimensions
                 shapes[name] = (0, 0) if item.attrs.get("MATLAB_empty", 0) else item.shape[::-1]

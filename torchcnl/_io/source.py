@@ -2,10 +2,8 @@
 
 from __future__ import annotations
 
-import contextlib
 import functools
 import itertools
-import math
 import re
 import zipfile
 from collections.abc import Callable, Collection, Mapping
@@ -13,21 +11,11 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from .. import _memory
+
 DEFAULT_MAX_MB = 1024.0
 _LISTED = 8
-
-
-@functools.cache
-def _memory_cap() -> float:
-    """That of ``ulimit -v`` or of a container, in bytes."""
-    caps = [math.inf]
-    with contextlib.suppress(ImportError):
-        import resource
-
-        caps.append(resource.getrlimit(resource.RLIMIT_AS)[0])
-    with contextlib.suppress(OSError, ValueError):
-        caps.append(int(Path("/sys/fs/cgroup/memory.max").read_text()))
-    return min(cap for cap in caps if cap > 0)
+_memory_cap = functools.cache(_memory.room)
 
 
 @dataclass(frozen=True)
@@ -102,6 +90,7 @@ class Matrix:
     set_aside: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
     whole: tuple[Matrix, Any] | None = None
+    as_stored: Callable[[Any], Any] | None = None  # puts values back into an Arrow table
 
     def with_all_rows(self) -> Matrix:
         if self.whole is None:

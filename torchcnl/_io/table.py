@@ -9,8 +9,7 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 
 from . import cells, layout, totals
-from .cells import Cell, Row
-from .header import filled
+from .cells import Cell, Row, is_blank
 from .layout import Layout
 from .source import Matrix, Options
 
@@ -20,23 +19,28 @@ FEWEST_ROWS, HEAD_ROWS, HEAD_CELLS = 30, 1000, 100_000
 
 
 def read(rows: Iterable[Row], options: Options, notes: list[str], delimiter: str | None) -> Matrix:
-    rows = (row for row in rows if any(map(cells.text, row[1])))
+    # A blank line is no row. One of empty cells is, but does not count for the layout.
+    rows = (row for row in rows if delimiter is None or len(row[1]) > 1 or not is_blank(row[1]))
+    rows, ahead = itertools.tee(rows)
     head, seen, complete = [], 0, True
-    for number, row in rows:
+    for number, row in (row for row in ahead if not is_blank(row[1])):
         head.append((number, row))
         seen += len(row)
         if len(head) >= HEAD_ROWS or (len(head) >= FEWEST_ROWS and seen >= HEAD_CELLS):
             complete = False
             break
+    del ahead  # or it would keep every row
     if not head:
         raise ValueError("the file is empty")
     if delimiter is None:  # a spreadsheet leaves out the empty cells that end a row
         width = max(len(row) for _, row in head)
-        head = list(_padded(head, width))
-        rows = _padded(rows, width)
+        head, rows = list(_padded(head, width)), _padded(rows, width)
     decimal = options.decimal or cells.decimal_mark(head, delimiter)
     found = layout.find(head, options, decimal, notes, complete)
-    body = _body(itertools.chain(head[found.first :], rows), found, decimal, notes)
+    # pandas leaves a row empty under a header of several.
+    start = head[found.first - 1][0] + 1 if len(found.header) == 1 else head[found.first][0]
+    rows = (row for row in rows if row[0] >= (start if found.first else 0))
+    body = _body(rows, found, decimal, notes)
 
     columns = [j for j in range(found.width) if j not in found.aside]
     values, numbers, faults = array.array("d"), array.array("q"), {}
@@ -44,7 +48,7 @@ def read(rows: Iterable[Row], options: Options, notes: list[str], delimiter: str
     empty = [j for j, why in found.aside.items() if why == "empty"]
     for number, row in body:
         parsed = cells.numbers([row[j] for j in columns] if labels else row, decimal)
-        if None in parsed and options.missing == "impute":
+        if None in parsed and (options.missing == "impute" or is_blank([row[j] for j in columns])):
             parsed = [
                 np.nan if v is None and is_hole(row[j]) else v
                 for j, v in zip(columns, parsed, strict=True)
@@ -62,7 +66,7 @@ def read(rows: Iterable[Row], options: Options, notes: list[str], delimiter: str
         numbers.append(number)
         options.admit(8 * len(values), "the table")
         for j, column in labels.items():
-            column.append(cells.text(row[j]))
+            column.append(cells.label(row[j]))
     if not values:
         raise ValueError("the table has no rows of numbers")
     matrix = assemble(np.frombuffer(values).reshape(-1, len(columns)), found, labels, notes)
@@ -78,25 +82,25 @@ def _padded(rows: Iterable[Row], width: int) -> Iterator[Row]:
 
 
 def _body(rows: Iterable[Row], found: Layout, decimal: str, notes: list[str]) -> Iterator[Row]:
-    """The rows of data, without comments, repeats of the header, and what follows the table."""
-    held: list[Row] = []  # doubtful rows, which are footnotes if only more of their kind follow
-    texts = [j for j, why in found.aside.items() if why != "empty"]
-    several = found.width - len(found.aside) > 1
+    """The table's rows, without comments, repeats of the header, and footnotes."""
+    held: list[Row] = []  # footnotes, if no row of numbers follows
+    skipped, several = [], found.width - len(found.aside) > 1
+    labelled = found.aside.get(0, "empty") != "empty"
     for number, row in rows:
+        if is_blank(row) or (len(row) > found.width and is_blank(row[found.width :])):
+            row = (row + [""] * found.width)[: found.width]
         start = cells.text(row[0])
-        if len(row) > found.width and not filled(row[found.width :]):
-            row = row[: found.width]
-        if start.startswith("#") and not cells.is_missing(start) and len(row) != found.width:
+        comment = start.startswith("#") and not cells.is_missing(start) and len(row) != found.width
+        if comment or any(start == t[0] and list(map(cells.text, row)) == t for t in found.header):
+            skipped.append(number)
             continue
-        if any(start == top[0] and list(map(cells.text, row)) == top for top in found.header):
-            continue
-        remark = several and not any(map(cells.text, row[1:])) and cells.is_word(start, decimal)
-        # A label with nothing beside it is a row of missing values, unless it is a sentence.
-        remark = remark and (0 not in texts or len(row) < found.width or " " in start)
-        if remark:
+        alone = several and is_blank(row[1:])
+        # A label with empty cells beside it is a row, wherever it stands.
+        fits = labelled and len(row) == found.width
+        if alone and ((cells.is_word(start, decimal) and not fits) or (held and not start)):
             held.append((number, row))
             continue
-        if len(row) < found.width and 0 in texts and totals.is_named_so([start]):
+        if len(row) < found.width and labelled and totals.is_named_so([start]):
             row = row + [""] * (found.width - len(row))
         for place, data in (*held, (number, row)):
             if len(data) != found.width:
@@ -106,7 +110,10 @@ def _body(rows: Iterable[Row], found: Layout, decimal: str, notes: list[str]) ->
                 )
             yield place, data
         held = []
-    notes += [f"Skipped row {n} under the table ({cells.text(row[0])[:40]!r})." for n, row in held]
+    if skipped:
+        notes.append(f"Skipped the {totals.listed(skipped)} (comments, or the header again).")
+    texts = [(n, cells.text(row[0])[:40]) for n, row in held]
+    notes += [f"Skipped row {n} under the table ({text!r})." for n, text in texts if text]
 
 
 def bad_cell(number: int, found: Layout, column: int, cell: Cell, first: bool) -> ValueError:
@@ -129,9 +136,10 @@ def bad_cell(number: int, found: Layout, column: int, cell: Cell, first: bool) -
 def assemble(
     values: np.ndarray, found: Layout, labels: dict[int, list[str]], notes: list[str]
 ) -> Matrix:
-    """Columns with neither a name nor a cell are only stray delimiters, and vanish."""
+    """Outer columns with neither a name nor a cell are only stray delimiters, and vanish."""
     stray = {j for j in labels if not any(labels[j]) and not any(top[j] for top in found.header)}
-    real = [j for j in range(found.width) if j not in stray]
+    used = [j for j in range(found.width) if j not in stray]
+    real = range(used[0], used[-1] + 1)
     return Matrix(
         values,
         [[top[j] for j in real] for top in found.header],

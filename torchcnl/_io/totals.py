@@ -1,4 +1,4 @@
-"""Rows that add up or average the others. They are no data, and are copied to the output."""
+"""Rows that sum up others, or have no numbers. They are no data, and are copied to the output."""
 
 from __future__ import annotations
 
@@ -27,22 +27,28 @@ def set_aside(matrix: Matrix, numbers: Sequence[int], faults: Mapping[int, Value
     for column in matrix.labels.values():
         if words := set(filter(_WORD.search, set(column))):
             named |= [label in words for label in column]
+    empty = np.flatnonzero(np.isnan(matrix.values).all(1)).tolist()
+    excused, named[empty] = {i for i in empty if named[i]}, False
     found = _summaries(matrix.values, np.flatnonzero(named).tolist()) if named.any() else []
-    if bad := faults.keys() - set(found):
+    if bad := faults.keys() - {*found, *excused}:
         raise faults[min(bad)]
-    if not found:
-        if named[-1] and named.sum() == 1:
-            note = f"Row {numbers[-1]} is labelled like a total but is none, and was read as data."
-            matrix.notes.append(note)
-        return matrix
-    if len(found) == len(named):
+    if named[-1] and named.sum() == 1 and not found:
+        note = f"Row {numbers[-1]} is labelled like a total but is none, and was read as data."
+        matrix.notes.append(note)
+    for rows, why in ((found, "totals or means of the others"), (empty, "without numbers")):
+        if rows:
+            matrix.notes.append(f"Set aside the {listed([numbers[i] for i in rows])} ({why}).")
+    if not len(data := np.delete(np.arange(len(named)), found + empty)):
         raise ValueError("the table has no rows of numbers")
-    which = ", ".join(str(numbers[i]) for i in found[:_NAMED]) + ", ..." * (len(found) > _NAMED)
-    note = f"Set aside the row{'s' * (len(found) > 1)} {which} (totals or means of the others)."
-    data = np.delete(np.arange(len(named)), found)
+    if len(data) == len(named):
+        return matrix
     labels = {j: [column[i] for i in data] for j, column in matrix.labels.items()}
-    notes, whole = [*matrix.notes, note], (matrix, data)
-    return replace(matrix, values=matrix.values[data], labels=labels, notes=notes, whole=whole)
+    return replace(matrix, values=matrix.values[data], labels=labels, whole=(matrix, data))
+
+
+def listed(rows: list[int]) -> str:
+    which = ", ".join(map(str, rows[:_NAMED])) + ", ..." * (len(rows) > _NAMED)
+    return f"row{'s' * (len(rows) > 1)} {which}"
 
 
 def _summaries(values: Array, named: list[int]) -> list[int]:
@@ -66,7 +72,7 @@ def _summaries(values: Array, named: list[int]) -> list[int]:
         step, row = tally(values[start:i]), values[i]
         above, recent, start = above + step, recent + step, i
         groups = (above, recent) if i else (tally(values[1:]),)
-        if np.isnan(row).all() or any(sums_up(row, *group) for group in groups):
+        if any(sums_up(row, *group) for group in groups):
             found.append(i)
             start, recent = i + 1, 0 * recent
     return found

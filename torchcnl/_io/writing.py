@@ -4,9 +4,13 @@ from __future__ import annotations
 
 import contextlib
 import csv
+import datetime
 import gzip
 import os
 import secrets
+import signal
+import sys
+import threading
 from collections.abc import Iterator
 from pathlib import Path
 from types import SimpleNamespace
@@ -21,8 +25,9 @@ from .source import Matrix
 
 _DELIMITERS = {".csv": ",", ".tsv": "\t", ".txt": " "}
 _PACKAGES = {".xlsx": "openpyxl", ".safetensors": "safetensors", ".parquet": "pyarrow"}
-_TABLES = (*_DELIMITERS, ".xlsx", ".parquet")
+TABLES = (*_DELIMITERS, ".xlsx", ".parquet")
 SUFFIXES = (*_DELIMITERS, *_PACKAGES, ".npy", ".npz", ".mat", ".pt")
+_DATES = datetime.date, datetime.time, datetime.timedelta
 _SHEET_ROWS, _SHEET_COLUMNS = 1 << 20, 1 << 14
 
 
@@ -49,7 +54,13 @@ def format_of(path: Path) -> str:
 def atomic(path: Path, force: bool) -> Iterator[Path]:
     """A path to write to, which then takes the place of `path` in one step."""
     draft = path.with_name(f".{secrets.token_hex(6)}{path.suffix.lower()}")
+    # By default these signals end the process on the spot, which would leave the draft behind.
+    stops = [getattr(signal, name) for name in ("SIGTERM", "SIGHUP") if hasattr(signal, name)]
+    is_main = threading.current_thread() is threading.main_thread()
+    stops = [stop for stop in stops if is_main and signal.getsignal(stop) is signal.SIG_DFL]
     try:
+        for stop in stops:
+            signal.signal(stop, lambda number, _: sys.exit(128 + number))
         yield draft
         with draft.open("rb+") as file:
             os.fsync(file.fileno())
@@ -66,15 +77,17 @@ def atomic(path: Path, force: bool) -> Iterator[Path]:
         raise ValueError(f"{path} could not be written: {error.strerror or error}") from error
     finally:
         draft.unlink(missing_ok=True)
+        for stop in stops:
+            signal.signal(stop, signal.SIG_DFL)
 
 
 def write(path: Path, matrix: Matrix, name: str, force: bool) -> None:
     """`name` is that of the array or the sheet, in formats that have one."""
     matrix = matrix.with_all_rows()
     suffix, values = format_of(path), np.ascontiguousarray(matrix.values)
-    if np.iscomplexobj(values) and suffix in _TABLES:
+    if np.iscomplexobj(values) and suffix in TABLES:
         raise ValueError(f"{path}: a table cannot hold complex numbers; write .npy instead")
-    if values.ndim > 2 and suffix in _TABLES:
+    if values.ndim > 2 and suffix in TABLES:
         raise ValueError(f"{path}: a table cannot hold a stack of matrices; write .npy instead")
     if values.dtype == complex and suffix == ".safetensors":
         raise ValueError(f"{path}: safetensors has no double-precision complex type; write .npy")
@@ -102,7 +115,7 @@ def _rows(matrix: Matrix) -> Iterator[list[Any]]:
     labels = sorted(matrix.labels.items())
     for i, values in enumerate(matrix.values):
         row = values.tolist()
-        for j in np.flatnonzero(np.isnan(values)):  # the blank cells of a row of totals
+        for j in np.flatnonzero(np.isnan(values)):  # in rows that were set aside
             row[j] = ""
         for position, column in labels:
             row.insert(position, column[i])
@@ -112,7 +125,8 @@ def _rows(matrix: Matrix) -> Iterator[list[Any]]:
 def _as_text(cell: Any) -> Any:
     """A leading apostrophe stops a spreadsheet from running a label as a formula."""
     risky = isinstance(cell, str) and cell.startswith(("=", "+", "-", "@", "\t", "\r"))
-    return f"'{cell}" if risky and cells.number(cell, ".") is None else cell
+    risky = risky and any(map(str.isalnum, cell))  # a sign alone, such as a strand's, is not run
+    return f"'{cell}" if risky and not cells.could_be_number(cell) else cell
 
 
 def _write_text(path: Path, matrix: Matrix, delimiter: str) -> None:
@@ -132,14 +146,18 @@ def _write_sheet(path: Path, matrix: Matrix, name: str) -> None:
         raise ValueError(f"{rows:,} x {columns:,} is more than a sheet holds; write CSV or .npy")
     openpyxl = require("openpyxl", "writing xlsx")
     book = openpyxl.Workbook(write_only=True)
-    sheet = book.create_sheet(name)
+    sheet, kinds = book.create_sheet(name), openpyxl.cell
 
     def label(text: str) -> Any:
-        if text.isdecimal() and len(text) < 16 and str(int(text)) == text:
-            return int(text)
-        cell = openpyxl.cell.WriteOnlyCell(
-            sheet, openpyxl.cell.cell.ILLEGAL_CHARACTERS_RE.sub(" ", text)
-        )
+        if not text:
+            return None
+        value = getattr(text, "value", cells.number(text, "."))
+        if isinstance(value, _DATES) and not getattr(value, "tzinfo", None):
+            return value
+        # A sheet has 15 digits, and drops the zeros in front of a number.
+        if isinstance(value, int | float) and abs(value) < 1e15 and cells.text(value) == text:
+            return value
+        cell = kinds.WriteOnlyCell(sheet, kinds.cell.ILLEGAL_CHARACTERS_RE.sub(" ", text))
         cell.data_type = "s"  # never a formula
         return cell
 

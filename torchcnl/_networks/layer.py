@@ -19,6 +19,7 @@ from . import figures
 from .stored import Values
 
 _MATTERS = 0.1  # the share of a rank that may be in doubt without a flag
+_EXACT = 1e-10  # of the largest singular value: under any rounding but that of double precision
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -119,6 +120,8 @@ def examine_step(name: str, after: Values, before: Values) -> Layer:
     # The base's rounding shows only if the other was not made from the rounded base.
     s, own, other = layer.singular_values, _rounding(after), _rounding(before)
     errors = own if other > 2 * own and s[len(s) // 2] <= own else math.hypot(own, other)
+    # Neither shows if an adapter was added to the base as it is stored.
+    errors = _EXACT * s[0] if s[len(s) // 2] <= _EXACT * s[0] else errors
     if not s[-1] <= errors:
         return layer
     rank = int((s > errors).sum())
@@ -140,19 +143,8 @@ def examine_step(name: str, after: Values, before: Values) -> Layer:
 
 
 def _rounding(values: Values) -> float:
-    """About the largest singular value of its rounding errors, each under half a step.
-
-    The precision is that of the narrowest type that holds all the values, whichever they are in.
-    """
-    weight, steps = values
-    if steps is None:
-        parts = torch.view_as_real(weight.resolve_conj()) if weight.is_complex() else weight
-        fits = (
-            dtype
-            for dtype in (torch.bfloat16, torch.float16, torch.float32)
-            if all(torch.equal(part.to(dtype).to(part.dtype), part) for part in (parts[0], parts))
-        )
-        steps = torch.finfo(next(fits, parts.dtype)).eps * weight.abs()
+    """About the largest singular value of its rounding errors, each under half a step."""
+    steps = values.rounding()
     return float(sum(torch.linalg.vector_norm(steps, dim=dim).max() for dim in (0, 1))) / 12**0.5
 
 

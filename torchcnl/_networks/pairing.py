@@ -2,23 +2,29 @@
 
 from __future__ import annotations
 
+import re
 from collections import defaultdict
 from collections.abc import Iterable
 
-# What DDP, torch.compile, FSDP, activation checkpointing, Fabric and PEFT put into a name.
+# What DDP, torch.compile, FSDP, activation checkpointing and Fabric put into a name.
 _WRAPPERS = {
     "module",
     "_orig_mod",
     "_fsdp_wrapped_module",
     "_checkpoint_wrapped_module",
     "_forward_module",
-    "base_layer",
 }
+_OF_PEFT = re.compile(r"^base_model\.model\.|(?<=\.)(base_layer|modules_to_save\.\w+(?=\.))\.")
+
+
+def without_peft(name: str) -> str:
+    """The name that the weight had before PEFT wrapped its network."""
+    return _OF_PEFT.sub("", name)
 
 
 def _splits(name: str) -> list[tuple[tuple[str, ...], tuple[str, ...]]]:
     """Each prefix that could be a wrapper's, which a layer's number is not, with what follows."""
-    parts = tuple(part for part in name.split(".") if part not in _WRAPPERS)
+    parts = tuple(part for part in without_peft(name).split(".") if part not in _WRAPPERS)
     cuts = range(max(len(parts), 1))
     return [(parts[:k], parts[k:]) for k in cuts if not any(map(str.isdecimal, parts[:k]))]
 

@@ -9,6 +9,7 @@ from torch import Tensor, nn
 
 from .._models.base import unwrap
 from . import layouts
+from .pairing import without_peft
 from .sources import owners
 
 Patterns = str | Iterable[str] | None
@@ -27,7 +28,8 @@ def patterns(name: str, value: Patterns) -> list[str] | None:
 
 def matches(name: str, pattern: str) -> bool:
     """A pattern with a wildcard covers the whole name, and one without may be any part of it."""
-    return fnmatchcase(name, pattern) if set(pattern) & set("*?[") else pattern in name
+    is_wild, names = set(pattern) & set("*?["), (name, without_peft(name))
+    return any(fnmatchcase(each, pattern) if is_wild else pattern in each for each in names)
 
 
 def choose(names: list[str], include: Patterns, exclude: Patterns) -> list[str]:

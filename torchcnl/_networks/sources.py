@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import re
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
@@ -26,7 +27,9 @@ def store_of(source: Any) -> Store:
 
 
 def flatten(value: Any, name: str, optimisers: bool = False) -> Iterator[tuple[str, Tensor]]:
-    if isinstance(value, np.ndarray) and value.dtype.kind in "iufc":
+    if isinstance(value, np.ndarray) and (
+        value.dtype.kind in "iufc" or _checks.is_narrow(value.dtype)
+    ):
         yield name, _checks.as_tensor(name, value, copy=False)
     elif isinstance(value, Tensor):
         yield name, value
@@ -42,7 +45,10 @@ def flatten(value: Any, name: str, optimisers: bool = False) -> Iterator[tuple[s
 
 def _slot(tensor: Tensor, layout: layouts.Layout | None = None) -> Slot:
     unknown = nn.parameter.is_lazy(tensor) or tensor.is_nested
-    return Slot((0, 0) if unknown else tuple(tensor.shape), tensor.dtype, layout, tensor.is_cpu)
+    shape = getattr(getattr(tensor, "quant_state", None), "shape", None)  # of bitsandbytes
+    return Slot(
+        (0, 0) if unknown else tuple(shape or tensor.shape), tensor.dtype, layout, tensor.is_cpu
+    )
 
 
 def owners(network: nn.Module) -> dict[str, tuple[nn.Module, str, Tensor]]:
@@ -76,7 +82,7 @@ def _of_module(network: nn.Module) -> Store:
         for key, like, read in _tensors(module, by_module.get(module, [])):
             name = f"{path}.{key}" if path else key
             slots[name], readers[name] = _slot(like, layouts.of_module(module, key)), read
-    return Store(slots, lambda name: readers[name]())
+    return Store(slots, lambda name: readers[name](), dict(network.named_modules()))
 
 
 def _tensors(
@@ -94,8 +100,14 @@ def _tensors(
         elif callable(getattr(module, "weight", None)):
             packed = {"weight": module.weight()}  # type: ignore[operator]
     buffers = dict(module.named_buffers(recurse=False))
-    if "weight" in buffers or any(key.endswith(("scale", "scale_inv", "SCB")) for key in buffers):
-        packed |= {k: v for k, v in buffers.items() if "weight" in k or "scale" in k or k == "SCB"}
+    if "weight" in buffers or any(
+        re.search("(scales?|scale_inv|SCB|qweight)$", k) for k in buffers
+    ):
+        packed |= {k: v for k, v in buffers.items() if re.search("weight|scale|SCB|codes", k)}
+    # bitsandbytes keeps its 8-bit scales on the weight, and after the first pass on the layer.
+    for holder in (module._parameters.get("weight"), getattr(module, "state", None)):
+        if isinstance(scales := getattr(holder, "SCB", None), Tensor):
+            packed["SCB"] = scales
     for key, tensor in packed.items():
         yield key, tensor, tensor.detach
 

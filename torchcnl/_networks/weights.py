@@ -16,7 +16,7 @@ from tqdm.auto import tqdm
 from .. import _checks
 from .._devices import ignoring_default_device
 from .._estimators.signal.result import SignalEstimate
-from . import layouts, pairing, selection, stored
+from . import adapters, layouts, pairing, selection
 from .layer import Layer, examine, examine_step
 from .layouts import Layout
 from .selection import Patterns
@@ -71,23 +71,23 @@ def choose(
 ) -> dict[str, Weight]:
     """The weights that hold a matrix and pass the filters, each with its layout."""
     told = {"*": layout} if isinstance(layout, str) else dict(layout or {})
-    found, weights = {}, stored.weights(store)
+    found, weights = {}, adapters.weights(store)
     for pattern, kind in told.items():
         _checks.choice("layout", kind, layouts.NAMES)
         if not any(selection.matches(name, pattern) for name in weights):
             raise ValueError(f"layout: no weight's name matches {pattern!r}")
-    for name, (slot, read) in weights.items():
+    for name, weight in weights.items():
+        slot = weight.slot
         kinds = [kind for pattern, kind in told.items() if selection.matches(name, pattern)]
         own = slot.layout or layouts.guess(name, slot.shape)
         own = Layout(kinds[0]) if kinds and len(slot.shape) > 2 else own
         # What is packed may be stored flat, and a lazy layer has no shape yet.
-        flat = slot.shape[1:] == (1,) and slot.dtype is torch.uint8
         if (
             min(own.sizes(slot.shape)[1:]) >= 2
-            or flat
+            or slot.is_flat
             or (slot.shape == (0, 0) and "bias" not in name)
         ):
-            found[name] = Weight(slot._replace(layout=own), read)
+            found[name] = weight._replace(slot=slot._replace(layout=own))
     return {name: found[name] for name in selection.choose(list(found), include, exclude)}
 
 
@@ -97,16 +97,21 @@ def tabulate(
 ) -> WeightTable:
     if not weights:
         raise ValueError("no weight matrix was found: none has two rows and two columns")
-    earlier = stored.weights(base) if base else {}
+    earlier = adapters.weights(base) if base else {}
     earlier = {name: weight for name, weight in earlier.items() if len(weight.slot.shape) > 1}
-    partners = pairing.partners(weights, earlier)
+    partners = pairing.partners(itertools.filterfalse(adapters.is_part, weights), earlier)
+    partners |= {name: name for name in filter(adapters.is_part, weights) if name in earlier}
     if base and not partners:
         first = next(iter(weights))
         raise ValueError(f"the two networks share no matrix; the base has no {first!r}")
 
+    if base:  # an adapter's factors are in their layer's row
+        weights = {n: w for n, w in weights.items() if n in partners or not adapters.is_part(n)}
+
     def of(name: str) -> list[Layer]:
         slot, before = weights[name].slot, earlier.get(partners.get(name, ""))
-        if base and (before is None or before.slot.shape != slot.shape):
+        has_shape = weights[name].read and not slot.is_flat
+        if base and (before is None or (has_shape and before.slot.shape != slot.shape)):
             reason = "has no layer of its name and shape in the base"
             return [Layer(name=name, shape=slot.shape, reason=reason)]
         return [layer for layer, _ in rows(name, weights[name], before)]
@@ -114,7 +119,7 @@ def tabulate(
     hidden, delay = (None, _PATIENCE) if progress is None else (not progress, 0)
     small = [
         name
-        for name, (slot, _) in weights.items()
+        for name, (slot, *_) in weights.items()
         if slot.on_host and math.prod(slot.shape) <= _SMALL
     ]
     found = {}
@@ -149,7 +154,10 @@ def rows(
     assert layout is not None
     try:
         with _READING:
-            read = [each.read() for each in (weight, before) if each]
+            if weight.change or (before and before.change):
+                read = adapters.changes(weight, before)
+            else:
+                read = [each.read() for each in (weight, before) if each and each.read]
         parts = [[p if p is None else layout.matrices(p) for p in values] for values in read]
         count = layout.sizes(shape)[0]
         for i in range(count):

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import contextlib
 import os
-import warnings
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
@@ -14,6 +13,7 @@ from torch import Tensor, nn
 
 from .. import _checks
 from .._devices import ignoring_default_device
+from .._errors import quietly
 from .._loss import leverage
 from .._loss.cauchy_noise import prepare_eigenvalues
 from .._models import matrices
@@ -116,7 +116,7 @@ def fit(
         return result
 
     def refit(twin: nn.Module, data: Tensor) -> None:
-        with warnings.catch_warnings(action="ignore"):
+        with quietly():
             options = {"batch_size": batch_size, "preset": preset, "generator": generator}
             fit(twin, data, steps, lr, gamma, l1, progress=progress, **options)  # type: ignore[arg-type]
 

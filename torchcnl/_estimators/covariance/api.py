@@ -12,8 +12,10 @@ import torch
 from torch import Tensor
 
 from ..._devices import ignoring_default_device
+from ..._memory import naming_shortages
 from ..._models.compound_wishart import CompoundWishart
 from ..._results import report_doubts
+from .. import flags
 from ..inputs import Data
 from ..processes import sharing_errors
 from ..survey import gap_codes
@@ -24,6 +26,7 @@ from .result import CovarianceEstimate, later
 
 @sharing_errors
 @ignoring_default_device
+@naming_shortages()
 def estimate_covariance(
     X: Any, center: bool = True, *, missing: str = "error", group: Any = None
 ) -> CovarianceEstimate:
@@ -48,7 +51,7 @@ def estimate_covariance(
         True
     """
     center = bool(center)
-    table = reading.read(X, center, missing, group)
+    table = reading.read(X, center, missing, group, matrices=True)
     data, shape, estimates = table.data, table.shape, []
     each = zip(table.samples, table.doubts, gap_codes(data, group), strict=True)
     for i, (sample, doubt, code) in enumerate(each):
@@ -56,6 +59,9 @@ def estimate_covariance(
             cause = "X does not vary (or its squares underflow), so it has no covariance"
             raise ValueError(data.label(i) + cause)
         estimate = pipeline.estimate(sample, center, data.dtype)
+        own = estimate.covariance.diagonal().real, estimate.precision.diagonal().real
+        if not data.can_hold(torch.cat([*own, own[0].sum()[None]]).cpu().numpy()):
+            doubt = flags.OUT_OF_RANGE.message
         estimates.append(
             replace(estimate, reason=code.message if code else doubt or estimate.reason)
         )

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -10,7 +11,7 @@ from torch import Tensor
 
 from ... import _checks
 from .. import inputs
-from ..blocks import Blocks, is_long
+from ..blocks import Blocks, is_long, require_room
 from ..inputs import Data
 from ..processes import all_rows, from_all, read_everywhere, require_alike
 from ..reduce import regression
@@ -32,7 +33,8 @@ class Table:
     doubts: list[str | None]
 
 
-def read(X: Any, center: bool, missing: str, group: Any) -> Table:
+def read(X: Any, center: bool, missing: str, group: Any, matrices: bool = False) -> Table:
+    """With `matrices`, there must be room for a covariance and its inverse too."""
     _checks.choice("missing", missing, inputs.MISSING)
     require_alike(group, center=center, missing=missing)
     data, shape, holes = read_everywhere("X", X, missing, group)
@@ -42,6 +44,10 @@ def read(X: Any, center: bool, missing: str, group: Any) -> Table:
         rows_had = _checks.plural(count, "row")
         raise ValueError(f"X has {rows_had}; a covariance needs more samples{hint}")
     whole = bool(holes) or not (is_long(data, shape) and count > features)
+    # Results in single precision are copies.
+    results = matrices * (2 if data.dtype.to_real().itemsize == 8 else 3) * features**2
+    stack = math.prod(data.batch)
+    require_room(data, shape, False, stack * (results + whole * count * features))
     doubts: list[str | None] = [None]
     scatter = None
     if not whole:

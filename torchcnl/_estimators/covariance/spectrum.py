@@ -13,7 +13,9 @@ from ... import _checks
 from ..._checks import Array
 from ..._devices import ignoring_default_device
 from ..._errors import ReliabilityWarning, warn
+from ..._memory import naming_shortages
 from ..._results import brief, report_doubts, to_numpy
+from .. import flags
 from ..inputs import Data
 from ..processes import sharing_errors
 from . import eigenvalues, reading
@@ -158,6 +160,7 @@ def estimate_spectrum(
     return spectrum_of(X, bool(center), missing, group)
 
 
+@naming_shortages()
 def spectrum_of(
     X: Any, center: bool = True, missing: str = "error", group: Any = None, quiet: bool = False
 ) -> SpectrumEstimate:
@@ -178,6 +181,9 @@ def spectrum_of(
 
     form, values = replace(table.data, stored=None, frame=None), [e.population for e in found]
     doubts = [doubt or e.doubt for doubt, e in zip(table.doubts, found, strict=True)]
+    for i, spectrum in enumerate(values):  # far smaller ones than the largest may well vanish
+        if spectrum.any() and not form.can_hold(spectrum.max() * np.array([1, 1e-4])):
+            doubts[i] = flags.OUT_OF_RANGE.message
     return SpectrumEstimate(
         eigenvalues=form.like(padded(values), widen=True),
         sample_eigenvalues=form.like(padded([e.sample for e in found]), widen=True),

@@ -8,7 +8,6 @@ fitted covariance, and whitening that by each of them in the same way.
 from __future__ import annotations
 
 import math
-import warnings
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -17,7 +16,7 @@ from scipy.optimize import brentq
 from torch import Tensor
 
 from ..._checks import Array
-from ..._errors import ReliabilityWarning
+from ..._errors import quietly
 from ..._noise.law import TRACY_WIDOM
 from .. import flags
 from ..covariance.api import estimate_covariance
@@ -124,7 +123,7 @@ def _whitening_side(rows: Tensor) -> tuple[Side, CovarianceEstimate]:
     measured = Measured(power, np.full(len(power), 2 / len(rows)), np.ones(len(power)))
     correlation = Correlation.fit(measured, short=True)
     side = Side(levels, correlation if correlation and correlation.kept.all() else None)
-    with warnings.catch_warnings(action="ignore", category=ReliabilityWarning):
+    with quietly():
         found = estimate_covariance(side.whiten(centred).mT)
     values, vectors = torch.linalg.eigh(found.covariance)
     mixing = Mixing(vectors, values.clamp_min(1e-15 * values[-1]).sqrt().numpy())

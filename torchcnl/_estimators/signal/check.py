@@ -36,6 +36,8 @@ def against_the_data(
             raise ValueError(
                 f"{data.name} is too large for its singular values to be held: {cause}"
             )
+        if solution.observed[0] > 1 and not data.can_hold(solution.observed[:1]):
+            doubts.append(flags.OUT_OF_RANGE)
         if level := solution.noise_std * _noisy_share(solution, group) ** 0.5:
             # A mean is one component, so the others bound the spread from below.
             others = solution.observed[1:] / level

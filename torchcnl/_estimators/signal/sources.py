@@ -17,11 +17,11 @@ import torch
 from torch import Tensor
 from tqdm.auto import tqdm
 
-from ... import _checks
+from ... import _checks, _memory
 from ..._checks import Array
 from ..._devices import ignoring_default_device
 from .. import flags, inputs, major
-from ..blocks import Blocks, is_long
+from ..blocks import Blocks, is_long, require_room
 from ..inputs import BLOCK, Data
 from ..noise.models import MODELS
 from ..problem import Pattern, Problem, Solution
@@ -38,6 +38,7 @@ Allocate = Callable[[tuple[int, ...], Any], Array]
 
 
 @ignoring_default_device
+@_memory.naming_shortages()
 def run(
     Y: Any,
     options: Options,
@@ -55,6 +56,10 @@ def run(
     data, shape, holes = read_everywhere("Y", Y, options.missing, group)
     if not shape[0]:
         raise ValueError("Y has no rows in any process")
+    in_blocks = is_long(data, shape) and (group is None or shape[0] > shape[1])
+    held = denoise and not (in_blocks and (data.mapped or allocate))  # or it waits in a file
+    results = held * math.prod(data.stored.shape) * data.dtype.to_real().itemsize / 8
+    require_room(data, shape, not in_blocks, results)
     level, pattern, sample = of_a_shard(
         lambda: options.known_noise(data), group, "noise that does not fit it"
     )
@@ -86,7 +91,7 @@ def run(
         and not pattern,
     )
     missing, found = np.zeros(math.prod(data.batch), np.int64), None
-    if is_long(data, shape) and (group is None or shape[0] > shape[1]):
+    if in_blocks:
         if not (holes or remove):
             found = _in_blocks(data, shape, template, group, allocate)
         elif group is not None:
@@ -94,6 +99,8 @@ def run(
                 "a long matrix cannot be repaired across processes; "
                 "mend missing values and outliers first"
             )
+    if in_blocks and not found:
+        require_room(data, shape, True, results)
     solutions, clean = found or _gathered(data, template, missing if holes else None, group)
 
     told = template.noise_is_known or getattr(MODELS.get(options.noise), "exact", False)
@@ -178,8 +185,9 @@ def _in_blocks(
         return solutions, None
     allocate, array = allocate or (in_a_file if data.mapped else None), None
     if allocate:
-        array = allocate(data.shape, torch.empty(0, dtype=_output_dtype(data)).numpy().dtype)
-        clean = torch.from_numpy(array)
+        like = _checks.as_array(torch.empty(0, dtype=_output_dtype(data)))
+        array = allocate(data.shape, like.dtype)
+        clean = _checks.as_tensor("clean", array, copy=False)
     else:
         clean = torch.empty(data.shape, dtype=_output_dtype(data), device=data.device or "cpu")
     for span, block in found.clean():
