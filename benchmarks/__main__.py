@@ -16,6 +16,7 @@ PARTS = (
     "noise",
     "panel",
     "harm",
+    "answers",
     "parts",
     "tables",
     "polynomial",

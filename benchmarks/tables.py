@@ -58,7 +58,7 @@ def missing_rows(rng: np.random.Generator, repeats: int = 2) -> Iterator[list[st
             for rank in (round(part * min(m, n)) for part in (0.04, 0.15, 0.3)):
                 A, hidden = low_rank(rng, m, n, rank), holes(rng, (m, n), pattern, share)
                 Y = np.where(hidden, np.nan, A + rng.normal(size=A.shape))
-                estimate, clean = estimate_and_denoise(Y, Options(missing="impute"), True)
+                estimate, clean, _ = estimate_and_denoise(Y, Options(missing="impute"), True)
                 fills = [clean, alternating_svd(Y, rank), *(imputers(Y) if n == 50 else [])]
                 errors = np.array([np.mean((fill - A)[hidden] ** 2) for fill in fills])
                 found.append(

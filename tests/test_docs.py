@@ -41,7 +41,7 @@ def test_command_snippets(tmp_path, monkeypatch, rng):
     for name in ("base.pt", "tuned.pt"):
         torch.save(torch.nn.Linear(20, 20).state_dict(), name)
     lines = blocks(ROOT / "docs/command-line.md", "sh").splitlines()
-    assert [main(shlex.split(line)[1:]) for line in lines] == [0] * 6
+    assert [main(shlex.split(line)[1:]) for line in lines] == [0] * 7
 
 
 def test_links_lead_somewhere():

@@ -1,3 +1,6 @@
+import pickle
+import warnings
+
 import numpy as np
 import pandas as pd
 import polars as pl
@@ -13,12 +16,20 @@ from sklearn.pipeline import make_pipeline
 from sklearn.utils.estimator_checks import check_estimator
 
 import torchcnl
-from torchcnl.sklearn import CauchyCovariance, CauchyPCA
+from torchcnl.sklearn import CauchyCovariance, CauchyDenoiser, CauchyPCA
 
 
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize(
-    "estimator", [CauchyPCA(), CauchyPCA(unbiased=True), CauchyCovariance()], ids=str
+    "estimator",
+    [
+        CauchyPCA(),
+        CauchyPCA(unbiased=True),
+        CauchyCovariance(),
+        CauchyDenoiser(),
+        CauchyDenoiser(missing="impute"),
+    ],
+    ids=str,
 )
 def test_check_estimator(estimator):
     assert sum(check["status"] == "passed" for check in check_estimator(estimator)) > 30
@@ -106,6 +117,8 @@ def test_the_major_components_and_a_sample_of_the_noise(rng):
     mixer = np.linalg.qr(rng.normal(size=(30, 30)))[0] * np.geomspace(1, 0.01, 30)
     X = rng.normal(size=(500, 2)) @ rng.normal(size=(2, 30)) + rng.normal(size=(500, 30)) @ mixer.T
     with pytest.warns(torchcnl.ReliabilityWarning):
+        CauchyPCA().fit(X)
+    with warnings.catch_warnings(action="error"):
         assert CauchyPCA(keep="major_rank").fit_transform(X).shape == (500, 2)
     assert CauchyPCA(noise_sample=rng.normal(size=(90, 30)) @ mixer.T).fit(X).n_components_ == 2
     frame = pd.DataFrame(X).add_prefix("x")
@@ -125,3 +138,43 @@ def test_score_takes_what_fit_takes(rng, form):
     np.testing.assert_allclose(
         fitted.mahalanobis(table), 2 * (law.logpdf(law.mean) - law.logpdf(X))
     )
+
+
+def test_the_denoiser_is_decompose_and_apply(rng):
+    X = rng.normal(size=(150, 2)) @ rng.normal(size=(2, 20)) + rng.normal(size=(150, 20))
+    frame = pd.DataFrame(X).add_prefix("x")
+    fitted = CauchyDenoiser(center=True).set_output(transform="pandas").fit(frame[:100])
+    parts = torchcnl.decompose(frame[:100], center=True)
+    found = pickle.loads(pickle.dumps(fitted)).transform(frame[100:])
+    pd.testing.assert_frame_equal(found, parts.apply(frame[100:]))
+    np.testing.assert_allclose(fitted.removed_, parts.removed)
+
+
+def test_distances_over_the_values_that_a_row_has(rng):
+    X = rng.normal(size=(90, 2)) @ rng.normal(size=(2, 6)) + rng.normal(size=(90, 6))
+    X[::3, 1] = X[::4, 4] = np.nan
+    fitted = CauchyCovariance(missing="impute").fit(X)
+    for row, found in zip(X[:5] - fitted.location_, fitted.mahalanobis(X[:5]), strict=True):
+        own = np.flatnonzero(~np.isnan(row))
+        assert found == pytest.approx(
+            row[own] @ np.linalg.solve(fitted.covariance_[own][:, own], row[own])
+        )
+
+
+def test_late_figures_follow_a_new_fit_and_survive_a_pickle(rng):
+    fitted = CauchyCovariance().fit(X := rng.normal(size=(60, 8)) * np.arange(1, 9))
+    first = fitted.eigenvalues_
+    np.testing.assert_allclose(first, torchcnl.estimate_covariance(X).eigenvalues)
+    copy = pickle.loads(pickle.dumps(fitted.fit(2 * X)))
+    np.testing.assert_allclose(copy.eigenvalues_, 4 * first, rtol=1e-4)
+    assert 0 < copy.shrinkage_ < 1 and "_estimate" not in vars(copy)
+
+
+@pytest.mark.filterwarnings("ignore::torchcnl.ReliabilityWarning")
+def test_unbiased_scores_of_rows_that_have_near_twins(rng):
+    """As the molecules of one series have. Their components are not fitted to each row's noise."""
+    families = rng.normal(size=(40, 400)) * np.geomspace(1, 0.3, 40)[:, None]
+    known, new = (np.repeat(families, 4, 0) + 0.05 * rng.normal(size=(160, 400)) for _ in range(2))
+    fitted = CauchyPCA(keep="major_rank", unbiased=True).fit(known)
+    ratios = fitted.transform(new).std(0) / fitted.transform(known).std(0)
+    assert len(ratios) > 10 and np.median(ratios) < 1.25 and ratios.max() < 1.6

@@ -21,6 +21,7 @@ if _typing.TYPE_CHECKING:
         estimate_signal,
         estimate_signal_from_spectrum,
     )
+    from ._estimators.signal.denoiser import load
     from ._estimators.signal.result import SignalEstimate
     from ._frechet.distance import FrechetEstimate, frechet_distance
     from ._frechet.loss import FrechetLoss
@@ -65,6 +66,7 @@ __all__ = [
     "frechet_distance",
     "functional",
     "inspect_weights",
+    "load",
     "polynomial",
 ]
 
@@ -76,6 +78,7 @@ _HOMES = {
     "_estimators.covariance.api": ["estimate_covariance"],
     "_estimators.covariance.result": ["CovarianceEstimate"],
     "_estimators.covariance.spectrum": ["SpectrumEstimate", "estimate_spectrum"],
+    "_estimators.signal.denoiser": ["load"],
     "_estimators.signal.result": ["SignalEstimate"],
     "_estimators.signal.api": [
         "decompose",

@@ -6,6 +6,7 @@ import warnings
 from collections.abc import Iterator
 from contextvars import ContextVar
 
+_INNER = "torchcnl.", "torch.", "contextlib"  # the last wraps some calls
 _QUIET = ContextVar("quiet", default=False)
 
 
@@ -36,6 +37,6 @@ def warn(message: str, category: type[Warning] = UserWarning) -> None:
     if _QUIET.get():
         return
     level, frame = 1, inspect.currentframe()
-    while frame and frame.f_globals.get("__name__", "").startswith(("torchcnl.", "torch.")):
+    while frame and frame.f_globals.get("__name__", "").startswith(_INNER):
         level, frame = level + 1, frame.f_back
     warnings.warn(message, category, stacklevel=level)

@@ -2,16 +2,20 @@
 
 from __future__ import annotations
 
+from functools import cached_property as _cached
 from typing import Any, Self
 
 import numpy as np
 
 from . import _checks, _memory
 from ._estimators.covariance.api import estimate_covariance as _estimate_covariance
+from ._estimators.inputs import Named as _Named
+from ._estimators.signal import parts as _parts
 from ._estimators.signal import sources as _sources
 from ._estimators.signal.options import Options as _Options
 from ._estimators.signal.options import require_same_columns as _require_same_columns
 from ._estimators.signal.unbiased import Unbiasing as _Unbiasing
+from ._estimators.signal.verdict import Asked as _Asked
 from ._optional import require as _require
 
 _require("sklearn", "torchcnl.sklearn")
@@ -20,9 +24,10 @@ from sklearn import base as _base  # noqa: E402
 from sklearn.covariance import EmpiricalCovariance as _EmpiricalCovariance  # noqa: E402
 from sklearn.utils import validation as _validation  # noqa: E402
 
-__all__ = ["CauchyCovariance", "CauchyPCA"]
+__all__ = ["CauchyCovariance", "CauchyDenoiser", "CauchyPCA"]
 
 _FLOATS = [np.float64, np.float32]
+_LATE = "eigenvalues_", "shrinkage_"  # of a covariance, which are computed when first read
 
 
 def _read(estimator: Any, X: Any, dtype: Any = _FLOATS, **options: Any) -> Any:
@@ -40,6 +45,12 @@ def _read(estimator: Any, X: Any, dtype: Any = _FLOATS, **options: Any) -> Any:
     if estimator.missing == "error" and np.isnan(X.data if hasattr(X, "toarray") else X).any():
         raise ValueError('X has NaN or masked values; drop them, or pass missing="impute"')
     return X
+
+
+def _named(estimator: Any, X: Any) -> Any:
+    """With the columns' names, if it was fitted to any, so that messages can use them."""
+    names = getattr(estimator, "feature_names_in_", None)
+    return X if names is None else _Named(X, tuple(names))
 
 
 def _dense(X: Any) -> Any:
@@ -122,7 +133,8 @@ class CauchyPCA(_base.ClassNamePrefixFeaturesOutMixin, _base.TransformerMixin, _
             list(getattr(self.noise_sample, "columns", ())),
             list(getattr(self, "feature_names_in_", ())),
         )
-        self.estimate_, clean = _sources.run(X, options, denoise=True)
+        asked: _Asked = "estimate" if self.keep == "rank" else "set of components"
+        self.estimate_, clean, _ = _sources.run(_named(self, X), options, True, asked)
         k = max(getattr(self.estimate_, self.keep), 1)
         self.n_components_ = self._n_features_out = k
         self.noise_variance_, self.n_samples_ = self.estimate_.noise_std**2, len(X)
@@ -224,6 +236,63 @@ class CauchyPCA(_base.ClassNamePrefixFeaturesOutMixin, _base.TransformerMixin, _
         return tags
 
 
+class CauchyDenoiser(_base.OneToOneFeatureMixin, _base.TransformerMixin, _base.BaseEstimator):
+    """Takes the noise out of rows, with the noise and the components of the training rows.
+
+    `fit` is `decompose`, and `transform` its `apply`. So `fit_transform` treats the training rows
+    as new ones, and with many columns it leaves more noise in them than `denoise` does.
+
+    Args:
+        noise_std, center, noise, missing, noise_sample: As for `denoise`.
+
+    Attributes:
+        estimate_: The `SignalEstimate` of the training rows.
+        removed_: The share of each column's variance that was taken out of them.
+
+    Example:
+        >>> rng = np.random.default_rng(0)
+        >>> A = rng.normal(size=(300, 3)) @ rng.normal(size=(3, 60))
+        >>> X = A + rng.normal(size=A.shape)
+        >>> round(float(np.std(CauchyDenoiser().fit(X[:250]).transform(X[250:]) - A[250:])), 1)
+        0.3
+    """
+
+    def __init__(
+        self,
+        *,
+        noise_std: Any = None,
+        center: bool = False,
+        noise: str = "auto",
+        missing: str = "error",
+        noise_sample: Any = None,
+    ) -> None:
+        self.noise_std = noise_std
+        self.center = center
+        self.noise = noise
+        self.missing = missing
+        self.noise_sample = noise_sample
+
+    def fit(self, X: Any, y: Any = None) -> Self:
+        """Learn the noise and the components from the rows of `X`."""
+        table = _named(self, _read(self, X, ensure_min_samples=2))
+        options = _Options(**self.get_params())
+        outcome = _sources.run(table, options, True, "denoised matrix")
+        found = _parts.of(outcome, table, bool(self.center), None)
+        self.estimate_, self.removed_, self._denoiser = found.estimate, found.removed, found._fit()
+        return self
+
+    def transform(self, X: Any) -> Any:
+        """The rows without their noise."""
+        _validation.check_is_fitted(self)
+        return self._denoiser.apply(_read(self, X, reset=False))
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.transformer_tags.preserves_dtype = ["float64", "float32"]
+        tags.input_tags.sparse, tags.input_tags.allow_nan = True, self.missing == "impute"
+        return tags
+
+
 class CauchyCovariance(_EmpiricalCovariance):
     """`estimate_covariance` with the interface of ``sklearn.covariance.LedoitWolf``.
 
@@ -259,34 +328,53 @@ class CauchyCovariance(_EmpiricalCovariance):
     def score(self, X_test: Any, y: Any = None) -> float:
         """The rows' mean log-likelihood, as in ``LedoitWolf``. Rows with missing entries are left
         out."""
-        rows, precision = self._whole_rows(X_test, drop=True), self.get_precision()
+        rows, precision = self._centred(X_test), self.get_precision()
+        if not len(rows := rows[~np.isnan(rows).any(1)]):
+            raise ValueError("X has missing values in every row, and a score needs whole rows")
         constant = np.linalg.slogdet(precision)[1] - len(precision) * np.log(2 * np.pi)
         return float(constant - np.sum(rows @ precision * rows) / len(rows)) / 2
 
     def mahalanobis(self, X: Any) -> Any:
-        """The rows' squared Mahalanobis distances. They may have no missing entries."""
-        rows = self._whole_rows(X, drop=False)
-        return np.sum(rows @ self.get_precision() * rows, 1)
+        """The rows' squared Mahalanobis distances, over the values that each has. Their mean is
+        about the number of those values."""
+        rows, precision = self._centred(X), self.get_precision()
+        holes, rows = np.isnan(rows), np.nan_to_num(rows)
+        for i in np.flatnonzero(holes.any(1)):  # the likeliest values add nothing to a distance
+            block = precision[holes[i]]
+            rows[i, holes[i]] = -np.linalg.solve(block[:, holes[i]], block @ rows[i])
+        return np.sum(rows @ precision * rows, 1)
 
-    def _whole_rows(self, X: Any, drop: bool) -> Any:
-        """Centred."""
+    def _centred(self, X: Any) -> Any:
         _validation.check_is_fitted(self)
-        rows = _dense(_read(self, X, np.float64, reset=False))
-        whole = ~np.isnan(rows).any(1)
-        if not (whole.any() if drop else whole.all()):
-            raise ValueError(
-                f"X has {(~whole).sum()} rows with missing values, and needs whole rows"
-            )
-        return rows[whole] - self.location_
+        return _dense(_read(self, X, np.float64, reset=False)) - self.location_
 
     def fit(self, X: Any, y: Any = None) -> Self:
         """Estimate the covariance of the rows of `X`."""
         X = _read(self, X, np.float64, ensure_min_samples=2)
-        estimate = _estimate_covariance(X, center=not self.assume_centered, missing=self.missing)
+        estimate = _estimate_covariance(
+            _named(self, X), center=not self.assume_centered, missing=self.missing
+        )
         self.covariance_, self.location_ = estimate.covariance, estimate.mean
         self.precision_ = estimate.precision if self.store_precision else None
-        self.eigenvalues_, self.reliable_ = estimate.eigenvalues, estimate.reliable
-        size, before = X.shape[1], estimate.sample_eigenvalues.std()
-        after = np.linalg.norm(self.covariance_ - np.eye(size) * self.covariance_.trace() / size)
-        self.shrinkage_ = float(np.clip(1 - after / size**0.5 / before, 0, 1)) if before else 0.0
+        self.reliable_, self._estimate = estimate.reliable, estimate
+        for name in _LATE:
+            self.__dict__.pop(name, None)
         return self
+
+    # These two take another fit, which a classifier never reads.
+    @_cached
+    def eigenvalues_(self) -> Any:
+        return self._estimate.eigenvalues
+
+    @_cached
+    def shrinkage_(self) -> float:
+        size, before = len(self.covariance_), self._estimate.sample_eigenvalues.std()
+        after = np.linalg.norm(self.covariance_ - np.eye(size) * self.covariance_.trace() / size)
+        return float(np.clip(1 - after / size**0.5 / before, 0, 1)) if before else 0.0
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A pickle holds the figures, and not the rows that they would be computed from."""
+        late = _LATE * hasattr(self, "_estimate")
+        state = dict(super().__getstate__()) | {name: getattr(self, name) for name in late}
+        state.pop("_estimate", None)
+        return state

@@ -180,3 +180,34 @@ def test_a_warning_names_the_flag(frame, run):
     np.save("coded.npy", frame.to_numpy())
     said = run("rank coded.npy").err
     assert "column 2 (counting from 0)" in said and "--missing impute" in said
+
+
+@pytest.mark.parametrize("rows", [1, 20])
+@pytest.mark.parametrize("suffix", ["csv", "parquet"])
+def test_save_and_apply(frame, run, rows, suffix):
+    frame[:60].to_csv("train.csv")
+    new = frame[60 : 60 + rows].iloc[:, ::-1].assign(batch=7).reset_index()
+    new.iloc[0, 3] = np.nan
+    getattr(new, f"to_{suffix}")(f"new.{suffix}", index=False)
+    run("denoise train.csv --save fit.npz")
+    said = run(f"apply fit.npz new.{suffix} -o clean.csv").out
+    assert '"batch" (not fitted)' in said and "Imputed 1 missing value" in said
+    pd.testing.assert_frame_equal(
+        pd.read_csv("clean.csv"), torchcnl.decompose(frame[:60]).apply(new)
+    )
+    new.drop(columns="x4").to_csv("short.csv", index=False)
+    assert "'x4'" in run("apply fit.npz short.csv -o other.csv", 1).err
+    np.save("row.npy", frame.to_numpy()[70])
+    run("apply fit.npz row.npy -o row_clean.npy")
+    np.testing.assert_allclose(
+        np.load("row_clean.npy")[0], torchcnl.load("fit.npz").apply(frame.iloc[70])
+    )
+    assert "not a fit" in run("apply row.npy train.csv -o other.csv", 1).err
+    assert "--save" in run("denoise train.csv", 2).err
+
+
+def test_the_columns_that_lost_most_are_printed(frame, run, rng):
+    frame.assign(x7=frame.x7 + 9 * rng.normal(size=80)).to_csv("data.csv")
+    assert "Most from 'x7' " in run("denoise data.csv -o a.csv --noise levels --plot a.png").out
+    removed = json.loads(run("denoise data.csv -o b.csv --noise levels --json").out)["removed"]
+    assert np.argmax(removed) == 7 and len(removed) == 20

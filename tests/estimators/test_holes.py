@@ -1,6 +1,7 @@
 """Missing values, spikes, and kinds of input."""
 
 import types
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -61,8 +62,10 @@ def test_a_product_without_noise_is_completed(rng):
 def test_a_table_without_a_floor_is_filled_by_regression(rng):
     A = load_digits().data[:400]
     hidden = rng.random(A.shape) < 0.1
-    with pytest.warns(ReliabilityWarning):
-        clean = denoise(np.where(hidden, np.nan, A), missing="impute")
+    with warnings.catch_warnings(action="error"):  # only the rank is in doubt
+        clean = denoise(Y := np.where(hidden, np.nan, A), missing="impute")
+    with pytest.warns(ReliabilityWarning, match="filled by regression"):
+        estimate_signal(Y, missing="impute")
     assert np.std((clean - A)[hidden]) < 0.65 * np.std((A - A.mean(0))[hidden])
 
 

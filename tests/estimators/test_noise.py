@@ -1,5 +1,7 @@
 """Noise that is not white."""
 
+import warnings
+
 import numpy as np
 import pytest
 from scipy import ndimage
@@ -149,7 +151,9 @@ def test_narrow_peaks_without_noise_are_flagged(width):
     """Their tails reach 1e-300, and the narrower ones have the singular values of white noise."""
     Y = np.exp(-(((np.linspace(0, 1, 300)[:, None] - np.linspace(0, 1, 40)) / width) ** 2) / 2)
     with pytest.warns(ReliabilityWarning):
-        assert np.isfinite(denoise(Y)).all()
+        estimate_signal(Y)
+    with warnings.catch_warnings(action="error"):
+        np.testing.assert_allclose(denoise(Y), Y, atol=1e-9)
 
 
 @quietly

@@ -100,3 +100,17 @@ def test_what_cannot_fit_is_refused_at_once(call, shape, monkeypatch):
 def test_the_allocators_own_failure_is_named():
     with pytest.raises(MemoryError, match="MB were needed"), _memory.naming_shortages():
         torch.empty(2**60, dtype=torch.uint8)
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        torchcnl.estimate_covariance,
+        torchcnl.estimate_spectrum,
+        lambda X: torchcnl.frechet_distance(X, -X),
+    ],
+)
+def test_a_warning_points_at_the_caller(Y, call):
+    with pytest.warns(torchcnl.ReliabilityWarning) as caught:
+        call(Y[:4])
+    assert caught[0].filename == __file__

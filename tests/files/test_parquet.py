@@ -123,3 +123,19 @@ def test_numbers_that_are_stored_as_text_or_decimals(frame, tmp_path):
     for kind in (str, lambda value: decimal.Decimal(str(value))):
         frame.round(2).map(kind).to_parquet(tmp_path / "a.parquet")
         np.testing.assert_allclose(read(tmp_path / "a.parquet", Options()).values, frame.round(2))
+
+
+def test_files_from_polars(frame, tmp_path):
+    keys, groups = [3] * 30 + [5] * 30, pl.Series(["u", "v"] * 30, dtype=pl.Categorical)
+    table = pl.DataFrame(frame.to_dict("list"))
+    table.with_columns(g=groups).write_ipc(tmp_path / "a.feather")
+    assert pl.read_parquet(cleaned(tmp_path / "a.feather"))["g"].to_list() == groups.to_list()
+    table.with_columns(k=pl.Series(keys)).write_parquet(tmp_path / "b.parquet", partition_by="k")
+    assert pl.read_parquet(cleaned(tmp_path / "b.parquet", "--force"))["k"].to_list() == keys
+
+
+def test_a_null_list_is_filled_from_the_other_columns(frame, tmp_path):
+    rows = frame[NAMES[:2]].to_numpy().tolist()
+    frame[NAMES[2:]].assign(v=[None, *rows[1:]]).to_parquet(tmp_path / "a.parquet")
+    found = pd.read_parquet(cleaned(tmp_path / "a.parquet", "--missing", "impute")).v[0]
+    np.testing.assert_allclose(found, rows[0], atol=4)

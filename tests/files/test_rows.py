@@ -162,7 +162,7 @@ def test_an_empty_column_and_the_index_name_stay(rng, tmp_path):
 def test_sigterm_leaves_no_file(tmp_path):
     code = """if True:
         import os, pathlib, signal, time
-        from torchcnl._io.writing import atomic
+        from torchcnl._files import atomic
         with atomic(pathlib.Path("a.csv"), False) as draft:
             draft.write_text("half")
             os.kill(os.getpid(), signal.SIGTERM)
@@ -170,3 +170,25 @@ def test_sigterm_leaves_no_file(tmp_path):
     """
     done = subprocess.run([sys.executable, "-c", code], cwd=tmp_path, env=ENVIRONMENT, check=False)
     assert done.returncode == 143 and not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize("suffix", ["csv", "xlsx"])
+@pytest.mark.parametrize("name", [None, "Date"])
+def test_a_header_of_two_rows_takes_no_data_and_adds_none(rng, tmp_path, suffix, name):
+    frame = survey(rng, [], [0])[0][list("abcdef")]
+    frame.index = pd.date_range("2020", periods=30, name=name)
+    frame.columns = pd.MultiIndex.from_product([["Open", "Close"], list("xyz")])
+    getattr(frame, f"to_{FORMATS[suffix]}")(path := tmp_path / f"a.{suffix}")
+    found = read(path, Options()).with_all_rows()
+    np.testing.assert_allclose(found.values, frame)
+    assert found.column_names()[3] == "Close x"
+
+
+@pytest.mark.parametrize(
+    ("tail", "rows"),
+    [("north end,,\n", 31), (",,\n,,\n", 32), ("Source: us,,\n", 30), (",,\nDraft,,\n,,\n", 30)],
+)
+def test_last_rows_and_footnotes(rng, tmp_path, tail, rows):
+    text = survey(rng, [], [])[0][["site", "a", "b"]].to_csv(index=False)
+    (tmp_path / "a.csv").write_text(text + tail)
+    assert len(read(tmp_path / "a.csv", Options()).with_all_rows().values) == rows

@@ -106,6 +106,8 @@ def test_live_quantised_layers(W, monkeypatch):
     assert [row.shape for row in read] == [W.shape] * 4 and "packed" in gptq.reason
     for row in read:
         holds(row, data * scale)
+    network.d.weight.quant_state.packing_format_for_cpu = True
+    assert "repacked" in inspect_weights(network)["d.weight"].reason
 
 
 @pytest.mark.parametrize("dtype", ["bfloat16", "float8_e4m3fn"])
@@ -185,3 +187,27 @@ def test_an_adapters_file_against_a_folder_with_a_stale_index(tmp_path, capsys):
     assert main(["weights", str(folder), str(tmp_path), "--json"]) == 0
     out, error = capsys.readouterr()
     assert [row["rank"] for row in json.loads(out)["layers"]] == [4, 4] and "out of date" in error
+
+
+@pytest.mark.parametrize(
+    "parts",
+    [
+        {"base_layer.weight": (64, 64), "fourierft_spectrum.mine": (99,)},
+        {
+            "base_layer.experts": (3, 64, 64),
+            "lora_A.x.weight": (12, 64),
+            "lora_B.x.weight": (64, 12),
+        },
+        {"ia3_l": (64, 1)},
+    ],
+)
+def test_other_adapters_are_not_ignored(parts):
+    state = {f"fc.{name}": torch.randn(shape) for name, shape in parts.items()}
+    (row,) = inspect_weights(state, exclude="lora_")
+    assert row.rank is None and "not one plain LoRA" in row.reason
+
+
+def test_a_change_in_a_few_rows_is_not_its_rounding(W):
+    tuned = (W := W.bfloat16()).float()
+    tuned[:25] += 0.01 * torch.randn(25, 2) @ torch.randn(2, 64)
+    assert inspect_weights({"w": tuned.bfloat16()}, base={"w": W})[0].rank == 2

@@ -52,8 +52,8 @@ for rows in (300, 70_000):
     whole = torchcnl.decompose(Y, **options)
     assert ours.estimate.major_rank == whole.estimate.major_rank == whole.estimate.rank == 2
     torch.testing.assert_close(
-        (ours.scores, ours.components, ours.mean),
-        (whole.scores[mine], whole.components, whole.mean),
+        (ours.scores, ours.components, ours.mean, ours.removed, ours.apply(Y[:9])),
+        (whole.scores[mine], whole.components, whole.mean, whole.removed, whole.apply(Y[:9])),
     )
 
 with warnings.catch_warnings(action="ignore", category=torchcnl.ReliabilityWarning):

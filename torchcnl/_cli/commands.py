@@ -3,23 +3,29 @@
 from __future__ import annotations
 
 import functools
+import io
 import json
 import math
 import sys
 import warnings
 from argparse import Namespace
+from collections.abc import Callable
 from dataclasses import fields, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 
+from .._checks import plural
 from .._estimators import inputs
 from .._estimators.covariance.api import estimate_covariance
-from .._estimators.signal import parts, sources
+from .._estimators.signal import labels, parts, sources
+from .._estimators.signal.denoiser import Denoiser, load
 from .._estimators.signal.options import Options as Settings
 from .._estimators.signal.options import require_same_columns
+from .._estimators.signal.removed import shares_removed
+from .._files import atomic, check_target
 from .._io import reading, writing
 from .._io.checkpoints import Checkpoint, files_of
 from .._io.source import DEFAULT_MAX_MB, Matrix, Options
@@ -27,14 +33,32 @@ from .._models.compound_wishart import CompoundWishart
 from .._models.signal_plus_noise import SignalPlusNoise
 from .._networks.weights import choose, tabulate
 from .._optional import require
+from .._plots.results import plot
 from .._training.fit import fit
 from . import check, summary
 from .terminal import as_flags, printable
 
 _PICTURES = (".png", ".pdf", ".svg", ".jpg", ".jpeg")
 _TARGETS = {"output": "-o", "scores": "--scores", "components": "--components", "plot": "--plot"}
+_TARGETS |= {"save": "--save"}
 
 Tables = dict[str, tuple[str, Matrix]]  # for each target, the name of its array and its contents
+
+
+class Output(NamedTuple):
+    """What a command has to say, to give as JSON, and to write."""
+
+    lines: list[str]
+    record: Callable[[], dict[str, Any]]
+    tables: Tables
+    writers: dict[str, Callable[[Path], object]]
+    status: int = 0
+
+    @classmethod
+    def of(cls, result: Any, source: Matrix, tables: Tables) -> Output:
+        lines = summary.of_result(result, source.column_names())
+        writers = {"plot": functools.partial(result.plot, index=(0,) * np.ndim(result.reliable))}
+        return cls(lines, lambda: summary.record(result), tables, dict(writers))
 
 
 def run(arguments: Namespace) -> int:
@@ -48,33 +72,37 @@ def run(arguments: Namespace) -> int:
     if arguments.command == "weights":
         return _weights(arguments)
     options = Options(**{field.name: getattr(arguments, field.name) for field in fields(Options)})
+    command: Callable[[Namespace, Matrix, Options], Output]
+    if arguments.command == "apply":
+        fitted = load(arguments.fit)
+        header = options.header if options.header is not None or not fitted.columns else True
+        options = replace(options, only=fitted.columns or (), header=header)
+        command = functools.partial(_apply, fitted)
+    else:
+        command = {"covariance": _covariance, "fit": _fit}.get(arguments.command, _signal)
     source = reading.read(arguments.file, options)
-    command = {"covariance": _covariance, "fit": _fit}.get(arguments.command, _signal)
     try:
-        result, tables = command(arguments, source, options)
+        output = command(arguments, source, options)
     except ValueError as error:
         raise ValueError(f"{arguments.file}: {_in_file_terms(error)}") from error
 
-    lines = summary.of_input(source)
-    lines += map(as_flags, summary.of_result(result, source.column_names()))
+    lines = [*summary.of_input(source), *map(as_flags, output.lines)]
     for target, path in targets.items():
-        if target in tables:
-            name, table = tables[target]
+        if target in output.tables:
+            name, table = output.tables[target]
             writing.write(path, table, name, arguments.force)
             if table.labels and writing.format_of(path) not in writing.TABLES:
                 lines.append(f"{path} holds only numbers, and not the labels.")
-        elif target == "plot":
-            with writing.atomic(path, arguments.force) as draft:
-                result.plot(draft, index=(0,) * np.ndim(result.reliable))
-        elif target == "output":
-            with writing.atomic(path, arguments.force) as draft, draft.open("wb") as file:
-                torch.save(result.model.state_dict(), file)
+        elif target in output.writers:
+            with atomic(path, arguments.force) as draft:
+                output.writers[target](draft)
         else:
             warnings.warn(f"{path} was not written: at rank 0 there are no {target}", stacklevel=1)
             continue
         lines.append(f"Wrote {path}.")
-    _print(arguments, summary.record(result, source) if arguments.json else {}, lines)
-    return 130 if getattr(result, "interrupted", False) else 0
+    read = {"shape": source.values.shape, "set_aside": source.set_aside, "notes": source.notes}
+    _print(arguments, output.record() | {"input": read} if arguments.json else {}, lines)
+    return output.status
 
 
 def _weights(arguments: Namespace) -> int:
@@ -91,7 +119,7 @@ def _weights(arguments: Namespace) -> int:
     table = tabulate(weights, base[0] if base else None)
     lines = repr(table).split("\n")
     if picture := arguments.plot:
-        with writing.atomic(picture, arguments.force) as draft:
+        with atomic(picture, arguments.force) as draft:
             table.plot(draft)
         lines.append(f"Wrote {picture}.")
     _print(arguments, {"layers": table.to_records()}, lines)
@@ -109,7 +137,7 @@ def _print(arguments: Namespace, record: dict[str, Any], lines: list[str]) -> No
 
 def _in_file_terms(error: ValueError) -> str:
     name, _, rest = (message := as_flags(str(error))).partition(" ")
-    if name in ("X", "Y"):
+    if name in ("X", "Y", "new_rows"):
         return f"the matrix {rest}"
     flags = ("noise_std", "noise_sample", "steps", "lr", "gamma", "l1", "p")
     return f"--{name.replace('_', '-')} {rest}" if name in flags else message
@@ -121,18 +149,21 @@ def _check_targets(arguments: Namespace, targets: dict[str, Path]) -> None:
     for target, path in targets.items():
         if (first := seen.setdefault(path.resolve(), target)) != target:
             raise ValueError(f"{_TARGETS[first]} and {_TARGETS[target]} both name {path}")
-        writing.check_target(path, arguments.force)
+        check_target(path, arguments.force)
         if target == "plot":
             require("matplotlib", "--plot")
             if path.suffix.lower() not in _PICTURES:
                 raise ValueError(f"{path}: a picture must end in one of {', '.join(_PICTURES)}")
+        elif target == "save":
+            if path.suffix.lower() != ".npz":
+                raise ValueError(f"{path}: a fit must end in .npz")
         elif arguments.command != "fit":
             writing.format_of(path)
         elif path.suffix not in (".pt", ".pth"):
             raise ValueError(f"{path}: a state dict must end in .pt")
 
 
-def _signal(arguments: Namespace, source: Matrix, options: Options) -> tuple[Any, Tables]:
+def _signal(arguments: Namespace, source: Matrix, options: Options) -> Output:
     if min(source.values.shape[-2:]) < 2:
         rows, columns = source.values.shape[-2:]
         raise ValueError(
@@ -152,16 +183,51 @@ def _signal(arguments: Namespace, source: Matrix, options: Options) -> tuple[Any
     )
     if "impute" in arguments.missing or arguments.outliers == "remove":
         _admit_whole(source, options)
+    Y, names = _named(source), source.column_names()
+    if not wanted:
+        return Output.of(sources.run(Y, settings).estimate, source, {})
+    if arguments.save and source.values.ndim > 2:
+        raise ValueError("--save keeps the fit of one matrix, and this is a stack")
     # A long result waits in a file beside the output, and not in memory.
-    allocate = (
-        functools.partial(sources.in_a_file, folder=arguments.output.parent) if wanted else None
-    )
-    factors = wanted and bool(arguments.scores or arguments.components)
-    estimate, clean = sources.run(source.values, settings, wanted, factors or not wanted, allocate)
-    tables = {"output": ("denoised", replace(source, values=clean))} if wanted else {}
-    if factors and np.any(estimate.rank):
-        tables |= _factors(parts.of(estimate, clean, arguments.center, None), source)
-    return estimate, tables
+    folder = (arguments.output or arguments.save).parent
+    allocate = functools.partial(sources.in_a_file, folder=folder)
+    estimate, clean, _ = outcome = sources.run(Y, settings, True, "denoised matrix", allocate)
+    tables, writers = {"output": ("denoised", replace(source, values=clean))}, {}
+    if arguments.scores or arguments.components or arguments.save:
+        found = parts.of(outcome, Y, arguments.center, None)
+        tables |= _factors(found, source) if np.any(estimate.rank) else {}
+        removed, writers["save"] = found.removed, found.save
+    else:
+        given, cleaned = (inputs.read("Y", values, dims=2) for values in (Y, clean))
+        removed = given.like(shares_removed(given, cleaned, None), widen=True)
+    first = (0,) * np.ndim(estimate.reliable)
+    shown = names or [f"column {j + 1}" for j in range(removed.shape[-1])]
+    writers["plot"] = lambda path: plot("signal", estimate, path, first, removed, shown)
+    lines = summary.of_result(estimate, names, removed)
+    return Output(lines, lambda: summary.record(estimate, removed=removed), tables, dict(writers))
+
+
+def _named(source: Matrix) -> Any:
+    names = source.column_names()
+    return inputs.Named(source.values, tuple(names)) if names else source.values
+
+
+def _apply(fitted: Denoiser, arguments: Namespace, source: Matrix, options: Options) -> Output:
+    _admit_whole(source, options)
+    values, names = source.values, source.column_names()
+    if values.shape[1:] == (1,) and len(values) == len(fitted.mean) > 1 and not source.header:
+        values, source = values.T, replace(source, values=values.T)  # a vector is one row
+    if names and fitted.columns:
+        order = labels.places("new_rows", names, fitted.columns)
+        clean = values.astype(np.result_type(values, 1.0))
+        clean[:, order] = fitted.apply(values[:, order])
+    else:
+        clean = fitted.apply(values)
+    tables = {"output": ("denoised", replace(source, values=clean))}
+    record = {"rank": fitted.rank, "noise_std": fitted.noise_std}
+    line = f"Applied {arguments.fit}: rank {fitted.rank}, noise level {fitted.noise_std:.4g}."
+    filled = [f"Imputed {plural(n, 'missing value')}."] if (n := np.isnan(values).sum()) else []
+    return Output([line, *filled], lambda: record | {"missing": int(n)}, tables, {})
 
 
 def _noise_sample(arguments: Namespace, source: Matrix, options: Options) -> Any:
@@ -197,17 +263,18 @@ def _admit_whole(source: Matrix, options: Options) -> None:
     options.admit(8 * math.prod(source.values.shape), "the whole matrix")
 
 
-def _covariance(arguments: Namespace, source: Matrix, options: Options) -> tuple[Any, Tables]:
+def _covariance(arguments: Namespace, source: Matrix, options: Options) -> Output:
     *stack, samples, features = source.values.shape
     if arguments.missing == "impute" or samples <= features:
         _admit_whole(source, options)
     options.admit(8 * math.prod(stack) * features**2, f"the covariance of {features:,} columns")
-    estimate = estimate_covariance(source.values, arguments.center, missing=arguments.missing)
+    estimate = estimate_covariance(_named(source), arguments.center, missing=arguments.missing)
     names = source.column_names()
-    return estimate, {"output": ("covariance", _labelled(estimate.covariance, names, names))}
+    tables = {"output": ("covariance", _labelled(estimate.covariance, names, names))}
+    return Output.of(estimate, source, tables)
 
 
-def _fit(arguments: Namespace, source: Matrix, options: Options) -> tuple[Any, Tables]:
+def _fit(arguments: Namespace, source: Matrix, options: Options) -> Output:
     _admit_whole(source, options)
     data, p = inputs.read("Y", source.values, dims=2), arguments.p
     inputs.count_missing(data, None)
@@ -237,4 +304,13 @@ def _fit(arguments: Namespace, source: Matrix, options: Options) -> tuple[Any, T
     }
     generator = torch.Generator().manual_seed(arguments.seed)
     model = kind.from_eigenvalues(eigenvalues, p)
-    return fit(model, eigenvalues, preset=arguments.preset, generator=generator, **settings), {}
+    result = fit(model, eigenvalues, preset=arguments.preset, generator=generator, **settings)
+    output = Output.of(result, source, {})
+    output.writers["output"] = lambda path: path.write_bytes(_state_of(result.model))
+    return output._replace(status=130 * result.interrupted)
+
+
+def _state_of(model: torch.nn.Module) -> bytes:
+    """In a file of its own, torch would name the archive after that file's draft."""
+    torch.save(model.state_dict(), buffer := io.BytesIO())
+    return buffer.getvalue()

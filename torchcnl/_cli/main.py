@@ -60,7 +60,6 @@ def _add_file(command: argparse.ArgumentParser) -> None:
         help="CSV or other text (also .gz), xlsx, Parquet, Feather, .h5ad, .npy, .npz, .mat, .mtx, "
         ".pt or safetensors",
     )  # fmt: skip
-    command.add_argument("--plot", type=Path, metavar="OUT.png", help="save a picture of the fit")
     command.add_argument("--force", action="store_true", help="overwrite existing files")
     add = command.add_argument_group(
         "reading the file (needed only if the guess is wrong)"
@@ -114,17 +113,21 @@ def build_parser() -> argparse.ArgumentParser:
         for name, text in {
             "rank": "find the rank and the noise level",
             "denoise": "write a copy with the noise taken out",
+            "apply": "clean new rows with a fit that denoise --save wrote",
             "covariance": "write the covariance of the columns; rows are samples",
             "fit": "train a model on a matrix or a list of eigenvalues",
             "weights": "tabulate the layers of a checkpoint, or the difference of two",
             "check": "show the versions and back ends, and test each device",
         }.items()
     }
+    commands["apply"].add_argument("fit", type=Path, metavar="FIT.npz", help="the saved fit")
     for name, command in commands.items():
         command.add_argument("--json", action="store_true", help="print one JSON object")
-        command.set_defaults(sparse=name in ("rank", "covariance"))
+        command.set_defaults(sparse=name in ("rank", "covariance"), only=())
         if name not in ("check", "weights"):
             _add_file(command)
+        if name not in ("check", "weights", "apply"):
+            command.add_argument("--plot", type=Path, metavar="OUT.png", help="save a picture")
     _add_checkpoints(commands["weights"])
     for name in ("rank", "denoise"):
         add = commands[name].add_argument
@@ -157,18 +160,20 @@ def build_parser() -> argparse.ArgumentParser:
             help="impute fills empty cells and NaN",
         )
     commands["fit"].set_defaults(missing="error")
-    for name in ("denoise", "covariance"):
+    commands["apply"].set_defaults(missing="impute")
+    for name in ("denoise", "apply", "covariance"):
         add = commands[name].add_argument
         add(
             "-o",
             "--output",
             type=Path,
-            required=True,
+            required=name != "denoise",
             metavar="OUT",
             help="its extension sets the format",
         )
     add = commands["denoise"].add_argument
     add("--refine", action="store_true", help="denoise the singular vectors too")
+    add("--save", type=Path, metavar="FIT.npz", help="also write the fit, for apply")
     add("--scores", type=Path, metavar="OUT", help="also write each row's coordinates")
     add("--components", type=Path, metavar="OUT", help="also write the components, one a row")
     commands["covariance"].add_argument(
@@ -199,7 +204,9 @@ def _say(kind: str, message: object) -> None:
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    options = build_parser().parse_args(arguments)
+    options = (parser := build_parser()).parse_args(arguments)
+    if options.command == "denoise" and not (options.output or options.save):
+        parser.error("denoise needs -o/--output, or --save")
     with warnings.catch_warnings():
         warnings.showwarning = lambda message, *_, **__: _say("warning", as_flags(str(message)))
         warnings.filterwarnings("ignore", module="openpyxl")  # about styles, which are not read

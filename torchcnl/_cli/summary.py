@@ -9,7 +9,9 @@ import numpy as np
 from torch import nn
 
 from .._checks import plural
+from .._estimators.flags import message_of
 from .._estimators.noise.models import MODELS
+from .._estimators.signal.verdict import concerning
 from .._io.source import Matrix
 from .._results import RANK_ADVICE, to_numpy
 
@@ -41,8 +43,9 @@ def _some(values: Any) -> str:
     return f"{_some(values[: _SHOWN - 2])}, ..., {values[-1]:.4g}"
 
 
-def of_result(result: Any, names: list[str] | None = None) -> list[str]:
-    """`names` are those of the columns."""
+def of_result(result: Any, names: list[str] | None = None, removed: Any = None) -> list[str]:
+    """`names` are those of the columns. With the shares that were `removed`, the verdict is on the
+    clean copy."""
     if np.ndim(result.reliable):
         return _of_stack(result)
     if result._picture == "fit":
@@ -57,13 +60,29 @@ def of_result(result: Any, names: list[str] | None = None) -> list[str]:
         ]
         if result.effective_samples < result.shape[0] - 1:
             lines.append(f"The rows are worth {result.effective_samples:.0f} independent ones.")
-    verdict = "yes" if result.reliable else f"NO, {result.warnings[0]}"
-    return [*lines, f"Reliable: {verdict}."]
+    reason = result.warnings[0] if result.warnings else None
+    if removed is not None:
+        lines += _of_removal(removed, names)
+        doubt = message_of(concerning("denoised matrix", result._flags[0]))
+        lines += [f"Note: {reason}."] * bool(reason and not doubt)
+        reason = doubt
+    return [*lines, f"Reliable: {f'NO, {reason}' if reason else 'yes'}."]
+
+
+def _of_removal(shares: Any, names: list[str] | None) -> list[str]:
+    order = [j for j in np.argsort(-shares, kind="stable")[:_SHOWN] if shares[j] >= 0.005]
+    if not order:
+        return ["Removed: next to nothing from any column."]
+    most = (f"{repr(names[j]) if names else f'column {j + 1}'} {shares[j]:.0%}" for j in order)
+    typical = f"{np.median(shares):.0%} of the typical column's variance"
+    return [f"Removed: {typical}. Most from {', '.join(most)}."]
 
 
 def _of_signal(result: Any, names: list[str] | None) -> list[str]:
     rank, size = result.rank, min(result.shape)
     lines = [f"Rank: {rank}. That many of the {size} components stand out from the noise."]
+    if not result.sharp_rank:
+        lines.append("That rank is not sharp: no gap separates the signal from a noise floor.")
     if result.major_rank is not None:
         lines += [
             f"Major rank: {result.major_rank}. That many are main factors, by parallel analysis.",
@@ -165,8 +184,7 @@ def _plain(value: Any) -> Any:
     return (np.stack([array.real, array.imag], -1) if np.iscomplexobj(array) else array).tolist()
 
 
-def record(result: Any, source: Matrix) -> dict[str, Any]:
-    """The result's fields, and under "input" what was read. A complex number is [re, im]."""
+def record(result: Any, **more: Any) -> dict[str, Any]:
+    """The result's fields, and `more`. A complex number is [re, im]."""
     names = [field.name for field in fields(result) if not field.name.startswith("_")]
-    read = {"shape": source.values.shape, "set_aside": source.set_aside, "notes": source.notes}
-    return {name: _plain(getattr(result, name)) for name in names} | {"input": read}
+    return _plain({name: getattr(result, name) for name in names} | more)

@@ -9,12 +9,20 @@ from collections.abc import Iterable
 from enum import IntEnum, auto
 from typing import NamedTuple
 
+_LISTED = 6
+
 
 class Code(IntEnum):
     """From the gravest to the mildest. An estimate reports its gravest flag."""
 
     GAP_CODE = auto()
+    FEW_ROWS = auto()
+    IDENTIFIERS = auto()
+    HIDDEN_FLOOR = auto()
+    DERIVED = auto()
+    REPEATS = auto()
     THIN_LINE = auto()
+    SKIPPED = auto()
     ROWS_DIFFER = auto()
     HOLES = auto()
     LEVEL = auto()
@@ -22,9 +30,11 @@ class Code(IntEnum):
     NO_FLOOR = auto()
     NOT_CONVERGED = auto()
     WRONG_NOISE = auto()
+    OWN_SIGNAL = auto()
+    LEFT_IN = auto()
     SPARED = auto()
     UNREFINED = auto()
-    # The flags from here on doubt the rank and the noise level, but not the denoised matrix.
+    # The flags from here on doubt the rank and the noise level, but not the model of the noise.
     SYMMETRIC = auto()
     OUT_OF_RANGE = auto()
     DEPENDENT = auto()
@@ -39,7 +49,21 @@ class Flag(NamedTuple):
 
     @property
     def concerns_denoising(self) -> bool:
+        """Whether it doubts the model of the noise."""
         return self.code < Code.SYMMETRIC
+
+    def advised(self, imputes: bool, knows_noise: bool = False) -> Flag:
+        """Without the advice that the caller has already followed."""
+        followed = {
+            (' and pass missing="impute"', ""): imputes,
+            ("; pass noise_std if it is known", ""): knows_noise,
+            ('pass noise="auto"', "leave out noise_std, so that the noise is fitted"): knows_noise,
+            (", or pass its levels as noise_std", ""): knows_noise,
+        }
+        message = self.message
+        for change in (change for change, holds in followed.items() if holds):
+            message = message.replace(*change)
+        return self._replace(message=message)
 
 
 def gravest(flags: Iterable[Flag]) -> Flag | None:
@@ -52,7 +76,63 @@ def message_of(flags: Iterable[Flag]) -> str | None:
 
 def skipped(doubt: Flag) -> Flag:
     """For a doubt that keeps a matrix from being refined."""
-    return doubt._replace(message=f"{doubt.message} (refine=True was skipped)")
+    return Flag(Code.SKIPPED, f"{doubt.message} (refine=True was skipped)")
+
+
+def listed(columns: list[str]) -> str:
+    """From the names that `Problem.line` gives."""
+    names = [name.removeprefix("column ") for name in columns]
+    more = f" and {len(names) - _LISTED} more" * (len(names) > _LISTED)
+    return f"column{'s' * (len(names) > 1)} {', '.join(names[:_LISTED])}{more}"
+
+
+def identifiers(where: str) -> Flag:
+    return Flag(
+        Code.IDENTIFIERS,
+        f"{where} seems to hold identifiers (whole numbers that never repeat), which count as a "
+        "component; drop them, or move them to the index",
+    )
+
+
+def zeros(where: str) -> Flag:
+    return Flag(
+        Code.GAP_CODE,
+        f"zeros lie far outside the other values of {where}; if they stand for missing values, "
+        'replace them by NaN and pass missing="impute"',
+    )
+
+
+def one_hot(where: str) -> Flag:
+    return Flag(
+        Code.DERIVED,
+        f"{where} are one-hot groups, whose columns exclude each other and so make components of "
+        "their own; leave them out",
+    )
+
+
+def derived(where: str, rank: int, instead: int, is_sure: bool) -> Flag:
+    """If the rest `is_sure` of its rank, it could have been denoised."""
+    return Flag(
+        Code.HIDDEN_FLOOR if is_sure else Code.DERIVED,
+        f"{where} can be computed from others, as totals and ratios can, which hides the noise: "
+        f"without them the rank is {rank}, not {instead}; drop them",
+    )
+
+
+def repeats(count: int, first: str, rank: int, instead: int) -> Flag:
+    return Flag(
+        Code.REPEATS,
+        f"{count} rows nearly repeat earlier ones (the first is {first}), so their noise counts as "
+        f"signal: without them the rank is {rank}, not {instead}; drop the duplicates",
+    )
+
+
+def own_signal(share: float, where: str) -> Flag:
+    return Flag(
+        Code.OWN_SIGNAL,
+        f"up to {share:.0%} of the variance was removed from {where}, and so small a table cannot "
+        "show that it was noise and not a column's own signal; pass noise_std if it is known",
+    )
 
 
 def gap_code(value: float, count: int, where: str) -> Flag:
@@ -116,13 +196,19 @@ def dependent(strongly: bool) -> Flag:
 
 
 def spared(share: float, kind: str) -> Flag:
+    named = "white" if kind == "subspace" else kind
     return Flag(
         Code.SPARED,
         f"{share:.0%} of the estimated noise was left in: it is smooth, or was not shown to be "
-        f'Gaussian, so it may be signal; if it is noise, pass noise="{kind}"',
+        f'Gaussian, so it may be signal; if it is noise, pass noise="{named}"',
     )
 
 
+FEW_ROWS = Flag(
+    Code.FEW_ROWS,
+    "there are too few rows to tell signal from noise, so they are returned unchanged; clean them "
+    "with a larger table's fit, by decompose(table).apply(rows), or pass noise_std if it is known",
+)
 SMOOTH = Flag(
     Code.NO_FLOOR,
     "no noise floor was found: the singular values fall smoothly to the last, so the rank and the "
@@ -166,7 +252,7 @@ WRONG_LEVEL = Flag(
     "kind that was named",
 )
 ALL_NOISE = Flag(
-    Code.WRONG_NOISE,
+    Code.LEFT_IN,
     "all the variation was taken for correlated noise, which smooth signals with nothing in common "
     'resemble, so it is not removed; if it is noise, pass noise="correlated"',
 )

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse
@@ -17,6 +17,13 @@ from .._results import label
 
 BLOCK = 1 << 20  # entries that are worked on at once: 8 MB, which the allocator reuses
 MISSING = ("error", "impute")
+
+
+class Named(NamedTuple):
+    """An array with the names of its columns, from a file or from scikit-learn."""
+
+    values: Any
+    columns: tuple[str, ...]
 
 
 @dataclass(frozen=True)
@@ -88,7 +95,7 @@ class Data:
 
     def line(self, axis: int, index: int) -> str:
         """A row or a column, by its label if it has one."""
-        if self.frame is None or (axis == 0 and not hasattr(self.frame, "index")):
+        if self.frame is None or (axis == 0 and not _checks.is_frame(self.frame, "pandas")):
             return f"{('row', 'column')[axis]} {index}"
         return f'column "{self.frame.columns[index]}"' if axis else f"row {self.frame.index[index]}"
 
@@ -114,6 +121,8 @@ def read(name: str, value: Any, dims: int, shard: bool = False) -> Data:
     frame = (
         value if _checks.is_frame(value, "pandas") or _checks.is_frame(value, "polars") else None
     )
+    if isinstance(value, Named):
+        frame, value = value._replace(values=None), value.values
     device, mapped = (
         value.device if isinstance(value, Tensor) else None,
         isinstance(value, np.memmap),

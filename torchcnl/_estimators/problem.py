@@ -126,6 +126,7 @@ class Solution:
         evidence: What the choice of its noise model rested on.
         steps: The answers under white noise and under the model whose noise may be removed.
         spared: Whether some of what that model takes for noise was put back.
+        remover: The solution whose noise was removed, or most of it, if that is another one.
         bounds: Those of the signal's entries, if the noise model has any.
         whitening: The map that made its noise white, if that is more than `rows` and `columns`.
         major: The major rank, if it was asked for.
@@ -143,6 +144,7 @@ class Solution:
     evidence: Evidence = _UNTESTED
     steps: tuple[Answer, ...] = ()
     spared: bool = False
+    remover: Solution | None = None
     bounds: tuple[float, float] | None = None
     doubts: tuple[Flag, ...] = ()
     whitening: Whitening | None = None
@@ -170,19 +172,24 @@ class Solution:
         return replace(self, doubts=(*self.doubts, *filter(None, flags))) if any(flags) else self
 
     def transposed(self) -> Solution:
-        if self.rows is None and self.columns is None and self.outliers is None:
+        if (
+            self.rows is None
+            and self.columns is None
+            and self.outliers is None
+            and not self.remover
+        ):
             return self
         outliers = None if self.outliers is None else self.outliers[:, ::-1]
         whitening = self.whitening and self.whitening.transposed()
+        turned = replace(self, rows=self.columns, columns=self.rows, outliers=outliers)
         return replace(
-            self, rows=self.columns, columns=self.rows, outliers=outliers, whitening=whitening
+            turned, whitening=whitening, remover=self.remover and self.remover.transposed()
         )
 
     def scaled(self, factor: float) -> Solution:
-        fit = self.fit.scaled(factor)
-        scaled = replace(
-            self, fit=fit, observed=self.observed * factor, values=self.values * factor
-        )
+        fit, remover = self.fit.scaled(factor), self.remover and self.remover.scaled(factor)
+        observed, values = self.observed * factor, self.values * factor
+        scaled = replace(self, fit=fit, remover=remover, observed=observed, values=values)
         return scaled.with_evidence(noise_std=fit.noise_std)
 
 

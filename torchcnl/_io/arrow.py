@@ -103,7 +103,7 @@ def read(path: Path, options: Options) -> Matrix:
     about = whole.schema.pandas_metadata or {}
     depth = max(len(about.get("column_indexes", [])), 1)
     coded = {c["name"] for c in about.get("columns", []) if c["pandas_type"] == "categorical"}
-    coded |= {field.name for field in whole.schema if field.metadata == datasets.KEY}
+    coded |= {folder.name.partition("=")[0] for folder in path.glob("**/*=*/")}
     header = list(map(list, zip(*(_levels(c.name, depth) for c in columns), strict=True)))
 
     top = max(table.FEWEST_ROWS, min(table.HEAD_ROWS, -(-table.HEAD_CELLS // width)))
@@ -148,11 +148,13 @@ def _refilled(whole: Any, places: list[tuple[Any, Any]], values: Any, arrow: Any
             arrays[name] = arrow.array(values[:, columns[0]], from_pandas=True)
             continue
         sizes, flat = _lists(whole[name])
-        block = _numbers(flat).reshape(-1, sizes.max()).copy()
-        block[:, entries] = values[sizes > 0][:, columns]
-        flat, nulls = arrow.array(block.ravel(), from_pandas=True), whole[name].is_null()
-        ends = np.r_[0, np.cumsum(sizes)]
-        arrays[name] = arrow.ListArray.from_arrays(ends, flat, mask=nulls.combine_chunks())
+        block = np.full((len(sizes), sizes.max()), np.nan)
+        block[sizes > 0] = _numbers(flat).reshape(-1, sizes.max())
+        block[:, entries] = values[:, columns]
+        full = (sizes > 0) | ~np.isnan(block).all(1)
+        ends, nulls = np.r_[0, np.cumsum(full)] * sizes.max(), whole[name].is_null().to_numpy()
+        flat = arrow.array(block[full].ravel(), from_pandas=True)
+        arrays[name] = arrow.ListArray.from_arrays(ends, flat, mask=arrow.array(nulls & ~full))
     # Other programs' notes on the types would be out of date. That of pandas is mended.
     notes = {key: note for key, note in (whole.schema.metadata or {}).items() if key == b"geo"}
     for entry in about["columns"] if about else ():
@@ -186,6 +188,8 @@ def _from_cells(matrix: Matrix, arrow: Any) -> Any:
 
 
 def write(path: Path, matrix: Matrix) -> None:
-    arrow = require("pyarrow", "writing Parquet")
-    whole = matrix.as_stored(matrix.values) if matrix.as_stored else _from_cells(matrix, arrow)
-    require("pyarrow.parquet", "writing Parquet").write_table(whole, path)
+    arrow, parquet = (require(name, "writing Parquet") for name in ("pyarrow", "pyarrow.parquet"))
+    with contextlib.suppress(arrow.ArrowNotImplementedError):  # Parquet lacks some of Arrow's types
+        if matrix.as_stored:
+            return parquet.write_table(matrix.as_stored(matrix.values), path)
+    parquet.write_table(_from_cells(matrix, arrow), path)

@@ -83,13 +83,10 @@ def files_of(path: Path) -> list[Path]:
             found = [file for file in sorted(path.iterdir()) if not _NO_WEIGHTS.match(file.name)]
             endings = tuple(f"{kind}.index.json" for kind in kinds)
             if index := [file for file in found if file.name.endswith(endings)]:
-                try:
-                    return files_of(index[0])
-                except ValueError as error:  # saving in one file leaves an older index behind
-                    if not (whole := index[0].with_suffix("").with_suffix("")).is_file():
-                        raise
-                    warnings.warn(f"{index[0].name} is out of date ({error})", stacklevel=1)
-                    return [whole]
+                # Saving in one file leaves an older index behind, which transformers ignores too.
+                if (whole := index[0].with_suffix("").with_suffix("")).is_file():
+                    warnings.warn(f"{index[0]} is out of date beside {whole.name}", stacklevel=1)
+                return [whole] if whole.is_file() else files_of(index[0])
             if shards := [file for file in found if file.suffix.lower() in kinds]:
                 if others := [f.name for f in found if f.suffix in _OPENERS and f not in shards]:
                     warnings.warn(f"{path}: {listing(others)} was not read", stacklevel=1)

@@ -8,7 +8,6 @@ from typing import Any
 from .._optional import require
 from .source import Options, naturally
 
-KEY = {b"partition": b"key"}  # marks a field that comes from the names of folders
 FORMATS = {".parquet": "parquet", ".pq": "parquet", ".feather": "ipc", ".arrow": "ipc"}
 
 
@@ -56,6 +55,6 @@ def _folder(path: Path, kind: str, arrow: Any, datasets: Any) -> Any:
     schemas = [part.physical_schema for part in parts]
     if odd := [p.path for p in parts if {*p.physical_schema.names} != {*schemas[0].names}]:
         raise ValueError(f"{odd[0]} has other columns than {parts[0].path}; name one file")
-    keys = [key.with_metadata(KEY) for key in found.partitioning.schema]
-    schema = arrow.unify_schemas([*schemas, arrow.schema(keys)], promote_options="permissive")
+    schemas.append(found.partitioning.schema)
+    schema = arrow.unify_schemas(schemas, promote_options="permissive")
     return datasets.FileSystemDataset(parts, schema, found.format, found.filesystem)

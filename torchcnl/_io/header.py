@@ -37,15 +37,17 @@ def read_top(
             row = ["", *row]  # R leaves out the corner above its row names
         row = row[:width] if filled(row[width:]) == 0 else row
         # If the rows have names, a row with an empty first cell or with merged cells is a header.
-        above = labelled and len(row) == width and count and first < 3 + titles
-        if above and (not cells.text(row[0]) or (words == 1 and _is_merged(row[1:]))):
+        above = labelled and len(row) == width and first < 3 + titles
+        merged = above and (words == 1 or not count) and _is_merged(row[1:])
+        if merged or (above and count and not cells.text(row[0])):
             header.append([cells.text(cell) for cell in row])
             continue
         fits = len(row) == width and 2 * filled([row[j] for j in columns]) > len(columns)
         comment = cells.text(row[0]).startswith("#") and not cells.is_missing(row[0])
         plain = len(row) == width and not any(cells.is_word(row[j], decimal) for j in columns)
         if header and plain and not (fits or comment):
-            if count or len(header) == 1:
+            is_name = any(header[-1][1:]) and not any(map(str.isdigit, cells.text(row[0])))
+            if count or len(header) == 1 or not is_name:
                 break  # a label, and few or no numbers
             header.append([cells.text(cell) for cell in row])  # pandas' row for the index's name
             continue

@@ -75,11 +75,14 @@ def set_aside(
     roles = [match and match.lastgroup for match in map(_LOCUS.fullmatch, names)]
     is_genomic = {"chromosome", "start", "end"} <= set(roles)
     keep, drop = (_columns(names, layout) for names in (options.keep, options.drop))
+    only = _columns(options.only if layout.header else (), layout)
     whole_numbers = bool(np.all(np.nan_to_num(grid) % 1 == 0))
     for j in range(width):
         if j in drop:
             layout.aside[j] = "--drop"
-        elif j in keep:
+        elif only and j not in only:
+            layout.aside[j] = "not fitted"
+        elif j in keep or only:
             layout.aside.pop(j, None)
         elif is_genomic and roles[j]:
             layout.aside[j] = "position"

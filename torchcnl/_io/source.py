@@ -30,6 +30,7 @@ class Options:
     skip_rows: int = 0
     keep: Collection[str] = ()
     drop: Collection[str] = ()
+    only: Collection[str] = ()  # the columns that are data, in a table with a header
     max_mb: float = DEFAULT_MAX_MB
     missing: str = "error"
     sparse: bool = False  # whether the command can work on a long sparse matrix as it is

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import array
 import itertools
+import re
 from collections.abc import Iterable, Iterator
 
 import numpy as np
@@ -16,6 +17,7 @@ from .source import Matrix, Options
 # The layout is read off the top of the table: at least the first number of rows, and at most the
 # second, or the third number of cells.
 FEWEST_ROWS, HEAD_ROWS, HEAD_CELLS = 30, 1000, 100_000
+_SENTENCE = re.compile(r": |^\*|(\S+ ){5}")
 
 
 def read(rows: Iterable[Row], options: Options, notes: list[str], delimiter: str | None) -> Matrix:
@@ -38,7 +40,11 @@ def read(rows: Iterable[Row], options: Options, notes: list[str], delimiter: str
     decimal = options.decimal or cells.decimal_mark(head, delimiter)
     found = layout.find(head, options, decimal, notes, complete)
     # pandas leaves a row empty under a header of several.
-    start = head[found.first - 1][0] + 1 if len(found.header) == 1 else head[found.first][0]
+    start = (
+        head[found.first - 1][0] + 1
+        if len(found.header) == found.first == 1
+        else head[found.first][0]
+    )
     rows = (row for row in rows if row[0] >= (start if found.first else 0))
     body = _body(rows, found, decimal, notes)
 
@@ -84,7 +90,7 @@ def _padded(rows: Iterable[Row], width: int) -> Iterator[Row]:
 def _body(rows: Iterable[Row], found: Layout, decimal: str, notes: list[str]) -> Iterator[Row]:
     """The table's rows, without comments, repeats of the header, and footnotes."""
     held: list[Row] = []  # footnotes, if no row of numbers follows
-    skipped, several = [], found.width - len(found.aside) > 1
+    skipped, last, several = [], True, found.width - len(found.aside) > 1
     labelled = found.aside.get(0, "empty") != "empty"
     for number, row in rows:
         if is_blank(row) or (len(row) > found.width and is_blank(row[found.width :])):
@@ -94,10 +100,10 @@ def _body(rows: Iterable[Row], found: Layout, decimal: str, notes: list[str]) ->
         if comment or any(start == t[0] and list(map(cells.text, row)) == t for t in found.header):
             skipped.append(number)
             continue
-        alone = several and is_blank(row[1:])
-        # A label with empty cells beside it is a row, wherever it stands.
-        fits = labelled and len(row) == found.width
-        if alone and ((cells.is_word(start, decimal) and not fits) or (held and not start)):
+        # A label beside empty cells is a row, unless it is set off or reads like a sentence.
+        alone, apart, last = several and is_blank(row[1:]), not last, not is_blank(row)
+        is_label = labelled and len(row) == found.width and not (apart or _SENTENCE.search(start))
+        if alone and (not start or (cells.is_word(start, decimal) and not is_label)):
             held.append((number, row))
             continue
         if len(row) < found.width and labelled and totals.is_named_so([start]):
@@ -114,6 +120,7 @@ def _body(rows: Iterable[Row], found: Layout, decimal: str, notes: list[str]) ->
         notes.append(f"Skipped the {totals.listed(skipped)} (comments, or the header again).")
     texts = [(n, cells.text(row[0])[:40]) for n, row in held]
     notes += [f"Skipped row {n} under the table ({text!r})." for n, text in texts if text]
+    yield from () if any(text for _, text in texts) else held
 
 
 def bad_cell(number: int, found: Layout, column: int, cell: Cell, first: bool) -> ValueError:

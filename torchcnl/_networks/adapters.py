@@ -27,22 +27,27 @@ def is_part(name: str) -> bool:
 def weights(store: Store) -> dict[str, Weight]:
     """Those of `stored`, with their adapters. An adapter's own file has no frozen weights."""
     found, parts = stored.weights(store), defaultdict[str, list[str]](list)
-    for key in sorted(store.slots):
-        if (match := _PART.fullmatch(key)) and not key.endswith("bias"):
-            parts[match[1]].append(key)
-    for layer, keys in parts.items():
-        name = next(
-            (n for n in (f"{layer}.base_layer.weight", f"{layer}.weight") if n in found), ""
-        )
-        change, module = functools.partial(_product, store, keys), store.modules.get(layer)
-        if name and isinstance(getattr(module, "scaling", None), dict):
+    frozen = {name: name.rpartition(".base_layer.")[0] for name in found if ".base_layer." in name}
+    wrapped = set(frozen.values())
+    for key in (key for key in sorted(store.slots) if not key.endswith("bias")):
+        owners = (key[: dot.start()] for dot in re.finditer(r"\.(?!base_layer\.)", key))
+        match = _PART.fullmatch(key)
+        if layer := match[1] if match else next(filter(wrapped.__contains__, owners), None):
+            parts[layer].append(key)
+    frozen |= {f"{layer}.weight": layer for layer in parts if f"{layer}.weight" in found}
+    for name, layer in ((name, layer) for name, layer in frozen.items() if layer in parts):
+        # Attention's and experts' own parameters are adapted in ways of their own.
+        keys, module = parts[layer] * name.endswith(".weight"), store.modules.get(layer)
+        if keys and isinstance(getattr(module, "scaling", None), dict):
             merged = functools.partial(_merged, store, keys, module, found[name].read)
             found[name] = found[name]._replace(read=merged)
-        elif name:
-            found[name] = found[name]._replace(change=change)
-        elif len(factors := list(filter(_FACTOR.search, keys))) == 2:
-            A, B = (store.slots[key].shape for key in factors)
-            found[f"{layer}.weight"] = Weight(Slot((*B[:1], *A[1:]), None), None, change)
+        else:
+            found[name] = found[name]._replace(change=functools.partial(_product, store, keys))
+    for layer in () if store.modules else sorted(parts.keys() - {*frozen.values()}):
+        shapes = [store.slots[key].shape for key in filter(_FACTOR.search, parts[layer])]
+        A, B = shapes if len(shapes) == 2 else ((0, 0), (0, 0))
+        change = functools.partial(_product, store, parts[layer])
+        found[f"{layer}.weight"] = Weight(Slot((*B[:1], *A[1:]), None), None, change)
     return found
 
 
@@ -62,7 +67,7 @@ def _merged(store: Store, keys: list[str], layer: Any, read: Any) -> Values:
             change = _product(store, own) * layer.scaling[name]
             turned = getattr(layer, "fan_in_fan_out", False) or ".lora_embedding" in own[0]
             weight = weight + (change.T if turned else change).reshape(weight.shape)
-    return Values(weight, frozen.rounding())
+    return Values(weight, frozen.rounding(), has_adapter=True)
 
 
 def changes(now: Weight, before: Weight | None) -> list[Values]:
@@ -70,9 +75,9 @@ def changes(now: Weight, before: Weight | None) -> list[Values]:
     difference only over one frozen weight, or a rounded copy of it."""
     added = [each.change() if each and each.change else torch.zeros(()) for each in (now, before)]
     if before is None or (now.read and not _is_copy(now.read().weight.cpu(), before.read)):
-        raise Unreadable("has an adapter whose scale is not stored; inspect the module")
+        raise Unreadable("has an adapter whose scale is not stored; merge it, or give its base")
     shape, added = now.slot.shape, torch.broadcast_tensors(*added)
-    return [Values((C if len(C) == shape[0] else C.T).reshape(shape)) for C in added]
+    return [Values((C if len(C) == shape[0] else C.T).reshape(shape), None, True) for C in added]
 
 
 def _is_copy(weight: Tensor, read: Callable[[], Values] | None) -> bool:

@@ -73,7 +73,7 @@ def examine(
     # An initialisation is white. What departs from it is what training added, and not noise.
     # Activations are data, whose rows and features differ in level.
     options = Options(center=activations, noise="auto" if activations else "white", rough=True)
-    estimate, _ = sources.run(matrix, options, rank=False)
+    estimate = sources.run(matrix, options, asked=None).estimate
     s, clean = (
         to_numpy(v).astype(float)
         for v in (estimate.observed_singular_values, estimate.singular_values)
@@ -121,7 +121,8 @@ def examine_step(name: str, after: Values, before: Values) -> Layer:
     s, own, other = layer.singular_values, _rounding(after), _rounding(before)
     errors = own if other > 2 * own and s[len(s) // 2] <= own else math.hypot(own, other)
     # Neither shows if an adapter was added to the base as it is stored.
-    errors = _EXACT * s[0] if s[len(s) // 2] <= _EXACT * s[0] else errors
+    if after.has_adapter and s[len(s) // 2] <= _EXACT * s[0]:
+        errors = _EXACT * s[0]
     if not s[-1] <= errors:
         return layer
     rank = int((s > errors).sum())

@@ -44,6 +44,7 @@ class Values(NamedTuple):
 
     weight: Tensor
     steps: Tensor | None = None
+    has_adapter: bool = False
 
     def rounding(self) -> Tensor:
         """The steps or else those of the narrowest type that holds all the values."""
@@ -153,6 +154,8 @@ def dense(tensor: Tensor) -> Tensor:
     if tensor.is_meta:
         raise Unreadable("has no values on the meta device")
     if (state := getattr(tensor, "quant_state", None)) is not None:
+        if getattr(state, "packing_format_for_cpu", False):
+            raise Unreadable("was repacked for the CPU by its first pass; inspect it before that")
         tensor = sys.modules["bitsandbytes"].functional.dequantize_4bit(tensor.data, state)
     elif hasattr(tensor, "__tensor_flatten__"):  # torchao's and quanto's hold codes and scales
         tensor = getattr(tensor, "get_original_weight", tensor.dequantize)()
@@ -172,7 +175,9 @@ def _dequantised(store: Store, key: str) -> Values:
         raise Unreadable(_PACKED)
     weight = dense(tensor)
     if hasattr(tensor, "quant_state") or hasattr(tensor, "__tensor_flatten__"):
-        return Values(weight, weight.abs().amax(-1, True).expand_as(weight) / 7)  # 4 bits at worst
+        codes = getattr(tensor, "qdata", getattr(tensor, "_data", weight))
+        top = int(codes.max()) if codes.dtype == torch.int8 else 7  # 4 bits at worst
+        return Values(weight, weight.abs().amax(-1, True).expand_as(weight) / max(top, 1))
     if tensor.is_quantized:
         if tensor.qscheme() == torch.per_tensor_affine:
             return Values(weight, torch.full_like(weight, tensor.q_scale()))

@@ -110,8 +110,9 @@ def tabulate(
 
     def of(name: str) -> list[Layer]:
         slot, before = weights[name].slot, earlier.get(partners.get(name, ""))
-        has_shape = weights[name].read and not slot.is_flat
-        if base and (before is None or (has_shape and before.slot.shape != slot.shape)):
+        form = tuple if weights[name].read else math.prod  # an adapter's file may be transposed
+        sizes = {form(s.shape) for s in (slot, before and before.slot) if s and not s.is_flat} - {0}
+        if base and (before is None or len(sizes) > 1):
             reason = "has no layer of its name and shape in the base"
             return [Layer(name=name, shape=slot.shape, reason=reason)]
         return [layer for layer, _ in rows(name, weights[name], before)]
@@ -158,11 +159,11 @@ def rows(
                 read = adapters.changes(weight, before)
             else:
                 read = [each.read() for each in (weight, before) if each and each.read]
-        parts = [[p if p is None else layout.matrices(p) for p in values] for values in read]
-        count = layout.sizes(shape)[0]
+        parts = [(layout.matrices(W), s if s is None else layout.matrices(s)) for W, s, _ in read]
+        count, adapted = layout.sizes(shape)[0], read[0].has_adapter
         for i in range(count):
             label = name if count == 1 else f"{name}[{i}]"
-            now, *then = (Values._make(p if p is None else p[i] for p in both) for both in parts)
+            now, *then = (Values(W[i], s if s is None else s[i], adapted) for W, s in parts)
             if then:
                 layer, estimate = examine_step(label, now, then[0]), None
             else:

@@ -17,6 +17,7 @@ from .._results import RANK_ADVICE, to_numpy
 from .density import draw_density, new_figure
 
 _WIDE_RANGE = 15  # a ratio of values that a linear axis would flatten
+_BARS = 12
 
 
 class Plots:
@@ -29,14 +30,19 @@ class Plots:
 
         `index` picks one matrix of a batch.
         """
-        return _plot(self._picture, self, path, index)
+        return plot(self._picture, self, path, index)
 
 
 @ignoring_default_device
-def _plot(kind: str, result: Any, path: Any, index: int | tuple[int, ...] | None) -> Any:
+def plot(
+    kind: str, result: Any, path: Any, index: Any, removed: Any = None, names: Any = None
+) -> Any:
+    """With the shares that were `removed`, a last panel has the columns that lost most."""
     position = _position(tuple(np.shape(result.reliable)), index)
     uneven = kind == "signal" and np.ravel(result.noise.kind)[position] != "white"
-    figure, (left, right, *more) = new_figure(2 + uneven)
+    figure, (left, right, *more) = new_figure(2 + uneven + (removed is not None))
+    if removed is not None:
+        _removed(more[-1], _row(removed, position), names)
     if uneven:
         _levels(more[0], result.noise, position)
     draw = {"signal": _signal, "covariance": _covariance, "fit": _fit}[kind]
@@ -143,6 +149,17 @@ def _levels(axes: Any, noise: Any, position: int) -> None:
     axes.set_yscale("log") if high > _WIDE_RANGE * low else axes.set_ylim(0, 1.1 * high)
     axes.set(xlabel="place along the axis, in percent", ylabel="noise level")
     axes.legend()
+
+
+def _removed(axes: Any, shares: Array, names: Any) -> None:
+    order = np.argsort(-shares, kind="stable")[:_BARS]
+    axes.barh(np.arange(len(order)), 100 * shares[order])
+    labels = [str(names[j])[:24] if names else f"column {j}" for j in order.tolist()]
+    axes.set_yticks(np.arange(len(order)), labels, parse_math=False)
+    axes.invert_yaxis()
+    axes.axvline(100 * np.median(shares), color="0.3", ls="--", lw=1, label="median column")
+    axes.set(xlabel="variance removed, in percent", xlim=(0, None))
+    axes.legend(loc="lower right")
 
 
 def _covariance(left: Any, right: Any, result: Any, position: int) -> str:

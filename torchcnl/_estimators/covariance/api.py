@@ -58,13 +58,12 @@ def estimate_covariance(
         if sample.squares.max() < 1e-290:
             cause = "X does not vary (or its squares underflow), so it has no covariance"
             raise ValueError(data.label(i) + cause)
-        estimate = pipeline.estimate(sample, center, data.dtype)
+        estimate = pipeline.estimate(sample, center, data.dtype, data.line)
         own = estimate.covariance.diagonal().real, estimate.precision.diagonal().real
         if not data.can_hold(torch.cat([*own, own[0].sum()[None]]).cpu().numpy()):
             doubt = flags.OUT_OF_RANGE.message
-        estimates.append(
-            replace(estimate, reason=code.message if code else doubt or estimate.reason)
-        )
+        doubt = code.advised(missing == "impute").message if code else doubt
+        estimates.append(replace(estimate, reason=doubt or estimate.reason))
 
     form = replace(data, stored=None, frame=None)
     spectra = functools.cache(
@@ -80,6 +79,7 @@ def estimate_covariance(
         shape=shape,
         warnings=report_doubts("estimate", [e.reason for e in estimates], data.batch),
         model=later(lambda: spectra()[2]),
+        columns=getattr(data.frame, "columns", None),
         effective_samples=data.each(np.array([e.effective_samples for e in estimates], float)),
     )
 

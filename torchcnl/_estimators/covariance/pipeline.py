@@ -10,10 +10,11 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ..._checks import Array
+from ..._checks import Array, plural
+from .. import causes, flags
 from . import dependence, eigenvalues, holdout, scales, shrinkage, tails
 from .factored import Factored
-from .sample import Sample
+from .sample import Sample, Spectrum
 
 # Dependent rows that stay so are flagged if they are worth fewer samples a column than this.
 _ENOUGH = 4
@@ -41,7 +42,10 @@ class Estimate:
     reason: str | None
 
 
-def estimate(sample: Sample, center: bool, dtype: torch.dtype) -> Estimate:
+def estimate(
+    sample: Sample, center: bool, dtype: torch.dtype, line: Callable[..., str]
+) -> Estimate:
+    """`line` names a row or a column, for messages."""
     varies, given = sample.squares > 0, sample.varying()
     features, size = len(varies), len(given.squares)
 
@@ -52,8 +56,12 @@ def estimate(sample: Sample, center: bool, dtype: torch.dtype) -> Estimate:
     scale = scales.choose(weighted)
     spectrum = weighted.spectrum(scale)
     spectra = functools.partial(_spectra, sample, given, center, features)
-    best, reason = shrinkage.shrunk(spectrum.values, features, size, sample.freedom, sample.beta)
+    best, empty, reason = shrinkage.shrunk(
+        spectrum.values, features, size, sample.freedom, sample.beta
+    )
 
+    if empty:
+        reason = _without_variance(empty, varies, spectrum, line)
     V, values, unlike = spectrum.of_columns(), torch.from_numpy(best).to(scale), None
     if weights is not None or (sample.whole and holdout.is_due(*sample.rows.shape)):
         verdict = holdout.judge(sample.rows, weights, best[:size], scale, centred)
@@ -63,8 +71,41 @@ def estimate(sample: Sample, center: bool, dtype: torch.dtype) -> Estimate:
             floor = values[size:] * scale.min() ** 2
             scale, V, mixed = ours.mix(holdout.linear(sample.rows), verdict.share).diagonalised()
             values = torch.cat([mixed, floor / scale.min() ** 2])
+    reason = reason or dependent or unlike or _repeated(given)
     covariance, precision = shrinkage.matrices(V, values, scale, varies, dtype)
-    return Estimate(covariance, precision, spectra, effective, reason or dependent or unlike)
+    return Estimate(covariance, precision, spectra, effective, reason)
+
+
+def _without_variance(
+    count: int, varies: Tensor, spectrum: Spectrum, line: Callable[..., str]
+) -> str:
+    """It names the constant columns and, in a tall sample, one that each relation is solved for."""
+    columns = (~varies).nonzero().flatten().tolist()
+    relations = spectrum.basis[:, len(spectrum.values) :][:, -(count - len(columns)) :]
+    if count > len(columns) and not spectrum.is_wide:
+        solved = causes.solved_for(relations.mT.cpu().resolve_conj().numpy())[: relations.shape[1]]
+        columns += varies.nonzero().flatten()[solved.tolist()].tolist()
+    which = flags.listed([line(1, j) for j in sorted(columns)]) if columns else "them"
+    return (
+        f"the data has no variance in {plural(count, 'direction')} (constant, repeated or "
+        f"dependent columns), so the precision there is arbitrary; drop {which}"
+    )
+
+
+def _repeated(sample: Sample) -> str | None:
+    """The smallest eigenvalues rest on the rows beyond the number of columns. A repeat is none."""
+    spare = sample.freedom - sample.rows.shape[1]
+    if not (sample.whole and 0 < spare < sample.rows.shape[1]):
+        return None
+    count = len(sample.rows) - len(
+        {row.tobytes() for row in sample.rows.cpu().resolve_conj().numpy()}
+    )
+    if 3 * count <= spare:
+        return None
+    return (
+        f"{count} rows repeat others, which leaves hardly more than there are columns, so the "
+        "precision is too large; drop the duplicates"
+    )
 
 
 def _spectra(independent: Sample, given: Sample, center: bool, features: int) -> Spectra:

@@ -6,9 +6,11 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
+from ..._checks import choice
 from ..._models.compound_wishart import CompoundWishart
+from ..._optional import require
 from ..._plots.results import Plots
-from ..._results import brief
+from ..._results import brief, to_numpy
 
 
 @dataclass(frozen=True)
@@ -40,6 +42,7 @@ class CovarianceEstimate(Plots):
         model: The fitted module, whose `b` is `eigenvalues`.
         effective_samples: How many independent rows the rows are worth, once any autocorrelation
             that all columns share has been undone.
+        columns: A DataFrame's column names, or None.
     """
 
     covariance: Any
@@ -52,8 +55,17 @@ class CovarianceEstimate(Plots):
     warnings: tuple[str, ...]
     model: CompoundWishart
     effective_samples: Any = None
+    columns: Any = None
 
     _picture = "covariance"
+
+    def to_dataframe(self, which: str = "covariance") -> Any:
+        """The ``"covariance"`` or the ``"precision"`` as a pandas DataFrame, with its `columns` on
+        both axes."""
+        choice("which", which, ("covariance", "precision"))
+        if (matrix := to_numpy(getattr(self, which))).ndim > 2:
+            raise ValueError("a DataFrame holds one matrix, and this is the estimate of a batch")
+        return require("pandas", "to_dataframe").DataFrame(matrix, self.columns, self.columns)
 
     def __getattribute__(self, name: str) -> Any:
         if isinstance(value := super().__getattribute__(name), _Later):

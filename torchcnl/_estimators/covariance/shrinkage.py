@@ -24,22 +24,17 @@ def floored(values: Array, features: int) -> Array:
 
 def shrunk(
     scatter: Array, features: int, live: int, freedom: int, beta: int
-) -> tuple[Array, str | None]:
-    """The eigenvalues to put on the sample's eigenvectors, and any doubt. Rows count as alike."""
+) -> tuple[Array, int, str | None]:
+    """The eigenvalues to put on the sample's eigenvectors, the number of directions without
+    variance, and any doubt. Rows count as alike."""
     curve = Curve(scatter, freedom, beta)
     p = curve.directions(live)
     n = curve.with_rows_alike(p).freedom
-    found = estimate_population(Curve(scatter / n, n, beta), p)
-    reason = found.doubt
-    if p < features:
-        reason = (
-            f"the data has no variance in {_checks.plural(features - p, 'direction')} (constant, "
-            "repeated or dependent columns), so the precision there is arbitrary; drop them"
-        )
-    return floored(_expected(scatter / n, found.spectrum, n), features), reason
+    found = estimate_population(Curve(scatter / n, n, beta), p, roughly=True)
+    return floored(expected(scatter / n, found.spectrum, n), features), features - p, found.doubt
 
 
-def _expected(values: Array, b: Array, n: int) -> Array:
+def expected(values: Array, b: Array, n: int) -> Array:
     """The variance to be expected along each of the sample's eigenvectors, given the population.
 
     It is sum b^2 / |u - b|^2 over sum b / |u - b|^2, with u = 1 / G just above the sample

@@ -182,7 +182,7 @@ def spectrum_of(
     form, values = replace(table.data, stored=None, frame=None), [e.population for e in found]
     doubts = [doubt or e.doubt for doubt, e in zip(table.doubts, found, strict=True)]
     for i, spectrum in enumerate(values):  # far smaller ones than the largest may well vanish
-        if spectrum.any() and not form.can_hold(spectrum.max() * np.array([1, 1e-4])):
+        if spectrum.any() and not form.can_hold(spectrum[spectrum > 1e-7 * spectrum.max()]):
             doubts[i] = flags.OUT_OF_RANGE.message
     return SpectrumEstimate(
         eigenvalues=form.like(padded(values), widen=True),

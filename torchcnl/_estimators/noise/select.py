@@ -93,6 +93,7 @@ def _choose(problem: Problem, lost: Lost, white: Answer) -> Answer:
     if not (alone and problem.spares):
         return Answer(solutions, counting.clean)
     found = removing.solutions[0]
+    solutions[0] = replace(solutions[0], remover=None if removing is counting else found)
     if problem.extra_rows or spare.is_of_counts(found, are_counts(problem.raw)):
         return Answer([spare.flagged(solutions[0], found.noise_std**2)], removing.clean)
     steps = (white,) if removing is white else (white, removing)

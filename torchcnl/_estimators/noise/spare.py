@@ -28,7 +28,7 @@ from .stages.correlation import cosines, from_cosines
 from .stages.levels import FALSE_ALARM
 from .whitening import Side
 
-ROWS, _FEWEST_ROWS = 2048, 16  # show a column's distribution well; show anything of it
+ROWS, FEWEST_ROWS = 2048, 16  # show a column's distribution well; show anything of it
 _FEWEST_TO_FIT = 64  # rows, under which a typical real column passes for Gaussian
 # The departures from a Gaussian at which nothing is taken for noise: of the typical column, as at a
 # skewness of 1 / 4, and of a single one, as at a skewness of 1. Both were chosen on real tables.
@@ -66,7 +66,7 @@ def is_due(problem: Problem, clean: Tensor) -> Array:
     """For matrices under white noise, a quick look: whether what was removed is far from Gaussian
     in kurtosis or in its columns' skewness, or slopes in some column."""
     Y, (_, p, d) = problem.Y, problem.Y.shape
-    step = max(min(p * d // _GLANCE, p // _FEWEST_ROWS), 1)
+    step = max(min(p * d // _GLANCE, p // FEWEST_ROWS), 1)
     Z = (Y[:, ::step] - clean[:, ::step]).real
     variance = Z.square().mean((1, 2))
     limit = -ndtri(FALSE_ALARM / 2 / (p if problem.turned else d))
@@ -123,7 +123,7 @@ def weigh(
     spread = np.where(energy(Y - Y[0], 0) > 0, energy(Y - Y.mean(0), 0), np.inf)
     for i, (step, clean) in enumerate(zip(steps, cleans, strict=True)):
         trend, share = torch.zeros_like(Y), np.ones(Y.shape[1])
-        if step.noise_std and len(Y) >= _FEWEST_ROWS:
+        if step.noise_std and len(Y) >= FEWEST_ROWS:
             rows, columns = whitening_of(step, Y.shape)
             trend = _trend(Y - clean, Side(None, rows.correlation), clean, step.fit.rank)
             removed, before = Y - clean - trend, removed
@@ -153,7 +153,8 @@ def weigh(
     most = np.inf if excused else _most_noise(*sample)
     allowed = np.minimum(problem.beta * most, variance + 1e-300) / (variance + 1e-300)
     spared = reported.spared or bool((shares[-1] * allowed).min() < 1 or trends[-1].any())
-    reported = replace(flagged(reported, variance * allowed), spared=spared)
+    main = steps[int(np.argmax((shares * allowed).sum(1)))] if spared else reported.remover
+    reported = replace(flagged(reported, variance * allowed), spared=spared, remover=main)
     return Spared(reported, torch.from_numpy(shares * allowed), trends)
 
 
@@ -246,5 +247,6 @@ def _rounding(raw: Array) -> Array:
         values, counts = np.unique(ordered[:, j], return_counts=True, equal_nan=False)
         if (counts > 1).sum() > 2:
             common = values[counts >= np.clip(counts.max() / 2, 2, np.sort(counts)[-3])]
-            steps[j] = 1 / np.nanstd(raw[:, j] / np.median(np.diff(common)))
+            top = np.nanmax(np.abs(values))
+            steps[j] = np.median(np.diff(common)) / top / np.nanstd(raw[:, j] / top)
     return steps

@@ -20,6 +20,10 @@ _POOR_MISFIT_PER_NODE = 5.0
 # quarter of all, such as weekends, 3 times in 100.
 _FEWEST_SAMPLES = 4, 11
 _STANDARD_ERRORS = 8.0  # of a log-variance: the least of many columns, with heavy tails
+# For so many eigenvalues, the spacing past which a fit has too few near ones to pool. It then gains
+# a covariance under 0.002 nats a column, on simulated and on real spectra.
+_APART = (15, 60), (1.3, 2.0)
+_NO_FLOOR = 1.4  # the same for the lower half, where a floor that is pooled helps the precision
 _TRACE = 1.5  # a sample's trace has no bias, so a fit that misses it by this factor has gone astray
 
 
@@ -37,13 +41,24 @@ class _Attempt(NamedTuple):
     converged: bool
 
 
-def estimate_population(curve: Curve, p: int, variances: Array | None = None) -> Population:
-    """For `p` eigenvalues. `variances` are those of the columns, if there are `p` of them."""
+def estimate_population(
+    curve: Curve, p: int, variances: Array | None = None, roughly: bool = False
+) -> Population:
+    """For `p` eigenvalues. `variances` are those of the columns, if there are `p` of them.
+
+    With `roughly`, eigenvalues that stand apart are corrected one by one, and nothing is fitted.
+    """
     n, unit, doubt = curve.freedom, np.median(curve.values), None
     if n < np.clip(p, *_FEWEST_SAMPLES):
         doubt = "there are too few samples to estimate the eigenvalues"
     if len(curve.values) == 1:
         return Population(np.full(p, unit / p), doubt)
+    if roughly and p == len(curve.values) <= n / 2:
+        outline = Outline(curve.values, p, n)
+        typical, lower = np.median(outline.spacing), np.median(outline.spacing[(p - 1) // 2 :])
+        if typical > np.interp(p, *_APART) and lower > _NO_FLOOR:
+            rough = np.exp(outline.rough - outline.rough[0])
+            return Population(rough * (curve.values.sum() / rough.sum()), doubt)
     curve = replace(curve, values=curve.values / unit)
     variances = None if variances is None else -np.sort(-variances) / unit
     found = _attempt(curve, p, variances)

@@ -15,7 +15,8 @@ _OUTLIERS = 16
 
 class Outline:
     """`rough` holds the `p` log-eigenvalues. The other arrays have an entry for each gap between
-    them: whether it `is_break`, the step that it `jumps` by, and a `doubtful` step for the rest."""
+    them: whether it `is_break`, the step that it `jumps` by, and a `doubtful` step for the rest.
+    `spacing` has the sample's gaps, over those of a flat population."""
 
     def __init__(self, values: Array, p: int, n: int) -> None:
         gaps, missing = -np.diff(np.log(values)), (0, p - len(values))
@@ -31,6 +32,7 @@ class Outline:
         run = np.cumsum(self.is_break)
         sharp = self.is_break | (np.bincount(run)[run] <= min(_OUTLIERS, p // 4))
         self.doubtful = np.where(sharp, 0, np.pad(gaps**2 / np.hypot(gaps, limit), missing))
+        self.spacing = gaps / white
         self.rough = self._rough(values, white)
         drop = -np.diff(self.rough)
         self.jumps = np.where(self.is_break, np.maximum(drop, np.pad(gaps, missing)), sharp * drop)

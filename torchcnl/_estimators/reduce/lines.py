@@ -203,11 +203,15 @@ class _SetAside:
         observed[rounding.rank_above(observed[:most], len(Y), 0) :] = 0
         if outliers is not None:
             outliers = np.c_[rows.kept[outliers[:, 0]], columns.kept[outliers[:, 1]]]
+
+        def spread(found: Solution) -> Solution:
+            return replace(
+                found, rows=rows.spread(found.rows), columns=columns.spread(found.columns)
+            )
+
+        solution = spread(with_constants(core, observed, sizes, beta))
         solution = replace(
-            with_constants(core, observed, sizes, beta),
-            rows=rows.spread(core.rows),
-            columns=columns.spread(core.columns),
-            outliers=outliers,
+            solution, outliers=outliers, remover=core.remover and spread(core.remover)
         )
         return over_all_rows(solution, len(rows.kept) / len(Y)) if rows.by_chance else solution
 

@@ -135,7 +135,10 @@ def solve(
         solution = with_constants(solution, observed, [added], 2 if seen.sample.is_complex() else 1)
     if seen.by_chance:
         solution = over_all_rows(solution, count / sum(from_all(len(seen.varies), group)))
-    rank = int(major.of_table(plain.stand_in()[None], count)[0]) if wanted.major else None
+    noise = (
+        major.sure_noise([replace(solution, rows=None)], d) if found.condensed is plain else None
+    )
+    rank = int(major.of_table(plain.stand_in()[None], count, noise)[0]) if wanted.major else None
     solution = solution.flagged(flags.UNREFINED if wanted.refine else None)
     return replace(found, solution=replace(solution, observed=observed, major=rank))
 
@@ -180,5 +183,8 @@ def _spared(found: Long, others: list[Long], template: Problem, group: Any) -> L
         rows, places = block.cpu(), torch.from_numpy(nearest[span])
         return (spared.clean(rows / unit, cleans(rows), places) * unit).to(block.device)
 
-    solution = replace(found.solution, doubts=spared.solution.doubts)
+    main = next(m for m, step in zip(models, steps, strict=True) if step is spared.solution.remover)
+    solution = replace(
+        found.solution, doubts=spared.solution.doubts, spared=True, remover=main.solution
+    )
     return replace(found, solution=solution, denoise=denoise)

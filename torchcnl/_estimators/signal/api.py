@@ -69,7 +69,7 @@ def estimate_signal(
     options = Options(
         noise_std, center, noise, shared_noise, missing, outliers, group, noise_sample
     )
-    return run(Y, options)[0]
+    return run(Y, options).estimate
 
 
 @sharing_errors
@@ -118,7 +118,7 @@ def denoise(
         refine,
         major=False,
     )
-    return run(Y, options, denoise=True, rank=False)[1]
+    return run(Y, options, True, "denoised matrix").clean
 
 
 @sharing_errors
@@ -153,7 +153,7 @@ def decompose(
     options = Options(
         noise_std, center, noise, shared_noise, missing, outliers, group, noise_sample, refine
     )
-    return parts.of(*run(Y, options, denoise=True), bool(center), group, Y)
+    return parts.of(run(Y, options, True, "denoised matrix"), Y, bool(center), group)
 
 
 @ignoring_default_device

@@ -19,6 +19,7 @@ from ..noise.models import MODELS
 from ..noise.sample import NoiseSample
 from ..problem import Pattern
 from ..reduce import regression
+from . import labels
 
 _FEWEST_ROWS = 10  # of a noise sample; with fewer, a variance is not known to a factor of 2
 
@@ -104,6 +105,8 @@ def known_noise(
     """A level for each matrix, or one for each row and column."""
     if noise_std is None:
         return None, None
+    if labels.is_series(noise_std) and maps and not data.batch:
+        noise_std = labels.as_map(noise_std, data.frame, data.shape)
     level = (
         _checks.as_tensor("noise_std", _checks.frame_numbers("noise_std", noise_std)).detach().cpu()
     )

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from ... import _checks
 from ..._devices import ignoring_default_device
+from ..._plots.results import plot
 from ..._results import brief, to_numpy
 from .. import inputs
 from ..blocks import Blocks, is_long
@@ -18,7 +19,12 @@ from ..inputs import Data
 from ..linalg import decompose, unit_of
 from ..processes import all_rows
 from ..reduce.condense import condense
+from . import labels
+from .denoiser import Denoiser
+from .learning import Pairs, learn
+from .removed import shares_removed
 from .result import SignalEstimate
+from .sources import Outcome
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
@@ -34,6 +40,7 @@ class Parts:
         scores: The coordinates of the clean rows, ``(..., m, rank)``. They are orthogonal.
         components: Orthonormal rows, ``(..., rank, n)``, each with its largest entry positive.
         mean: That of each clean column, ``(..., n)``; zeros without `center`.
+        removed: The share of each column's variance that was taken out, ``(..., n)``.
     """
 
     estimate: SignalEstimate
@@ -41,18 +48,44 @@ class Parts:
     scores: Any
     components: Any
     mean: Any
+    removed: Any = None
+    _denoiser: Denoiser | None = None
+
+    def apply(self, new_rows: Any) -> Any:
+        """`new_rows`, cleaned with the noise and the components of this table.
+
+        It takes one row or many, and fills NaN. A DataFrame's columns are matched by name, and any
+        others are returned unchanged. `refine` and `outliers` do not act on new rows.
+        """
+        return self._fit().apply(new_rows)
+
+    def save(self, path: Any) -> None:
+        """Write what `apply` needs to an .npz file, for `torchcnl.load`. It holds no rows."""
+        self._fit().save(path)
+
+    def plot(self, path: Any = None, *, index: int | tuple[int, ...] | None = None) -> Any:
+        """The estimate's figure, with the columns that lost most."""
+        names = self._denoiser and self._denoiser.columns
+        return plot("signal", self.estimate, path, index, to_numpy(self.removed), names)
+
+    def _fit(self) -> Denoiser:
+        if self._denoiser is None:
+            raise ValueError("a batch has a fit for each matrix; decompose the one that you mean")
+        return self._denoiser
 
     def __repr__(self) -> str:
         estimate = self.estimate
         return (
             f"Parts(scores={tuple(self.scores.shape)}, components={tuple(self.components.shape)}, "
-            f"noise_std={brief(estimate.noise_std)}, reliable={brief(estimate.reliable)})"
+            f"noise_std={brief(estimate.noise_std)}, sharp_rank={brief(estimate.sharp_rank)}, "
+            f"most_removed={to_numpy(self.removed).max():.0%}, reliable={brief(estimate.reliable)})"
         )
 
 
 @ignoring_default_device
-def of(estimate: SignalEstimate, clean: Any, center: bool, group: Any, frame: Any = None) -> Parts:
-    """The results take the labels of `frame`, if that is a DataFrame."""
+def of(outcome: Outcome, Y: Any, center: bool, group: Any) -> Parts:
+    """The results take the labels of `Y`, if that is a DataFrame."""
+    estimate, clean, solutions = outcome
     data = inputs.read("clean", clean, dims=2, shard=True)
     ranks = to_numpy(estimate.rank).reshape(-1)
     long = is_long(data, estimate.shape) and (group is None or estimate.shape[0] > data.shape[1])
@@ -60,8 +93,21 @@ def of(estimate: SignalEstimate, clean: Any, center: bool, group: Any, frame: An
     top = components.gather(-1, components.abs().argmax(-1, keepdim=True))
     phase = torch.where(top != 0, top.sgn(), 1)
     parts = data.like(scores * phase.mT), data.like(components / phase), data.like(mean[:, 0])
-    clean, scores, components, mean = _labelled(frame, clean, *parts)
-    return Parts(estimate=estimate, clean=clean, scores=scores, components=components, mean=mean)
+    given, denoiser = inputs.read("Y", Y, dims=2, shard=group is not None), None
+    removed = shares_removed(given, data, group)
+    if not data.batch:
+        denoiser = Denoiser(
+            columns=labels.names_of(Y),
+            rank=int(ranks[0]),
+            noise_std=float(estimate.noise_std),
+            mean=mean[0, 0].cpu().numpy(),
+            components=(components / phase)[0].cpu().resolve_conj().numpy(),
+            removed=removed[0],
+            **learn(Pairs.of(given, data, estimate, group), solutions[0], center),
+        )
+    found = _labelled(Y, clean, *parts, data.like(removed, widen=True))
+    names = "clean", "scores", "components", "mean", "removed"
+    return Parts(estimate=estimate, _denoiser=denoiser, **dict(zip(names, found, strict=True)))
 
 
 def _factors(X: Tensor, ranks: Any) -> Tensor:
@@ -112,16 +158,18 @@ def component_names(count: int) -> list[str]:
     return [f"PC{k + 1}" for k in range(count)]
 
 
-def _labelled(frame: Any, clean: Any, scores: Any, components: Any, mean: Any) -> tuple[Any, ...]:
+def _labelled(frame: Any, clean: Any, scores: Any, components: Any, *rows: Any) -> tuple[Any, ...]:
+    """`rows` are the means, and the shares that were removed."""
     names, kind = component_names(scores.shape[-1]), type(frame)
     if _checks.is_frame(frame, "pandas"):
+        pairs = zip(rows, ("mean", "removed"), strict=True)
         return (
             clean,
             kind(scores, index=frame.index, columns=names),
             kind(components, index=names, columns=frame.columns),
-            kind(mean[None], index=["mean"], columns=frame.columns).iloc[0],
+            *(kind(row[None], index=[n], columns=frame.columns).iloc[0] for row, n in pairs),
         )
     if _checks.is_frame(frame, "polars"):
-        pairs = (clean, frame.columns), (scores, names), (components, frame.columns)
-        return *(kind(M, schema=labels, orient="row") for M, labels in pairs), mean
-    return clean, scores, components, mean
+        triples = (clean, frame.columns), (scores, names), (components, frame.columns)
+        return *(kind(M, schema=header, orient="row") for M, header in triples), *rows
+    return clean, scores, components, *rows

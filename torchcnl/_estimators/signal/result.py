@@ -13,11 +13,13 @@ from ..._models.signal_plus_noise import SignalPlusNoise
 from ..._noise.law import edge
 from ..._plots.results import Plots
 from ..._results import brief, report_doubts, to_numpy
-from ..flags import Flag, message_of
+from ..flags import Code, Flag, message_of
 from ..inputs import Data
 from ..problem import Solution
+from .verdict import Asked, concerning
 
 _NINETY = 1.645  # standard errors that hold 90% of a normal law
+_BLURRED = Code.NO_FLOOR, Code.NO_GAP
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
@@ -77,6 +79,8 @@ class SignalEstimate(Plots):
         major_rank: How many components stand out of the whole table's variance, by parallel
             analysis of its standardised columns. Use it to choose a few factors, above all if there
             is no noise floor. None for an estimate from singular values alone.
+        sharp_rank: False if no gap separates the signal from a noise floor, as in most real tables.
+            The rank then means little.
     """
 
     rank: Any
@@ -97,6 +101,7 @@ class SignalEstimate(Plots):
     outliers_removed: bool = False
     missing: Any = 0
     major_rank: Any = None
+    sharp_rank: Any = True
     _fitted_values: Any = field(default=None)  # the spectra that `model` was fitted to
     _flags: tuple[tuple[Flag, ...], ...] = ()  # all of each matrix's
 
@@ -108,6 +113,9 @@ class SignalEstimate(Plots):
             fate = "removed" if self.outliers_removed else 'kept (see outliers="remove")'
             outliers = f"outliers={len(self.outliers)} {fate}, "
         major = "" if self.major_rank is None else f"major_rank={brief(self.major_rank)}, "
+        major = (
+            "" if to_numpy(self.sharp_rank).all() else f"sharp_rank={brief(self.sharp_rank)}, "
+        ) + major
         return (
             f"SignalEstimate(rank={brief(self.rank)}, {major}noise_std={brief(self.noise_std)}, "
             f"noise={self.noise}, {outliers}shape={self.shape}, reliable={brief(self.reliable)})"
@@ -198,14 +206,10 @@ def assemble(
         outliers=_outliers(data, solutions),
         missing=data.each(missing),
         major_rank=None if None in majors else data.each(np.array(majors)),
+        sharp_rank=data.each(np.array([not any(map(s.has, _BLURRED)) for s in solutions])),
         _fitted_values=_padded([f.s for f in fits], d).reshape(a.shape),
     )
 
 
-def warn(estimate: SignalEstimate, batch: tuple[int, ...], denoising: bool = False) -> None:
-    """About what was asked for: with `denoising`, a doubt about the rank alone is not raised."""
-    reasons = [
-        message_of(flag for flag in flags if flag.concerns_denoising or not denoising)
-        for flags in estimate._flags
-    ]
-    report_doubts("denoised matrix" if denoising else "estimate", reasons, batch)
+def warn(estimate: SignalEstimate, batch: tuple[int, ...], asked: Asked = "estimate") -> None:
+    report_doubts(asked, [message_of(concerning(asked, each)) for each in estimate._flags], batch)

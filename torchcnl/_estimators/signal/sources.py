@@ -10,7 +10,7 @@ import math
 import tempfile
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -27,8 +27,9 @@ from ..noise.models import MODELS
 from ..problem import Pattern, Problem, Solution
 from ..processes import all_rows, from_all, my_place, of_a_shard, read_everywhere, require_alike
 from ..reduce import long
-from . import check, pipeline
+from . import check, labels, pipeline, table, verdict
 from .options import Options
+from .removed import shares_removed
 from .result import SignalEstimate, assemble, warn
 
 _LOADABLE = 1 << 25  # entries of a mapped file that any machine has room for
@@ -37,18 +38,24 @@ _PATIENCE = 2.0  # seconds before a progress bar appears
 Allocate = Callable[[tuple[int, ...], Any], Array]
 
 
+class Outcome(NamedTuple):
+    estimate: SignalEstimate
+    clean: Any
+    solutions: list[Solution]
+
+
 @ignoring_default_device
 @_memory.naming_shortages()
 def run(
     Y: Any,
     options: Options,
     denoise: bool = False,
-    rank: bool = True,
+    asked: verdict.Asked | None = "estimate",
     allocate: Allocate | None = None,
-) -> tuple[SignalEstimate, Any]:
-    """The estimate and, with `denoise`, the denoised matrix. `allocate` makes room for a long one.
+) -> Outcome:
+    """With `denoise`, the outcome has the denoised matrix. `allocate` makes room for a long one.
 
-    It warns of doubts about the `rank`, the denoised matrix or neither, as they were asked for.
+    It warns of doubts about what was `asked` for.
     """
     group = options.group
     shared = "center", "noise", "shared_noise", "missing", "outliers", "refine"
@@ -107,10 +114,22 @@ def run(
     solutions = [check.against_its_spectrum(solution, told, data.beta) for solution in solutions]
     size = math.prod(shape)
     solutions = check.against_the_data(solutions, data, size, bool(holes), options)
+    if asked == "denoised matrix":
+
+        def removed() -> Array:
+            if data.batch:  # patches of one image, say, which are no tables
+                return np.zeros(1)
+            return shares_removed(data, inputs.read("clean", clean, dims=2, shard=True), group)[0]
+
+        solutions = [
+            verdict.of_the_copy(each, shape, template.spares, removed, data.line)
+            for each in solutions
+        ]
+    solutions = [verdict.with_advice(solution, options) for solution in solutions]
     estimate = assemble(data, solutions, shape, data.beta, missing, data.shape[0])
-    if rank or denoise:
-        warn(estimate, data.batch, denoising=not rank)
-    return replace(estimate, outliers_removed=remove), clean
+    if asked:
+        warn(estimate, data.batch, asked)
+    return Outcome(replace(estimate, outliers_removed=remove), clean, solutions)
 
 
 def in_a_file(shape: tuple[int, ...], dtype: Any, folder: Any = None) -> Array:
@@ -150,7 +169,10 @@ def _in_memory(
                 if missing is not None and (count := int(holes.sum())):
                     missing[i] = count
                     inputs.require_values(data, i, ~holes, (1, 2))
-            answer = pipeline.solve(replace(template.noise_of(chunk), Y=Y, raw=Y))
+            problem = replace(template.noise_of(chunk), Y=Y, raw=Y)
+            answer = table.solved(
+                problem, pipeline.solve, labels.names_of(data.frame), not data.batch
+            )
             solutions += answer.solutions
             if answer.clean is not None:
                 if clean is None:
@@ -180,7 +202,11 @@ def _in_blocks(
         return None
     solutions = [found.solution.transposed() if wide else found.solution]
     if wide and template.major:
-        solutions = [replace(solutions[0], major=major.of_columns(blocks))]
+        solutions = [
+            replace(
+                solutions[0], major=major.of_columns(blocks, major.sure_noise(solutions, shape[1]))
+            )
+        ]
     if not template.denoise:
         return solutions, None
     allocate, array = allocate or (in_a_file if data.mapped else None), None
