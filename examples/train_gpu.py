@@ -4,9 +4,9 @@
     torchrun --nproc-per-node 2 examples/train_gpu.py --file matrix.npy --out runs/second
 
 Run a command again to resume it, with more --steps if you like. It ends on the same parameters as
-an unbroken run. Ctrl-C saves a checkpoint and exits. The loss is SpectrumLoss. With --gamma, --l1
-or --loss sampled it is the paper's, whose --draws are shared out among the processes, and seeded by
-the step's number.
+an unbroken run. Ctrl-C or SIGTERM saves a checkpoint and exits. The fitted values are written to
+values.npy, largest first. The loss is SpectrumLoss. With --gamma, --l1 or --loss sampled it is the
+paper's, whose --draws are shared out among the processes, and seeded by the step's number.
 """
 
 from __future__ import annotations
@@ -45,7 +45,7 @@ def parse() -> argparse.Namespace:
     )
     add = parser.add_argument
     add("--file", type=Path, help="a matrix or a batch as .npy, or a CSV of numbers alone")
-    add("--model", choices=("spn", "cw"), default="spn", help="for cw, rows are samples of mean 0")
+    add("--model", choices=("spn", "cw"), default="spn", help="for cw, rows are samples")
     add("--shape", type=int, nargs=2, default=[100, 50], help="of a simulated matrix")
     add("--rank", type=int, default=20, help="of a simulated matrix")
     add("--batch", type=int, default=1, help="how many matrices to simulate")
@@ -93,7 +93,7 @@ def by_spectrum(Y: Tensor, options: argparse.Namespace, device: torch.device) ->
     if options.model == "spn":
         model = torchcnl.SignalPlusNoise.from_matrix(Y, check=False)
     else:
-        model = torchcnl.CompoundWishart.from_matrix(Y, center=False, check=False)
+        model = torchcnl.CompoundWishart.from_matrix(Y, center=options.center, check=False)
     criterion = torchcnl.SpectrumLoss(distributed(model), reduction="sum")
 
     def backward(step: int, optimizer: Any) -> Tensor:
@@ -106,14 +106,14 @@ def by_spectrum(Y: Tensor, options: argparse.Namespace, device: torch.device) ->
 
 def by_sampling(Y: Tensor, options: argparse.Namespace, device: torch.device) -> Problem:
     """At the paper's scale, with a rate that decays along a cosine."""
-    squares = torch.linalg.svdvals(Y) ** 2
+    squares = torch.linalg.svdvals(Y - options.center * Y.mean(1, keepdim=True)) ** 2
     if options.model == "spn":
         p, d, kind = max(Y.shape[1:]), min(Y.shape[1:]), torchcnl.SignalPlusNoise
         unit = (kind.from_eigenvalues(squares, p).sigma.detach() / 0.1) ** 2
         gamma, l1 = 0.04 * (p / d) ** 0.5, 0.05 / d  # gamma is the width of the noise bulk
     else:
-        (d, p), kind = Y.shape[1:], torchcnl.CompoundWishart
-        squares = nn.functional.pad(squares / d, (0, max(d - p, 0)))
+        d, p, kind = Y.shape[1] - options.center, Y.shape[2], torchcnl.CompoundWishart
+        squares = nn.functional.pad(squares[:, :d] / d, (0, max(d - p, 0)))
         unit, gamma, l1 = squares.sum(-1) / p, 0.1, 0.0
     eigenvalues = squares / unit[:, None]
     gamma, l1 = (
@@ -171,6 +171,7 @@ def load(path: Path) -> dict[str, Any] | None:
     if state.get("format_version") not in (1, FORMAT_VERSION):
         raise ValueError(f"{path} has format {state.get('format_version')}, not {FORMAT_VERSION}")
     state["settings"].setdefault("loss", "sampled")  # the only loss of version 1
+    state["settings"].setdefault("center", False)
     return state
 
 
@@ -211,6 +212,8 @@ def train(options: argparse.Namespace, device: torch.device) -> None:
         raise ValueError("--gamma and --l1 are for --loss sampled, in a run of its own")
     if options.draws % ranks:
         raise ValueError(f"--draws must be a multiple of the {ranks} processes")
+    centred = options.model == "cw" and options.file is not None
+    options.center = saved["settings"]["center"] if saved else centred
     Y = matrices(options)
     build = by_spectrum if options.loss == "spectrum" else by_sampling
     model, data, unit, backward = build(Y, options, device)
@@ -248,6 +251,7 @@ def train(options: argparse.Namespace, device: torch.device) -> None:
         return
     with writer:
         verdict = judge(writer, step, model, data)
+    np.save(options.out / "values.npy", fitted_values(model, unit).numpy())
     if step == done:
         print(f"All {step} steps were taken before; see {options.out}")
     else:
@@ -262,13 +266,15 @@ def train(options: argparse.Namespace, device: torch.device) -> None:
 
 @contextlib.contextmanager
 def deferred_interrupt() -> Iterator[list[int]]:
-    """Ctrl-C is only noted, since in the middle of a step it would leave half an update."""
+    """Ctrl-C and SIGTERM are only noted, since within a step they would leave half an update."""
     interrupts: list[int] = []
-    before = signal.signal(signal.SIGINT, lambda number, _: interrupts.append(number))
+    stops = signal.SIGINT, signal.SIGTERM
+    before = [signal.signal(stop, lambda number, _: interrupts.append(number)) for stop in stops]
     try:
         yield interrupts
     finally:
-        signal.signal(signal.SIGINT, before)
+        for stop, handler in zip(stops, before, strict=True):
+            signal.signal(stop, handler)
 
 
 def on_any_process(condition: bool, device: torch.device) -> bool:
@@ -288,6 +294,13 @@ def judge(writer: SummaryWriter, step: int, model: nn.Module, data: Tensor) -> s
     writer.add_scalar("reliable", result.reliable.float().mean(), step)
     writer.add_text("verdict", verdict, step)
     return verdict
+
+
+def fitted_values(model: Any, unit: Tensor) -> Tensor:
+    """The clean singular values or the population's eigenvalues, in the data's units."""
+    is_signal = hasattr(model, "sigma")
+    values = (model.a.abs() if is_signal else model.b).detach().cpu()
+    return (values * (unit.sqrt() if is_signal else unit)[:, None]).sort(descending=True).values
 
 
 def noise_levels(model: Any, unit: Tensor) -> Tensor:

@@ -12,6 +12,8 @@ import pytest
 import scipy.sparse
 import torch
 import torch.distributed as dist
+from torch.distributed import fsdp
+from torch.distributed.device_mesh import init_device_mesh
 
 import torchcnl
 from tests.estimators import hard
@@ -149,5 +151,17 @@ for _ in range(2):
     (penalty(wrapped(Y[rank])) + penalty(wrapped)).backward()
     (penalty(alone(Y)) + penalty(alone)).backward()
 torch.testing.assert_close(layer.weight.grad, alone.weight.grad)
+
+network = torch.nn.Sequential(torch.nn.Conv1d(8, 15, 3), torch.nn.Linear(21, 12))
+alone, flat, penalty = copy.deepcopy(network), copy.deepcopy(network), torchcnl.SpectrumPenalty()
+fsdp.fully_shard(network, mesh=init_device_mesh("cpu", (2,)))
+for each in (network, alone):
+    (penalty(each) + penalty(each[1].weight)).backward()
+for ours, theirs in zip(network, alone, strict=True):
+    torch.testing.assert_close(ours.weight.grad.full_tensor(), theirs.weight.grad)
+flat[1] = fsdp.FullyShardedDataParallel(flat[1], device_id=torch.device("cpu"))
+for call in (penalty, torchcnl.SpectrumMonitor):
+    with pytest.raises(ValueError, match=r"1 is in the older FSDP wrapper.*fully_shard"):
+        call(flat)
 print("agreed")
 dist.destroy_process_group()

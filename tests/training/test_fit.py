@@ -65,7 +65,7 @@ def test_tensorboard_and_progress(data, tmp_path, capsys):
     for name in ("loss", "sigma", "rank", "iterations"):
         assert [e.value for e in log.Scalars(name)] == pytest.approx(result.history[name].tolist())
     assert log.Histograms("parameters/a")[-1].histogram_value.num == 50
-    assert [image.step for image in log.Images("density")] == [2, 4, 6, 8]
+    assert [image.step for image in log.Images("density")] == [0, 2, 4, 6, 8]
     assert "fit:" in capsys.readouterr().err
 
 

@@ -57,7 +57,7 @@ def test_it_finds_the_noise_and_logs(unbroken):
     assert [event.value for event in log.Scalars("reliable")] == [0, 1]
 
 
-@pytest.mark.parametrize("how", [signal.SIGKILL, signal.SIGINT])
+@pytest.mark.parametrize("how", [signal.SIGKILL, signal.SIGINT, signal.SIGTERM])
 def test_a_stopped_run_resumes_to_the_same_parameters(how, unbroken, tmp_path):
     command = [sys.executable, SCRIPT, *FLAGS, "--out", tmp_path]
     with subprocess.Popen(command, env=ENVIRONMENT, stdout=subprocess.PIPE, text=True) as process:
@@ -65,7 +65,7 @@ def test_a_stopped_run_resumes_to_the_same_parameters(how, unbroken, tmp_path):
             time.sleep(0.002)
         process.send_signal(how)
         said = process.stdout.read()
-    if how == signal.SIGINT:
+    if how != signal.SIGKILL:
         assert process.returncode == 0 and f"steps 1 to {checkpoint(tmp_path)['step']} " in said
     assert checkpoint(tmp_path)["step"] < 120
     train(*FLAGS, "--out", tmp_path)
@@ -79,12 +79,26 @@ def test_other_settings_do_not_overwrite_a_run(unbroken):
         train(*FLAGS, "--out", unbroken, "--seed", 1)
 
 
-def test_a_file_and_the_other_model(tmp_path, rng):
-    np.save(tmp_path / "X.npy", 3 * rng.normal(size=(60, 20)))
-    train("--file", tmp_path / "X.npy", "--model", "cw", "--steps", 50, "--out", tmp_path)
-    model = torchcnl.CW(20, 60, torch.ones(1, 20))
-    model.load_state_dict(checkpoint(tmp_path)["model"])
-    assert model.b.mean().item() == pytest.approx(9, rel=0.15)
+@pytest.mark.parametrize("loss", ["spectrum", "sampled"])
+def test_a_files_rows_are_centred_and_the_values_exported(tmp_path, rng, loss):
+    np.save(tmp_path / "X.npy", 50 + 3 * rng.normal(size=(60, 20)))
+    flags = "--file", tmp_path / "X.npy", "--model", "cw", "--loss", loss, "--out", tmp_path
+    train(*flags, "--steps", 50)
+    model, saved = torchcnl.CW(20, 59, torch.ones(1, 20)), checkpoint(tmp_path)
+    model.load_state_dict(saved["model"])
+    (values,) = np.load(tmp_path / "values.npy")
+    assert values.mean() == pytest.approx(9, rel=0.15) and (np.diff(values) <= 0).all()
+    assert values.mean() == pytest.approx(model.b.mean().item() * saved["unit"].item(), rel=1e-4)
+
+
+def test_a_run_that_began_without_centring_goes_on_so(tmp_path, rng):
+    np.save(tmp_path / "X.npy", 50 + rng.normal(size=(60, 20)))
+    flags = "--file", tmp_path / "X.npy", "--model", "cw", "--out", tmp_path
+    train(*flags, "--steps", 1)
+    del (saved := checkpoint(tmp_path))["settings"]["center"]
+    torch.save(saved, tmp_path / "checkpoint.pt")
+    train(*flags, "--steps", 2)
+    assert checkpoint(tmp_path)["settings"]["center"] is False
 
 
 def test_more_steps_continue_a_run(unbroken, tmp_path, capsys):

@@ -61,3 +61,9 @@ def guard(value: Tensor, condition: Tensor, message: str, check: bool) -> Tensor
     if check:
         condition = operators.require(condition, message)
     return torch.where(condition, value, torch.nan)
+
+
+def zero_unless(condition: Tensor, value: Tensor) -> Tensor:
+    """`value`, or zeros that have a NaN gradient, so that a loss scaler skips the step."""
+    poisoned = value * torch.where(condition, 1, torch.nan).to(value.dtype)
+    return torch.where(condition, poisoned, 0)

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from .. import _checks
-from .._autograd.tracing import can_branch, guard
+from .._autograd.tracing import can_branch, guard, zero_unless
 from .._errors import warn
 from .._models import matrices
 from .._models.base import SpectralModel, unwrap, without_data_parallel
@@ -223,7 +223,7 @@ def _eigenvalues(model: nn.Module, matrix: Tensor, check: bool) -> Tensor:
         _checks.finite("matrix", matrix)
     else:
         good = torch.isfinite(matrix).all()
-        matrix = torch.where(good, matrix, 0)
+        matrix = zero_unless(good, matrix)
     if isinstance(model, SpectralModel):
         values = model._eigenvalues(matrix)
         _checks.broadcast(matrix=values.shape[:-1], model=model._batch_shape())

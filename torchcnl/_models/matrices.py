@@ -13,6 +13,7 @@ from .._errors import warn
 
 # Trailing sides up to this are a convolution's window: a matrix so small has no spectrum to fit.
 _WINDOW = 7
+_STEPS = 4  # operations between a parameter and the kernel that is computed from it
 # A square random matrix has singular values near 0, 1, 2, ... times a spacing. The first exceeds
 # this share of the tenth about once in 50,000.
 _HARD_EDGE = 0.25
@@ -34,7 +35,18 @@ def is_kernel(value: Any) -> bool:
     """Whether more than two dimensions are a convolution's, and not those of a batch."""
     shape = getattr(value, "shape", ())
     small = len(shape) > 2 and max(shape[2:]) <= _WINDOW
-    return small if len(shape) > 3 else small and isinstance(value, nn.Parameter)
+    return small if len(shape) > 3 else small and _is_weight(value)
+
+
+def _is_weight(value: Any) -> bool:
+    """A parameter, or computed from one of its shape in a few steps, as a masked kernel is."""
+    nodes = [] if torch.compiler.is_compiling() else [getattr(value, "grad_fn", None)]
+    for _ in range(_STEPS):
+        nodes = [earlier for node in nodes if node for earlier, _ in node.next_functions]
+        sources = (getattr(node, "variable", None) for node in nodes)
+        if any(isinstance(each, nn.Parameter) and each.shape == value.shape for each in sources):
+            return True
+    return isinstance(value, nn.Parameter)
 
 
 def fit_shape(matrix: Tensor, shapes: list[tuple[int, int]]) -> Tensor:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+from collections.abc import Mapping
 from typing import Any
 
 import torch
@@ -42,7 +43,9 @@ class Axis(_Hook):
         if isinstance(module, nn.modules.conv._ConvNd):
             self.place = output.dim() - len(module.kernel_size) - 1
         else:
-            self.place = 1 if isinstance(module, _CHANNELS_FIRST) else -1
+            self.place = (
+                1 if isinstance(module, _CHANNELS_FIRST) or _is_turned(module, output) else -1
+            )
         self.size = output.shape[self.place]
 
     def of(self, output: Tensor) -> int:
@@ -56,6 +59,14 @@ class Axis(_Hook):
         if len(moved) == 1:
             return moved[0]
         return self.place if self.size else 1 if output.dim() > 3 else -1
+
+
+def _is_turned(module: nn.Module, output: Tensor) -> bool:
+    """Whether it is a LayerNorm over the channels, as ConvNeXt's and timm's are."""
+    if output.dim() < 3 or tuple(getattr(module, "normalized_shape", ())) != output.shape[1:2]:
+        return False
+    told = getattr(module, "data_format", None) == "channels_first"
+    return told or output.shape[-1] != output.shape[1] or output.stride(1) < output.stride(-1)
 
 
 class Tap(_Hook):
@@ -96,7 +107,10 @@ class _Eager(_Hook):
 
 
 def _first(output: Any) -> Tensor | None:
-    output = output[0] if isinstance(output, tuple | list) and output else output
+    """The first matrix in tuples and dictionaries, such as a PackedSequence and a ModelOutput."""
+    if isinstance(output, Mapping | tuple | list):
+        parts = map(_first, output.values() if isinstance(output, Mapping) else output)
+        return next((part for part in parts if part is not None), None)
     if not isinstance(output, Tensor) or output.is_nested or output.layout != torch.strided:
         return None
     return output if output.dim() >= 2 and output.numel() else None
@@ -106,13 +120,21 @@ class Recorder:
     """Hooks on the `watched` modules of a network, which may be wrapped."""
 
     def __init__(self, network: nn.Module, watched: dict[str, nn.Module]) -> None:
+        if scripted := [n for n, m in watched.items() if isinstance(m, torch.jit.ScriptModule)]:
+            raise ValueError(
+                f"activations: {scripted[0]!r} is scripted, and takes no hooks; watch the module "
+                "that it was made from, or its weights alone"
+            )
         self._network, self._watched, self._axis = network, watched, Axis()
         self.taps = {name: Tap(self._axis) for name in watched}
         self._handles: list[Any] = []
+        self._compiled: dict[nn.Module, Any] = {}
 
     def start(self, keep: bool) -> None:
         """All processes run the pass alike, but only one need `keep` it."""
         for module in self._network.modules() if self._watched else ():
+            if getattr(module, "_compiled_call_impl", None):  # compile() would skip the hooks
+                self._compiled[module] = vars(module).pop("_compiled_call_impl")
             if "_orig_mod" in module._modules:
                 eager = _Eager()
                 self._handles.append(module.register_forward_pre_hook(eager))
@@ -127,6 +149,9 @@ class Recorder:
     def stop(self) -> None:
         while self._handles:
             self._handles.pop().remove()
+        while self._compiled:
+            module, call = self._compiled.popitem()
+            module._compiled_call_impl = call
         self._axis.size = 0
         for tap in self.taps.values():
             tap.matrix, tap.ran = None, False

@@ -36,6 +36,7 @@ _SCALARS = (
     "alpha",
     "under_noise",
 )
+_LISTED = 5
 # TensorBoard's Custom Scalars page: a chart for each of these, with a curve for each layer.
 _PAGE = {
     "Outputs": {
@@ -146,11 +147,16 @@ class SpectrumMonitor:
                     self._flag(layer.name, layer.reason, layer.reason, step)
                     self._log(found, layer, estimate, step, bool(draw))
         taps = self._recorder.taps if self._recorder else {}
-        if taps and not any(tap.ran for tap in taps.values()):
+        if idle := [name for name, tap in taps.items() if not tap.ran]:
             _warn(
-                "SpectrumMonitor saw no activations: the network has not run since the last step, "
-                "or ran compiled code. Give the monitor the module that torch.compile returned"
+                f"SpectrumMonitor saw no activations of {_listed(idle)}: not called since the last "
+                "step, or only by compiled code. Give the monitor the module that torch.compile "
+                "returned"
             )
+        if odd := [
+            n for n, tap in taps.items() if tap.ran and tap.matrix is None and not tap.sharded
+        ]:
+            _warn(f"SpectrumMonitor found no matrix in the output of {_listed(odd)}")
         for name, tap in taps.items():
             name = f"{name}.output".lstrip(".")
             if tap.sharded:
@@ -252,6 +258,10 @@ def _watched(model: nn.Module, activations: Patterns | bool) -> dict[str, nn.Mod
             raise ValueError(f"activations: no module's name matches {pattern!r}")
         chosen |= {name: modules[name] for name in names}
     return chosen
+
+
+def _listed(names: list[str]) -> str:
+    return ", ".join(map(repr, names[:_LISTED])) + ", ..." * (len(names) > _LISTED)
 
 
 def _is_other_rank() -> bool:

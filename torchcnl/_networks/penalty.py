@@ -12,7 +12,7 @@ import torch
 from torch import Tensor, nn
 
 from .. import _checks
-from .._autograd.tracing import can_branch, guard, host
+from .._autograd.tracing import can_branch, guard, host, zero_unless
 from .._errors import warn
 from .._loss import fused_penalty, lanczos
 from .._loss.target import Target, tabulate
@@ -67,8 +67,8 @@ class SpectrumPenalty(nn.Module):
             side, up to 16.
         include: Patterns of a network's parameter names to penalise; by default all matrices.
         exclude: Patterns to leave out.
-        check: If false, a matrix with a NaN gives NaN instead of an error, and a zero matrix no
-            warning.
+        check: If false, a matrix with a NaN gives a NaN value and gradient instead of an error, and
+            a zero matrix no warning.
 
     Example:
         >>> network = nn.Sequential(nn.Linear(20, 50), nn.Tanh(), nn.Linear(50, 50))
@@ -146,7 +146,7 @@ class SpectrumPenalty(nn.Module):
                 if not (isinstance(item, nn.Parameter) and item.dim() < 2):  # such as a bias
                     yield from self._matrices(item, f"{name} {place}")
         else:
-            W = matrices.as_matrix(name, source)
+            W = matrices.as_matrix(name, selection.whole(source))
             W = W.flatten(1) if matrices.is_kernel(source) else W
             yield name, W.reshape(-1, *W.shape[-2:])
 
@@ -169,7 +169,7 @@ class SpectrumPenalty(nn.Module):
         if eager and not (good & (size > 0)).all():
             _explain(members)
         if not eager:
-            stacks = [torch.where(s < math.inf, W, 0) for W, s in zip(stacks, sizes, strict=True)]
+            stacks = [zero_unless(s < math.inf, W) for W, s in zip(stacks, sizes, strict=True)]
         size = torch.where(good & (size > 0), size, 1)
 
         values, weights = self._spectra(stacks, size, probes)

@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from fnmatch import fnmatchcase
+from typing import Any
 
+import torch
 from torch import Tensor, nn
 
+from .._errors import warn
 from .._models.base import unwrap
 from . import layouts
 from .pairing import without_peft
@@ -32,8 +35,11 @@ def matches(name: str, pattern: str) -> bool:
     return any(fnmatchcase(each, pattern) if is_wild else pattern in each for each in names)
 
 
-def choose(names: list[str], include: Patterns, exclude: Patterns) -> list[str]:
-    """The names of the matrices that pass the filters."""
+def choose(
+    names: list[str], include: Patterns, exclude: Patterns, others: Iterable[str] = ()
+) -> list[str]:
+    """The names of the matrices that pass the filters. To exclude `others`, which are no matrices,
+    is no mistake."""
     wanted, unwanted = patterns("include", include), patterns("exclude", exclude) or []
     chosen = [
         name
@@ -46,6 +52,14 @@ def choose(names: list[str], include: Patterns, exclude: Patterns) -> list[str]:
             f"the filters leave none of the {len(names)} matrices, whose names are like "
             f"{names[0]!r} and {names[-1]!r}"
         )
+    if names and not torch.compiler.is_compiling():
+        known = [*names, *others] if unwanted else names
+        for option, given, among in (
+            ("include", wanted or [], names),
+            ("exclude", unwanted, known),
+        ):
+            for pattern in (p for p in given if not any(matches(name, p) for name in among)):
+                warn(f"{option}: no matrix's name matches {pattern!r}; they are like {names[0]!r}")
     return chosen
 
 
@@ -53,12 +67,33 @@ def computed_weights(
     network: nn.Module, include: Patterns, exclude: Patterns
 ) -> Iterator[tuple[str, Tensor]]:
     """The chosen weights as their layers compute with them, each once, as batches of matrices."""
-    found = {}
-    for name, (module, key, like) in owners(unwrap(network)).items():
+    found, network = {}, unwrap(network)
+    for name, (module, key, like) in owners(network).items():
         layout = layouts.of_module(module, key) or layouts.guess(name, like.shape)
         if min(layout.sizes(like.shape)[1:]) >= 2:
             found[name] = module, key, layout
     # Reading a parametrised weight can update its state, so only the chosen ones are read.
-    for name in choose(list(found), include, exclude):
-        module, key, layout = found[name]
-        yield name, layout.matrices(getattr(module, key))
+    aliases = dict(network.named_parameters(remove_duplicate=False))
+    chosen = choose(list(found), include, exclude, aliases)
+    weights = {name: getattr(*found[name][:2]) for name in chosen}
+    if weights and not torch.compiler.is_compiling():
+        _check(weights, aliases, patterns("exclude", exclude) or [])
+    for name, weight in weights.items():
+        yield name, found[name][2].matrices(whole(weight))
+
+
+def whole(weight: Any) -> Any:
+    """A DTensor is gathered, so all its processes must come here. Each gets its own gradient."""
+    return weight.full_tensor() if hasattr(weight, "device_mesh") else weight
+
+
+def _check(weights: dict[str, Tensor], aliases: Mapping[str, Tensor], exclude: list[str]) -> None:
+    if torch.is_grad_enabled() and not any(weight.requires_grad for weight in weights.values()):
+        warn("all the selected matrices are frozen, so the penalty cannot change them")
+    names = {id(weight): name for name, weight in weights.items()}
+    for alias, weight in aliases.items() if exclude else ():
+        if id(weight) in names and any(matches(alias, pattern) for pattern in exclude):
+            warn(
+                f"{alias} is excluded, but is the same matrix as {names[id(weight)]}, which is "
+                "penalised; exclude that name too"
+            )

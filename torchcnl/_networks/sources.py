@@ -54,6 +54,15 @@ def _slot(tensor: Tensor, layout: layouts.Layout | None = None) -> Slot:
 def owners(network: nn.Module) -> dict[str, tuple[nn.Module, str, Tensor]]:
     """Each weight's module, its name there, and the largest parameter that it is made from."""
     found: dict[str, tuple[nn.Module, str, Tensor]] = {}
+    modules = dict(network.named_modules(remove_duplicate=False))  # a script has no get_submodule
+    for path, module in modules.items():
+        if hasattr(module, "_fsdp_wrapped_module") and all(
+            p.dim() < 2 for p in module.parameters()
+        ):
+            raise ValueError(
+                f"{path or 'the network'} is in the older FSDP wrapper, which flattens its "
+                "matrices; shard it with torch.distributed.fsdp.fully_shard instead"
+            )
     for name, weight in network.named_parameters():
         path, _, key = name.rpartition(".")
         if isinstance(weight, nn.UninitializedParameter):
@@ -61,7 +70,7 @@ def owners(network: nn.Module) -> dict[str, tuple[nn.Module, str, Tensor]]:
         if "parametrizations" in path.split("."):
             path, _, key = path.partition("parametrizations.")
             path, key = path.removesuffix("."), key.partition(".")[0]
-        module = network.get_submodule(path)
+        module = modules[path]
         # Pruning, and the older weight_norm and spectral_norm, in any order.
         while key.endswith(("_g", "_v", "_orig")) and isinstance(
             vars(module).get(stem := key.rpartition("_")[0]), Tensor
@@ -105,7 +114,7 @@ def _tensors(
     ):
         packed |= {k: v for k, v in buffers.items() if re.search("weight|scale|SCB|codes", k)}
     # bitsandbytes keeps its 8-bit scales on the weight, and after the first pass on the layer.
-    for holder in (module._parameters.get("weight"), getattr(module, "state", None)):
+    for holder in (dict(module._parameters.items()).get("weight"), getattr(module, "state", None)):
         if isinstance(scales := getattr(holder, "SCB", None), Tensor):
             packed["SCB"] = scales
     for key, tensor in packed.items():

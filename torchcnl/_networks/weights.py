@@ -88,7 +88,9 @@ def choose(
             or (slot.shape == (0, 0) and "bias" not in name)
         ):
             found[name] = weight._replace(slot=slot._replace(layout=own))
-    return {name: found[name] for name in selection.choose(list(found), include, exclude)}
+    return {
+        name: found[name] for name in selection.choose(list(found), include, exclude, store.slots)
+    }
 
 
 @ignoring_default_device

@@ -11,6 +11,7 @@ from torch import Tensor, nn
 from .._models.base import SpectralModel
 from .._optional import require
 from .._plots.density import draw_density, new_figure
+from .._results import to_numpy
 from .recipe import Recipe
 
 _SCALARS, _HISTOGRAMS, _PICTURES = 200, 40, 4  # over a whole fit
@@ -21,6 +22,13 @@ def open_writer(log_dir: str | os.PathLike[str]) -> Any:
     from torch.utils.tensorboard import SummaryWriter
 
     return SummaryWriter(os.fspath(log_dir))
+
+
+def log_verdict(log_dir: Any, reliable: Any, reasons: tuple[str, ...], step: int) -> None:
+    with open_writer(log_dir) as writer:
+        writer.add_scalar("reliable", float(to_numpy(reliable).mean()), step)
+        words = f"not reliable; {'; '.join(reasons[:3])}" if reasons else "reliable"
+        writer.add_text("verdict", words, step)
 
 
 class Board:
@@ -35,6 +43,8 @@ class Board:
         self.last = 0
 
     def __enter__(self) -> Board:
+        self._noise(0)
+        self.finish(0)
         return self
 
     def __exit__(self, *_: object) -> None:
@@ -46,6 +56,7 @@ class Board:
     def log(self, step: int, row: dict[str, Tensor]) -> None:
         for name, value in row.items():
             self.writer.add_scalar(name, value.float().mean().item(), step)
+        self._noise(step)
         if step < self.recipe.steps:  # the last are left to `finish`
             if self.is_due(step, _HISTOGRAMS):
                 self._histograms(step)
@@ -56,6 +67,10 @@ class Board:
     def finish(self, step: int) -> None:
         self._histograms(step)
         self._picture(step)
+
+    def _noise(self, step: int) -> None:
+        if (level := getattr(self.model, "noise_std", None)) is not None:
+            self.writer.add_scalar("noise_std", float(to_numpy(level).mean()), step)
 
     def _histograms(self, step: int) -> None:
         values: dict[str, Tensor] = dict(self.model.named_parameters())

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import contextlib
 import os
 from collections.abc import Callable
 from dataclasses import replace
@@ -21,6 +20,7 @@ from .._models.base import SpectralModel, unwrap
 from .._models.compound_wishart import ScaledCompoundWishart
 from .._models.scaled import Scaled
 from . import loop, paper, spectrum_loss, uncertainty
+from .board import log_verdict
 from .history import no_rows
 from .result import FitResult, assemble
 
@@ -112,6 +112,8 @@ def fit(
         trainer = paper.trainer(model, eigenvalues, steps, lr, *of_the_paper, generator)
     run = loop.run(trainer, core, eigenvalues, log_dir, progress, callback)
     result = assemble(model, eigenvalues, trainer.recipe, run, rows)
+    if log_dir is not None:
+        log_verdict(log_dir, result.reliable, result.warnings, run.steps)
     if simulations is None or run.interrupted:
         return result
 
@@ -135,9 +137,13 @@ def _spectrum_of(model: nn.Module, data: Any, train: bool) -> tuple[Any, Tensor 
         return data, None
     shape, batch = tuple(getattr(data, "shape", ())), model._batch_shape()
     if len(shape) >= len(batch) + 2:
-        with contextlib.suppress(ValueError):  # then it is a batch of spectra
-            matrix, like = matrices.as_matrix("eigenvalues", data).detach(), model._like()
+        matrix, like = matrices.as_matrix("eigenvalues", data).detach(), model._like()
+        try:
             return model._eigenvalues(matrix).to(like), leverage.rows_of(model, matrix, like.device)
+        except ValueError:  # a batch of spectra is in order, and a matrix of another size is not
+            steps = matrix.real.diff(dim=-1)
+            if not ((steps >= 0).all(-1) | (steps <= 0).all(-1)).all():
+                raise
     if isinstance(model, ScaledCompoundWishart) and shape[-1:] == (model.p,):
         values = _checks.spectrum("eigenvalues", data).sort(descending=True).values
         return nn.functional.pad(values, (0, model.d - model.p)).to(model._like().device), None
