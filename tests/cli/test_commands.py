@@ -202,6 +202,10 @@ def test_save_and_apply(frame, run, rows, suffix):
     np.testing.assert_allclose(
         np.load("row_clean.npy")[0], torchcnl.load("fit.npz").apply(frame.iloc[70])
     )
+    frame[70:71].to_csv("bare.csv", header=False, index=False)
+    assert "--no-header" in run("apply fit.npz bare.csv -o bare.npy", 1).err
+    run("apply fit.npz bare.csv --no-header -o bare.npy")
+    np.testing.assert_allclose(np.load("bare.npy"), np.load("row_clean.npy"))
     assert "not a fit" in run("apply row.npy train.csv -o other.csv", 1).err
     assert "--save" in run("denoise train.csv", 2).err
 

@@ -118,9 +118,12 @@ def test_rows_that_do_not_fit(frame):
     ):
         with pytest.raises(ValueError, match=message):
             parts.apply(bad)
-    with pytest.warns(ReliabilityWarning, match="20 of 20 new rows are unlike"):
+    with pytest.warns(ReliabilityWarning, match="new rows are unlike .*20 of 20"):
         found = parts.apply(1000 * new)
     assert_allclose(found, 1000 * new, atol=1)
+    frame.loc[150, "x4"] = -9999
+    with pytest.warns(ReliabilityWarning, match='1 of 220; most of all row 150, in column "x4"'):
+        parts.apply(frame)
     with pytest.raises(ValueError, match="a batch has a fit for each"):
         decompose(frame.to_numpy().reshape(2, 110, 30)).apply(new)
 

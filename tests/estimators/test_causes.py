@@ -57,7 +57,7 @@ def test_identifiers(rng, name):
     Y = table(rng).assign(**{name: numbers})
     assert_allclose(denoise(Y)[name], numbers, rtol=0, atol=1e-6)
     for call in (estimate_signal, CauchyPCA(keep="major_rank").fit):
-        assert f'column "{name}" seems to hold identifiers' in said(call, Y)
+        assert f'column "{name}" may hold identifiers' in said(call, Y)
     assert "identifiers" not in said(estimate_signal, (1e6 * table(rng)).round())
 
 
@@ -104,6 +104,16 @@ def test_rows_that_nearly_repeat(rng, rows, times):
     assert f"{rows * (times - 1)} rows nearly repeat" in text and "the rank is 3, not" in text
 
 
+def test_a_few_repeats_or_one_total_beside_a_plain_signal(rng):
+    Y = table(rng, 100, 200, 3).to_numpy()
+    twice = np.r_[Y, Y[:8] + 0.05 * rng.normal(size=(8, 200))]
+    assert "8 rows nearly repeat" in said(estimate_signal, twice)
+    Y = table(rng)
+    assert 'column "total" can be' in said(
+        denoise, Y.assign(total=Y.iloc[:, :5].sum(axis=1).round(1))
+    )
+
+
 def test_plain_tables_have_no_cause(rng):
     for shape, rank, noise in [
         ((300, 20), 12, 0.01),
@@ -141,6 +151,7 @@ def test_a_small_table_may_lose_its_columns_own_signal(rng):
     )
     assert 'removed from columns "x0"' in said(denoise, Y)
     assert not said(denoise, Y, noise="levels")
+    assert "so small a table" in said(denoise, table(rng, 30, 7))
 
 
 def test_advice_that_was_followed_is_not_given(rng):

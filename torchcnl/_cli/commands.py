@@ -168,7 +168,7 @@ def _signal(arguments: Namespace, source: Matrix, options: Options) -> Output:
         rows, columns = source.values.shape[-2:]
         raise ValueError(
             f"{rows} x {columns} numbers were read, and a rank needs at least two rows and two "
-            "columns; check --delimiter and --keep"
+            "columns; check --delimiter and --keep, or clean a single row by torchcnl apply"
         )
     wanted = arguments.command == "denoise"
     settings = Settings(

@@ -79,11 +79,11 @@ def solved_for(relations: Array) -> Array:
 
 
 def _related(Y: Array) -> list[int]:
-    varying = np.flatnonzero(np.ptp(Y, 0))
+    varying = np.flatnonzero((Y[0] != Y).any(0))
     if not 3 <= len(varying) <= len(Y) / 2:
         return []
-    X = Y[:, varying] - Y[:, varying].mean(0)
-    std = np.linalg.norm(X := X / np.abs(X).max(0), axis=0)
+    X = Y[:, varying] / (unit := np.abs(Y[:, varying]).max(0))
+    std = np.linalg.norm(X := X - X.mean(0), axis=0)
     values, vectors = np.linalg.eigh(X.T @ X / std / std[:, None])
     values = np.maximum(values[: len(values) // 2 + 1], 1e-12)
     ends = np.flatnonzero((values[:-1] < _EXACT) & (_GAP * values[:-1] < values[1:]))
@@ -93,7 +93,7 @@ def _related(Y: Array) -> list[int]:
     solved, others = order[: len(relations)], order[len(relations) :]
     terms = np.abs(np.linalg.solve(relations[:, solved], relations[:, others]))
     few = (terms > _UNUSED * terms.max(1, keepdims=True)).mean(1) <= 0.5
-    in_units = terms / Y[:, varying[others]].std(0)
+    in_units = terms / std[others] / unit[others]
     alike = np.ptp(in_units, 1) < _UNUSED * in_units.max(1)  # a total of all
     # In a table that simply has a low rank, most relations take in all columns.
     return varying[solved[few | alike]].tolist() if (few | alike).mean() >= 0.5 else []
@@ -103,8 +103,8 @@ def near_repeats(Y: Array) -> Array:
     """The rows that nearly equal an earlier one. Exact repeats are not counted."""
     if len(Y) < 2 * _NEIGHBOUR or Y.shape[1] < _SKETCH:
         return np.zeros(0, int)
-    X = (Y - Y[0]) / np.maximum(np.ptp(Y, 0), 1e-300)
-    X /= np.maximum(X.std(0), 1e-300)
+    X = Y / np.maximum(np.abs(Y).max(0), 1e-300)
+    X = (X - X[0]) / np.maximum((X - X[0]).std(0), 1e-300)
     sketch = X @ np.random.default_rng(0).normal(size=(Y.shape[1], _SKETCH))
     distances, places = KDTree(sketch).query(sketch, _NEIGHBOUR, eps=0.5)
     is_twin = (distances < _TWIN * distances[:, -1:]) & (distances > 1e-12 * distances[:, -1:])

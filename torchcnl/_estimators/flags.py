@@ -89,7 +89,7 @@ def listed(columns: list[str]) -> str:
 def identifiers(where: str) -> Flag:
     return Flag(
         Code.IDENTIFIERS,
-        f"{where} seems to hold identifiers (whole numbers that never repeat), which count as a "
+        f"{where} may hold identifiers (whole numbers that never repeat), which count as a "
         "component; drop them, or move them to the index",
     )
 
@@ -123,7 +123,7 @@ def repeats(count: int, first: str, rank: int, instead: int) -> Flag:
     return Flag(
         Code.REPEATS,
         f"{count} rows nearly repeat earlier ones (the first is {first}), so their noise counts as "
-        f"signal: without them the rank is {rank}, not {instead}; drop the duplicates",
+        f"signal: without them the rank is {rank}, not {instead}; drop any that are duplicates",
     )
 
 

@@ -56,7 +56,7 @@ def find(
     header, first = read_top(rows, values, numeric, options, decimal, notes)
     data = [i for i in range(first, len(rows)) if len(values[i]) == width]
     if not data:
-        raise ValueError("the table has a header but no rows of numbers")
+        raise ValueError("the table has a header but no rows of numbers; see --no-header")
     layout = Layout(width, header, first, {})
     grid = np.array([values[i] for i in data], dtype=float)
     return set_aside(layout, [rows[i][1] for i in data], grid, options, decimal, complete)
@@ -75,7 +75,7 @@ def set_aside(
     roles = [match and match.lastgroup for match in map(_LOCUS.fullmatch, names)]
     is_genomic = {"chromosome", "start", "end"} <= set(roles)
     keep, drop = (_columns(names, layout) for names in (options.keep, options.drop))
-    only = _columns(options.only if layout.header else (), layout)
+    only = _fitted(options.only, layout) if layout.header else set()
     whole_numbers = bool(np.all(np.nan_to_num(grid) % 1 == 0))
     for j in range(width):
         if j in drop:
@@ -97,6 +97,14 @@ def set_aside(
     if len(layout.aside) == width:
         raise ValueError("no column of numbers is left; check --delimiter, --decimal and --keep")
     return layout
+
+
+def _fitted(names: Collection[str], layout: Layout) -> set[int]:
+    known = {name for row in (*layout.header, names_of(layout.header)) for name in row}
+    if absent := [name for name in names if name not in known]:
+        hint = "; if the file has no header, pass --no-header" * (len(absent) == len(names))
+        raise ValueError(f"the fit has a column {absent[0]!r}, which the header lacks{hint}")
+    return _columns(names, layout)
 
 
 def _columns(names: Collection[str], layout: Layout) -> set[int]:

@@ -126,7 +126,8 @@ def _delimiter(lines: list[str], decimal: str | None) -> str:
     present = [d for d in _DELIMITERS if 2 * sum(d in line.strip() for line in lines) >= len(lines)]
     if not present:
         return " " if any("\t" in line.strip() for line in lines) else ";"
-    if present == [","] and all(re.fullmatch(r"\s*[-+]?\d+(,\d+)?\s*", line) for line in lines[1:]):
+    body = lines[1:] or lines
+    if present == [","] and all(re.fullmatch(r"\s*[-+]?\d+(,\d+)?\s*", line) for line in body):
         titled = bool(re.search(r"[^\W\d]", lines[0]))
         if decimal is None and not titled:
             raise ValueError(

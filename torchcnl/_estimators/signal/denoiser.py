@@ -22,8 +22,8 @@ from . import labels
 
 _FORMAT, VERSION = "torchcnl denoiser", 1
 # Over the most that a fitted row lost: the energy past which a new row is changed less, and that
-# past which it is reported.
-_AS_NOISY, _STRANGE = 1.25, 4.0
+# past which it is strange. One row in a hundred may be, as under heavy tails, but none gross.
+_AS_NOISY, _STRANGE, _GROSS = 1.25, 4.0, 100.0
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
@@ -77,25 +77,28 @@ class Denoiser:
         matrix = data.stored if data.is_sparse else data.stored.flatten(0, 1)
         data.require_memory(data.shape, matrix.shape[0] * matrix.shape[1])
         clean, losses = np.empty(matrix.shape, self.mean.dtype), np.zeros(matrix.shape[0])
+        culprits = np.zeros(len(losses), int)
         for span, block in Blocks(matrix):
             rows = block.cpu().numpy()
             if (empty := np.isnan(rows).all(1)).any():
                 row = data.line(0, (span.start + int(empty.argmax())) % data.shape[0])
                 raise ValueError(f"new_rows has no values in {row}; drop it")
-            clean[span], losses[span] = self._cleaned(rows)
-        if (strange := losses > _STRANGE).sum() > len(losses) / 100:
-            first = data.line(0, int(strange.argmax()) % data.shape[0])
+            clean[span], losses[span], culprits[span] = self._cleaned(rows)
+        if (strange := (losses > _STRANGE).sum()) > len(losses) / 100 or (losses > _GROSS).any():
+            worst = int(losses.argmax())
             warn(
-                f"{strange.sum()} of {len(losses)} new rows are unlike those that were fitted (the "
-                f"first is {first}), and were changed little; check their units, or fit again",
+                f"new rows are unlike those that were fitted ({strange} of {len(losses)}; most of "
+                f"all {data.line(0, worst % data.shape[0])}, in {data.line(1, culprits[worst])}), "
+                "and were changed little; check their units, or fit again",
                 ReliabilityWarning,
             )
         return as_given(
             data.like(torch.from_numpy(clean).reshape(-1 if len(clean) else 1, *data.shape))
         )
 
-    def _cleaned(self, rows: Array) -> tuple[Array, Array]:
-        """And the energy that each row would lose, over the most that a fitted row did."""
+    def _cleaned(self, rows: Array) -> tuple[Array, Array, Array]:
+        """And the energy that each row would lose, over the most that a fitted row did, and the
+        column that would lose most."""
         X, weights = rows - self._centre, 1 / np.where(self._levels > 0, self._levels, np.inf)
         for i in np.flatnonzero(np.isnan(X).any(1)):
             X[i] = self._filled(X[i], weights)
@@ -103,10 +106,12 @@ class Denoiser:
         removed = noise[-1] * X + X @ self._to_scores * (noise[:-1] - noise[-1]) @ self._from_scores
         removed *= self._shares
         # What goes beyond any noise that was seen is a signal that was not.
-        losses = np.sum(np.abs(removed * weights) ** 2, 1) / max(self._most_lost, 1e-300)
+        energy = np.abs(removed * weights) ** 2
+        losses = energy.sum(1) / max(self._most_lost, 1e-300)
         removed /= np.maximum(losses / _AS_NOISY, 1)[:, None]
         clean = np.where(np.isnan(rows), X + self._centre, rows) - removed
-        return clean.clip(*self._bounds) if np.isfinite(self._bounds).any() else clean, losses
+        clean = clean.clip(*self._bounds) if np.isfinite(self._bounds).any() else clean
+        return clean, losses, energy.argmax(1)
 
     def _filled(self, row: Array, weights: Array) -> Array:
         """With the values to be expected, given the others."""

@@ -19,7 +19,6 @@ from ..problem import Answer, Problem, Solution
 
 _WIDE = 50  # columns a row, from which the rows may be a few sensors, and the columns samples
 _SAMPLED, _MOST_ROWS, _MOST_COLUMNS = 2048, 20_000, 500  # caps on the cost of the search
-_REPEATED = 0.1  # of the rows; fewer do not widen the noise's spectrum
 
 Solve = Callable[[Problem], Answer]
 
@@ -46,11 +45,19 @@ def solved(problem: Problem, solve: Solve, names: Sequence[str] | None, alone: b
     if columns := causes.zeros_for_gaps(sample):
         doubts.append(flags.zeros(listed(columns)))
     found = answer.solutions[0]
-    is_plain = found.kind == "white" and found.noise_std and not (found.flags or found.fit.weak)
-    if not (problem.noise_is_known or (is_plain and 4 * found.fit.rank <= len(found.fit.s))):
+    if not (problem.noise_is_known or _is_plain(found)):
         doubts += _that_matter(problem, found, solve, sample[~np.isnan(sample).any(1)], listed)
     answer.solutions[0] = found.flagged(*doubts)
     return answer
+
+
+def _is_plain(found: Solution) -> bool:
+    """A clear signal over white noise. A total or a repeat would leave a value under that noise."""
+    fit = found.fit
+    if found.kind != "white" or not found.noise_std or found.flags or fit.weak or fit.under:
+        return False
+    lowest = fit.noise_std * (fit.p**0.5 - len(fit.s) ** 0.5)
+    return 4 * fit.rank <= len(fit.s) and 2 * fit.s[-1] > lowest
 
 
 def _shows_a_floor(found: Solution, shape: Sequence[int]) -> bool:
@@ -100,11 +107,6 @@ def _that_matter(
     Y = problem.Y[0, :_MOST_ROWS].cpu().numpy()
     complete = np.flatnonzero(~np.isnan(Y).any(1))
     rows = complete[causes.near_repeats(Y[complete])]
-    if (
-        len(rows) > _REPEATED * count
-        and rank
-        and (other := without(rows, []))
-        and not other.has(flags.Code.NO_FLOOR)
-    ):
+    if len(rows) and rank and (other := without(rows, [])) and not other.has(flags.Code.NO_FLOOR):
         return [flags.repeats(len(rows), problem.line(0, rows[0]), len(other.values), rank)]
     return []

@@ -15,6 +15,7 @@ import numpy as np
 from ..._checks import Array
 from .. import flags
 from ..flags import Code, Flag
+from ..noise.spare import FEWEST_ROWS
 from ..problem import Solution
 from .options import Options
 
@@ -60,13 +61,13 @@ def of_the_copy(
     if not is_chosen:
         return found
     used, counted = (found.remover or found).evidence, found.evidence
-    is_short = used.fitted and max(shape) < _SHORT
+    is_short = (used.fitted or min(shape) < FEWEST_ROWS) and max(shape) < _SHORT
     is_crowded = 5 * used.rank > used.size and (used.fitted or used.near or not used.has_floor)
     if min(shape) < _NARROW and (is_short or is_crowded) and (shares := removed()).max() > _SLIGHT:
         order = np.argsort(-shares)[: (shares > _SLIGHT).sum()]
-        return found.flagged(
-            flags.own_signal(shares.max(), flags.listed([line(1, j) for j in order]))
-        )
+        doubt = flags.own_signal(shares.max(), flags.listed([line(1, j) for j in order]))
+        cause = next((flag for flag in found.flags if flag.code == Code.DERIVED), doubt)
+        return found.flagged(cause._replace(code=Code.OWN_SIGNAL))
     is_clear = counted.passes and not counted.near and 4 * counted.rank <= counted.size
     spared = [flag for flag in found.flags if flag.code == Code.SPARED]
     return found.flagged(spared[0]._replace(code=Code.LEFT_IN)) if spared and is_clear else found
