@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 import torchcnl
-from torchcnl._loss import objective
+from torchcnl._loss import observation
 from torchcnl._loss.fused_objective import FusedObjective
 
 from .measure import percent, race, table, threads
@@ -100,7 +100,7 @@ def train(
         with contextlib.ExitStack() as stack:
             if "no divergence" in method:  # which only the form in tensor operations allows
                 stack.enter_context(mock.patch.object(FusedObjective, "loss", return_value=None))
-                stack.enter_context(mock.patch.object(objective, "misfit", return_value=0.0))
+                stack.enter_context(mock.patch.object(observation, "misfit", return_value=0.0))
             check = loop(model, Y) == model.rank
     return model.rank, model.noise_std, check
 

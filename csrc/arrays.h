@@ -19,6 +19,17 @@ using Array = nb::ndarray<nb::c_contig>;
 template <class T> struct Stored { using type = T; };
 template <class T> struct Stored<Cx<T>> { using type = std::complex<T>; };
 
+// The data of an array that must hold `size` values of type T, on the device of `like`.
+template <class T>
+T* data_of(const Array& array, const Array& like, int64_t size, const char* name, bool optional = false) {
+  if (optional && !array.is_valid()) return nullptr;
+  if (!array.is_valid() || array.dtype() != nb::dtype<typename Stored<T>::type>() ||
+      int64_t(array.size()) != size || array.device_type() != like.device_type() ||
+      array.device_id() != like.device_id())
+    throw std::invalid_argument(std::string(name) + " has the wrong dtype, size or device");
+  return static_cast<T*>(array.data());
+}
+
 // The arguments that forward and backward share.
 struct Inputs {
   int model;
@@ -27,15 +38,9 @@ struct Inputs {
 
   bool single() const { return theta.dtype() == nb::dtype<float>(); }
 
-  // The data of an array that must hold `size` values of type T on theta's device.
   template <class T>
   T* data(const Array& array, int64_t size, const char* name, bool optional = false) const {
-    if (optional && !array.is_valid()) return nullptr;
-    if (!array.is_valid() || array.dtype() != nb::dtype<typename Stored<T>::type>() ||
-        int64_t(array.size()) != size || array.device_type() != theta.device_type() ||
-        array.device_id() != theta.device_id())
-      throw std::invalid_argument(std::string(name) + " has the wrong dtype, size or device");
-    return static_cast<T*>(array.data());
+    return data_of<T>(array, theta, size, name, optional);
   }
 
   // Without `complex_points`, z only gives the number of points.

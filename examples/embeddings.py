@@ -43,8 +43,8 @@ def train(method: str, seed: int, epochs: int = 100) -> tuple[float, Tensor]:
     penalty = {
         "none": lambda centred: 0.0,
         "variance-covariance": variance_covariance,
-        # Over the root of the batch's size, features of variance 1 have a scale of 1.
-        "spectrum": lambda centred: spectrum(centred / len(centred) ** 0.5),
+        # Over the root of the longer side, features of variance 1 have a scale of 1.
+        "spectrum": lambda centred: spectrum(centred / max(centred.shape) ** 0.5),
     }[method]
     for _ in range(epochs):
         for rows in torch.randperm(TRAINING_ROWS).split(BATCH):  # the last batch is short

@@ -46,6 +46,7 @@ def parse() -> argparse.Namespace:
     add = parser.add_argument
     add("--file", type=Path, help="a matrix or a batch as .npy, or a CSV of numbers alone")
     add("--model", choices=("spn", "cw"), default="spn", help="for cw, rows are samples")
+    add("--dtype", choices=("float32", "float64"), help="float32, or a resumed run's own")
     add("--shape", type=int, nargs=2, default=[100, 50], help="of a simulated matrix")
     add("--rank", type=int, default=20, help="of a simulated matrix")
     add("--batch", type=int, default=1, help="how many matrices to simulate")
@@ -88,7 +89,7 @@ def matrices(options: argparse.Namespace) -> Tensor:
 
 def by_spectrum(Y: Tensor, options: argparse.Namespace, device: torch.device) -> Problem:
     """In the data's own units."""
-    Y = Y.to(torch.float32 if device.type == "mps" else torch.float64).to(device)
+    Y = Y.to(getattr(torch, options.dtype)).to(device)
     # With check=False a step never waits for the GPU; a failure shows as NaN and in model.status.
     if options.model == "spn":
         model = torchcnl.SignalPlusNoise.from_matrix(Y, check=False)
@@ -121,8 +122,9 @@ def by_sampling(Y: Tensor, options: argparse.Namespace, device: torch.device) ->
         for given, usual in ((options.gamma, gamma), (options.l1, l1))
     )
     criterion = torchcnl.CauchyNoiseLoss(gamma, l1, num_samples=options.points, reduction="sum")
-    model = kind.from_eigenvalues(eigenvalues, p, check=False).to(device, torch.float32)
-    eigenvalues, wrapped = eigenvalues.to(device, torch.float32), distributed(model)
+    dtype = getattr(torch, options.dtype)
+    model = kind.from_eigenvalues(eigenvalues, p, check=False).to(device, dtype)
+    eigenvalues, wrapped = eigenvalues.to(device, dtype), distributed(model)
     rank, ranks = place()
     source, mine = torch.Generator(device), range(rank, options.draws, ranks)
 
@@ -172,6 +174,8 @@ def load(path: Path) -> dict[str, Any] | None:
         raise ValueError(f"{path} has format {state.get('format_version')}, not {FORMAT_VERSION}")
     state["settings"].setdefault("loss", "sampled")  # the only loss of version 1
     state["settings"].setdefault("center", False)
+    dtype = next(iter(state["model"].values())).dtype
+    state["settings"].setdefault("dtype", str(dtype).removeprefix("torch."))
     return state
 
 
@@ -214,6 +218,7 @@ def train(options: argparse.Namespace, device: torch.device) -> None:
         raise ValueError(f"--draws must be a multiple of the {ranks} processes")
     centred = options.model == "cw" and options.file is not None
     options.center = saved["settings"]["center"] if saved else centred
+    options.dtype = options.dtype or (saved["settings"]["dtype"] if saved else "float32")
     Y = matrices(options)
     build = by_spectrum if options.loss == "spectrum" else by_sampling
     model, data, unit, backward = build(Y, options, device)

@@ -190,6 +190,11 @@ def widest_dtype(device: torch.device) -> torch.dtype:
     return torch.float64
 
 
+def loss_dtype(device: torch.device, *dtypes: torch.dtype) -> torch.dtype:
+    """float64 costs a CPU little, and most GPUs 30 times as much, so they keep to `dtypes`."""
+    return torch.float64 if device.type == "cpu" else working_dtype(*dtypes)
+
+
 def plural(number: int, noun: str) -> str:
     return f"{number:,} {noun}{'' if number == 1 else 's'}"
 

@@ -6,15 +6,9 @@
 #include <vector>
 
 #include "panels.h"
+#include "threads.h"
 
 namespace cnl::cpu {
-
-struct OneThread {
-  CNL_FN int64_t first() const { return 0; }
-  CNL_FN int64_t size() const { return 1; }
-  CNL_FN double sum(double x) const { return x; }
-  CNL_FN double max(double x) const { return x; }
-};
 
 // Away from the atoms' interval, t -> 1 / (w - t) is a polynomial of low degree up to rounding. A
 // few Chebyshev nodes (the *proxies*), weighted by interpolation, then give the same sums as all

@@ -20,6 +20,7 @@ inline void require(bool sizes_agree) {
   if (!sizes_agree) throw std::invalid_argument("the arrays' sizes do not agree");
 }
 
+void define_fused(nb::module_& module);
 void define_spectra(nb::module_& module);
 void define_polynomial(nb::module_& module);
 

@@ -4,31 +4,13 @@
 #include "extremes.h"
 #include "inertia.h"
 #include "kernels.h"
-#include "penalty.h"
 #include "ranks.h"
 #include "residual.h"
 
 namespace cnl {
 
-template <class T>
-void penalty(In<T, 3> gram, In<double, 2> target, int64_t probes, double unit, double blur, double far,
-             Out<T, 3> basis, Out<T, 3> pulled, Out<double, 1> cost, int threads, bool avx2) {
-  const int64_t batch = gram.shape(0), d = gram.shape(1), rows = basis.shape(1), nodes = target.shape(1);
-  require(probes > 0 && rows > 0 && rows % probes == 0 && rows / probes <= cpu::kMostSteps && nodes > 0 &&
-          has_shape(gram, {batch, d, d}) && has_shape(target, {7, nodes}) && has_shape(cost, {batch}) &&
-          has_shape(basis, {batch, rows, d}) && has_shape(pulled, {batch, rows, d}));
-  cpu::share_out(batch, cpu::threads_for(batch, threads), [&](int, int64_t i) {
-    cpu::dispatch(cpu::PenaltyJob<T>{d, probes, rows / probes, nodes, unit, blur, far, gram.data() + i * d * d,
-                                     target.data(), basis.data() + i * rows * d, pulled.data() + i * rows * d,
-                                     cost.data() + i},
-                  avx2 && cpu::has_avx2());
-  });
-}
-
 void define_spectra(nb::module_& module) {
   const auto unlocked = nb::call_guard<nb::gil_scoped_release>();
-  module.def("penalty", penalty<float>, unlocked);
-  module.def("penalty", penalty<double>, unlocked);
   module.def(
       "extremes",
       [](In<double, 3> Y, double close, Out<double, 3> out, int threads, bool avx2) {

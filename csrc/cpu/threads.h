@@ -5,6 +5,8 @@
 #include <atomic>
 #include <cstdint>
 
+#include "../complex.h"
+
 #if defined(__x86_64__)
 #define CNL_AVX2 __attribute__((target("avx2,fma")))
 #else
@@ -12,6 +14,16 @@
 #endif
 
 namespace cnl::cpu {
+
+// The CPU's counterpart of a warp.
+struct OneThread {
+  CNL_FN int64_t first() const { return 0; }
+  CNL_FN int64_t size() const { return 1; }
+  CNL_FN bool leads() const { return true; }
+  CNL_FN void sync() const {}
+  template <class T> CNL_FN T sum(T x) const { return x; }
+  template <class T> CNL_FN T max(T x) const { return x; }
+};
 
 // Everything below `run` is inlined, so each of these is compiled whole for its instruction set.
 template <class Job> CNL_AVX2 void run_avx2(const Job& job) { job.template run<4>(); }

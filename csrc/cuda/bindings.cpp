@@ -1,5 +1,5 @@
 // The module torchcnl._cuda.
-#include "../arrays.h"
+#include "../losses.h"
 #include "launch.h"
 
 namespace cnl {
@@ -19,9 +19,18 @@ struct Cuda {
   template <class T>
   static void backward(const Inputs& in, const Problem<T>& problem, const Gradients<T>& out,
                        const Array& scratch, uintptr_t stream) {
-    const int64_t size =
-        problem.batch * (cuda::kScratchPerModel + problem.points * cuda::kScratchPerPoint) + cuda::kScratchForSlices;
+    const int64_t size = scratch_size(problem.batch, problem.points);
     cuda::backward(problem, out, in.data<T>(scratch, size, "scratch"), in.theta.device_id(), stream);
+  }
+
+  static int64_t scratch_size(int64_t batch, int64_t points) {
+    return batch * (cuda::kScratchPerModel + points * cuda::kScratchPerPoint) + cuda::kScratchForSlices;
+  }
+
+  template <class Job, class T>
+  static bool run(const Job& job, const T*, T* scratch, int device, uintptr_t stream) {
+    cuda::run(job, scratch, device, stream);
+    return false;
   }
 };
 
@@ -29,6 +38,7 @@ struct Cuda {
 
 NB_MODULE(_cuda, module) {
   cnl::define_kernels<cnl::Cuda, cnl::Array, uintptr_t>(module);
+  cnl::define_losses<cnl::Cuda, uintptr_t>(module);
   module.attr("SCRATCH_PER_MODEL") = cnl::cuda::kScratchPerModel;
   module.attr("SCRATCH_PER_POINT") = cnl::cuda::kScratchPerPoint;
   module.attr("SCRATCH_FOR_SLICES") = cnl::cuda::kScratchForSlices;

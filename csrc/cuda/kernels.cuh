@@ -15,6 +15,7 @@ struct Warp {
   __device__ int64_t first() const { return threadIdx.x % kWarp; }
   __device__ int64_t size() const { return kWarp; }
   __device__ bool leads() const { return first() == 0; }
+  __device__ void sync() const { __syncwarp(); }
   __device__ int64_t first_job() const { return (int64_t(blockIdx.x) * blockDim.x + threadIdx.x) / kWarp; }
   __device__ int64_t job_stride() const { return int64_t(gridDim.x) * blockDim.x / kWarp; }
 
@@ -161,5 +162,39 @@ void run_backward(const Problem<T>& problem, const Gradients<T>& out, T* scratch
     if (slices > 1) launch(add_slices<Eq, T>, sums, problem, out, slices, partial);
   });
 }
+
+template <int Stage, class Job>
+__global__ void run_stage(Job job) {
+  const Warp warp;
+  for (int64_t row = warp.first_job(); row < job.batch; row += warp.job_stride()) job.template run<Stage>(warp, row);
+}
+
+// A warp counts the values of its row that come before one.
+template <class T>
+__global__ void count_larger(int64_t batch, int64_t n, const T* values, T* ranks) {
+  const Warp warp;
+  for (int64_t j = warp.first_job(); j < batch * n; j += warp.job_stride()) {
+    T count = 0;
+    for (int64_t first = j - j % n, k = first + warp.first(); k < first + n; k += kWarp)
+      count += values[k] > values[j] || (values[k] == values[j] && k < j);
+    count = warp.sum(count);
+    if (warp.leads()) ranks[j] = count;
+  }
+}
+
+// What a fused loss, of objective.h or penalty.h, runs on.
+template <class T, class Launch>
+struct OnWarps {
+  T* scratch;
+  Launch launch;
+
+  template <int Stage, class Job>
+  void each(const Job& job) const { launch(run_stage<Stage, Job>, job.batch, job); }
+  void rank(int64_t batch, int64_t n, const T* values, T* ranks) const {
+    launch(count_larger<T>, batch * n, batch, n, values, ranks);
+  }
+  void solve(const Problem<T>& problem, const Solution<T>& out) const { run_solve(problem, out, scratch, launch); }
+  void backward(const Problem<T>& problem, const Gradients<T>& out) const { run_backward(problem, out, scratch, launch); }
+};
 
 }  // namespace cnl::cuda

@@ -4,6 +4,8 @@
 #include <stdexcept>
 #include <string>
 
+#include "../objective.h"
+#include "../penalty.h"
 #include "kernels.cuh"
 
 namespace cnl::cuda {
@@ -66,6 +68,18 @@ void backward(const Problem<T>& problem, const Gradients<T>& out, T* scratch, in
   run_backward(problem, out, scratch, OnStream{stream});
 }
 
+template <class Job, class T>
+void run(const Job& job, T* scratch, int device, uintptr_t stream) {
+  const DeviceGuard guard(device);
+  job.run_on(OnWarps<T, OnStream>{scratch, {stream}});
+}
+
+template void run(const Objective<float>&, float*, int, uintptr_t);
+template void run(const Objective<double>&, double*, int, uintptr_t);
+template void run(const LanczosStep<float>&, float*, int, uintptr_t);
+template void run(const LanczosStep<double>&, double*, int, uintptr_t);
+template void run(const SpectralCost<float>&, float*, int, uintptr_t);
+template void run(const SpectralCost<double>&, double*, int, uintptr_t);
 template void solve(const Problem<float>&, const Solution<float>&, float*, int, uintptr_t);
 template void solve(const Problem<double>&, const Solution<double>&, double*, int, uintptr_t);
 template void backward(const Problem<float>&, const Gradients<float>&, float*, int, uintptr_t);

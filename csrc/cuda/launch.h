@@ -19,4 +19,7 @@ void solve(const Problem<T>& problem, const Solution<T>& out, T* scratch, int de
 template <class T>
 void backward(const Problem<T>& problem, const Gradients<T>& out, T* scratch, int device, uintptr_t stream);
 
+template <class Job, class T>
+void run(const Job& job, T* scratch, int device, uintptr_t stream);
+
 }  // namespace cnl::cuda

@@ -53,9 +53,16 @@ def test_a_faulty_kernel_is_not_used(monkeypatch, fault):
     assert selftest.closed_form_mismatch(CPU, native)
 
 
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+def test_the_self_test_passes_in_a_compiled_graphs_first_run():
+    torch.compiler.reset()
+    torch.compile(torchcnl.SPN(9, 5), fullgraph=True, backend="aot_eager")(torch.ones(3) * 1j)
+    assert _backends.select("auto", torch.device("cpu")) is native
+
+
 def test_the_torch_back_end_needs_no_float64(monkeypatch):
     for module in (tensor, _backends.implicit):
-        monkeypatch.setattr(module, "widest_dtype", lambda device: torch.float32)
+        monkeypatch.setattr(module, "loss_dtype", lambda *_: torch.float32)
     made, scaled = [], problem.Scaled.__init__
     monkeypatch.setattr(
         problem.Scaled, "__init__", lambda s, p, dtype: (made.append(dtype), scaled(s, p, dtype))[1]

@@ -1,5 +1,5 @@
 // Just enough of CUDA to run the kernels' real source on the host. Each lane of a warp is a
-// coroutine, and a shuffle is a barrier for all 32: the kernels use no other.
+// coroutine, and a shuffle or `__syncwarp` is a barrier for all 32: the kernels use no other.
 #pragma once
 
 #include <ucontext.h>
@@ -62,6 +62,10 @@ inline void run_grid(unsigned blocks, unsigned threads, std::function<void()> ke
 }
 
 }  // namespace stand_in
+
+inline void __syncwarp() {
+  swapcontext(&stand_in::contexts[threadIdx.x % stand_in::kLanes], &stand_in::scheduler);
+}
 
 template <class T>
 T __shfl_xor_sync(unsigned, T value, int mask) {

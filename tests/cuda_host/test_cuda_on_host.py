@@ -10,36 +10,130 @@ import pytest
 import torch
 from helpers import reference_cases, relative_error
 
-from torchcnl._backends import selftest, tensor
+from torchcnl import SPN, SpectrumLoss, SpectrumPenalty
+from torchcnl._backends import native, selftest, tensor
 from torchcnl._backends.problem import Problem
 from torchcnl._backends.status import BAD_PARAMETER, BAD_POINT
+from torchcnl._loss.fused_objective import FusedObjective
+
+from .launches import of
 
 
 @pytest.fixture(scope="module")
-def kernels(tmp_path_factory):
-    program = tmp_path_factory.mktemp("cuda") / "kernels"
+def program(tmp_path_factory):
+    path = tmp_path_factory.mktemp("cuda") / "kernels"
     flags = ["-std=c++17", "-O1", "-fsanitize=address", "-Wno-unknown-pragmas"]
     source = Path(__file__).with_name("main.cpp")
-    subprocess.run([os.environ.get("CXX", "c++"), *flags, source, "-o", program], check=True)
+    subprocess.run([os.environ.get("CXX", "c++"), *flags, source, "-o", path], check=True)
 
+    def run(tensors, *words):
+        message = b"".join(tensor.detach().numpy().tobytes() for tensor in tensors)
+        # The leak checker needs to trace the process, which containers often forbid.
+        environment = os.environ | {"ASAN_OPTIONS": "detect_leaks=0"}
+        done = subprocess.run([path, *words], input=message, capture_output=True, env=environment)
+        assert done.returncode == 0, done.stderr.decode()
+        answer = io.BytesIO(done.stdout)
+        return lambda like: torch.frombuffer(
+            bytearray(answer.read(like.nbytes)), dtype=like.dtype
+        ).view(like.shape)
+
+    return run
+
+
+@pytest.fixture
+def kernels(program):
     def run(problem, grad):
         """G, the status, and the gradients by z, theta and sigma."""
         z, theta = problem.z, problem.theta
         sigma = theta[..., 0] if problem.sigma is None else problem.sigma
         sizes = [sigma.numel(), z.shape[-1], theta.shape[-1], problem.p, problem.d]
         head = torch.tensor([theta.itemsize, problem.equations.code, *sizes])
-        message = b"".join(t.numpy().tobytes() for t in (head, z, grad, theta, sigma))
-        # The leak checker needs to trace the process, which containers often forbid.
-        environment = os.environ | {"ASAN_OPTIONS": "detect_leaks=0"}
-        done = subprocess.run([program], input=message, capture_output=True, env=environment)
-        assert done.returncode == 0, done.stderr.decode()
-        answer = io.BytesIO(done.stdout)
-        return [
-            torch.frombuffer(bytearray(answer.read(like.nbytes)), dtype=like.dtype).view(like.shape)
-            for like in (z, z.real.int(), z, theta, sigma)
-        ]
+        read = program([head, z, grad, theta, sigma])
+        return [read(like) for like in (z, z.real.int(), z, theta, sigma)]
 
     return run
+
+
+@pytest.fixture
+def use_cuda_source(program, monkeypatch):
+    """From its call on, the fused losses run as on a GPU, in the tensors' own precision."""
+
+    def run(name, like, *arguments):
+        if name not in ("objective", "lanczos_step", "spectral_cost"):
+            return on_host(name, like, *arguments)
+        arrays = [a for a in arguments if a is None or torch.is_tensor(a)]
+        numbers = [a for a in arguments if not (a is None or torch.is_tensor(a))]
+        numbers = [*numbers[0], *numbers[1:]] if name == "objective" else numbers
+        shaped = arrays[{"objective": 7, "lanczos_step": 2, "spectral_cost": 0}[name]]
+        sides = shaped.shape if name == "objective" else shaped.shape[:-1]
+        numbers = torch.tensor([math.prod(sides[:-1]), sides[-1], *numbers], dtype=torch.float64)
+        message = [torch.tensor([like.itemsize, len(arrays), len(numbers)]), numbers]
+        for array in arrays:
+            message += [torch.tensor(0)] if array is None else [torch.tensor(array.nbytes), array]
+        read = program(message, name)
+        assert read(torch.tensor(0)) == of(name, arguments)
+        for array in (array for array in arrays if array is not None):
+            array.data.copy_(read(array))
+        return True
+
+    def start():
+        monkeypatch.setattr(native, "run", run)
+        monkeypatch.setattr("torchcnl._checks.loss_dtype", lambda _, *dtypes: dtypes[0])
+        monkeypatch.setattr("torchcnl._loss.fused_penalty._NARROW", 0)
+
+    on_host = native.run
+    return start
+
+
+def close(found, expected, dtype):
+    tolerance = 3e-3 if dtype == torch.float32 else 1e-8
+    return all(
+        (ours - theirs).norm() < tolerance * theirs.norm()
+        for ours, theirs in zip(found, expected, strict=True)
+    )
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize("mean", [0, 300])
+def test_the_objective(use_cuda_source, dtype, mean):
+    Y = (torch.randn(2, 60, 3) @ torch.randn(3, 37) + torch.randn(2, 60, 37) + mean).to(dtype)
+    model = SPN.from_matrix(Y.requires_grad_(), torch.tensor([0.3, 2.0]))
+
+    def results():
+        loss = SpectrumLoss(model)(Y)
+        return loss, *torch.autograd.grad(loss, [Y, *model.parameters()])
+
+    expected = results()
+    use_cuda_source()
+    assert close(results(), expected, dtype)
+
+
+def test_a_second_step_starts_from_the_first(use_cuda_source):
+    use_cuda_source()
+    fused = FusedObjective(s := torch.linspace(2, 1, 37) ** 3, 50)
+    *first, sweeps, work, _ = fused.run(a := s - 1, s[-1], None, True)
+    *second, fewer, _, _ = fused.run(a, s[-1], None, True, work)
+    assert close(second, first, s.dtype) and fewer.sum() < sweeps.sum()
+    a[3] = math.nan
+    loss, gradient, sweeps, *_ = fused.run(a, s[-1], None, True)
+    assert loss.isnan() and gradient.isnan().all() and (sweeps == BAD_PARAMETER).all()
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize("probes", [0, 3])
+@pytest.mark.parametrize("scale", [None, 3.0])
+def test_the_penalty(use_cuda_source, dtype, probes, scale):
+    W = torch.randn(3, 50, 37, dtype=dtype) * torch.linspace(0.1, 1, 37)
+    W[1], W[2, :, 5:] = 2 * torch.linalg.qr(W[1])[0], 0
+
+    def results():
+        torch.manual_seed(0)
+        value = SpectrumPenalty(scale=scale, probes=probes)(W.requires_grad_())
+        return value, *torch.autograd.grad(value, W)
+
+    expected = results()
+    use_cuda_source()
+    assert close(results(), expected, dtype)
 
 
 def test_reference_values(kernels):

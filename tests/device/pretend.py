@@ -6,6 +6,7 @@ this claims torch's one private back end, so it needs a process of its own.
 
 import contextlib
 import functools
+import sys
 import types
 from collections import Counter
 
@@ -14,14 +15,21 @@ from torch.utils import backend_registration as registration
 from torch.utils._mode_utils import no_dispatch
 
 from torchcnl import _backends
-from torchcnl._autograd import functions
+from torchcnl._autograd import tracing
 from torchcnl._backends import native
-from torchcnl._backends.problem import Problem
+
+from ..cuda_host import launches
 
 aten = torch.ops.aten
-state = types.SimpleNamespace(float64=True, operations=Counter(), waits=Counter())
+state = types.SimpleNamespace(
+    float64=True, kernel=True, operations=Counter(), waits=Counter(), in_float64=Counter()
+)
+_DOUBLE = torch.float64, torch.complex128
 _INDEXING = {"index", "index_put", "index_put_", "_index_put_impl_"}
-_READING = {"_local_scalar_dense", "nonzero", "equal", "is_nonzero", "masked_select"}
+# Their results' values or sizes go to the host. So does the error code of a decomposition.
+_READING = {"_local_scalar_dense", "nonzero", "equal", "is_nonzero", "masked_select", "bincount"}
+_READING |= {"_unique2", "unique_dim", "unique_consecutive", "_linalg_check_errors"}
+_READING |= {"_linalg_svd", "_linalg_eigh", "linalg_eig", "linalg_lstsq", "linalg_pinv"}
 _TAKE_HOST_SCALARS = {"where", "fill_", "masked_fill", "masked_fill_"}
 _FACTORIES = (
     "empty.memory_format empty_strided arange arange.start arange.start_step arange.start_out eye "
@@ -44,7 +52,7 @@ class Remote(torch.Tensor):
 
     @staticmethod
     def __new__(cls, values):
-        if not state.float64 and values.dtype in (torch.float64, torch.complex128):
+        if not state.float64 and values.dtype in _DOUBLE:
             raise TypeError("this device has no float64")
         layout = {"strides": values.stride(), "storage_offset": values.storage_offset()}
         self = cls._make_wrapper_subclass(
@@ -115,7 +123,9 @@ def _dispatch(operator, *arguments, **options):
         local = [t for t in tensors if not isinstance(t, Remote)]
         stays = options.get("device") is None or torch.device(options["device"]).type == "pretend"
         state.waits[name] += _police(operator, name, arguments, options, local) or not stays
-        state.operations[name] += not (operator.is_view or "empty" in name)
+        counts = not (operator.is_view or "empty" in name or name == "_unsafe_view")
+        state.operations[name] += counts
+        state.in_float64[name] += counts and any(t.dtype in _DOUBLE and t.dim() for t in tensors)
         if name in ("_conj", "_neg_view"):  # a wrapper cannot carry their lazy bits
             return Remote(
                 (torch.conj_physical if name == "_conj" else torch.neg)(arguments[0].held)
@@ -148,27 +158,44 @@ _library.impl(
 )
 
 
-class _Kernel:
+def _run(name, like, *arguments):
     """The CPU kernel in the CUDA one's place: as many launches, and no word of the outcome."""
-
-    @staticmethod
-    def solve(problem, guess=None):
-        state.operations["kernel"] += 2
-        G, status, _ = native.solve(Problem._make(map(_held, problem)), _held(guess))
-        return Remote(G), Remote(status), False
-
-    @staticmethod
-    def backward(problem, *tensors):
-        state.operations["kernel"] += 4
-        found = native.backward(Problem._make(map(_held, problem)), *map(_held, tensors))
-        return tuple(map(Remote, found))
+    if like.device != DEVICE:
+        return _on_host(name, like, *arguments)
+    if not all(isinstance(t, Remote) for t in arguments if torch.is_tensor(t)):
+        raise RuntimeError(f"the kernel {name} got a CPU tensor")
+    count = launches.of(name, arguments)
+    state.operations["kernel"] += count
+    state.in_float64["kernel"] += count * (like.dtype in _DOUBLE)
+    held = [t.contiguous().held if torch.is_tensor(t) else t for t in arguments]
+    _on_host(name, like.held, *held)
+    return False
 
 
-_select, _is_plain = _backends.select, functions.is_plain_eager
-_backends.select = lambda name, device: (
-    _Kernel if name == "auto" and device.type == "pretend" else _select(name, device)
-)
-functions.is_plain_eager = lambda tensor: _is_plain(_held(tensor))
+def _select(name, device):
+    has_kernel = name == "auto" and device.type == "pretend" and state.kernel
+    return native if has_kernel else _real_select(name, device)
+
+
+def _replace(name, real, stand_in):
+    for module in [module for key, module in sys.modules.items() if key.startswith("torchcnl")]:
+        if vars(module).get(name) is real:
+            setattr(module, name, stand_in)
+
+
+_on_host, _real_select, _is_plain = native.run, _backends.select, tracing.is_plain_eager
+native.run, native.module_for = _run, lambda tensor: native._load("cpu")
+_replace("select", _real_select, _select)
+# A GPU's tensors are plain ones, so every cache and short cut that they take is taken here.
+_replace("is_plain_eager", _is_plain, lambda tensor: _is_plain(_held(tensor)))
+
+
+def count(step):
+    """The operations and waits of one call."""
+    for counter in (state.operations, state.waits, state.in_float64):
+        counter.clear()
+    step()
+    return state.operations.total(), +state.waits
 
 
 @contextlib.contextmanager

@@ -12,10 +12,9 @@ from torchcnl._backends import native
     not hasattr(torch.utils.backend_registration, "_setup_privateuseone_for_python_backend"),
     reason="an old torch cannot have a device written in Python",
 )
-def test_every_public_call_on_a_pretend_device():
-    done = python(
-        "-m", "pytest", "-q", "--tb=short", "tests/device/calls.py", cwd=ROOT, timeout=400
-    )
+@pytest.mark.parametrize("file", ["calls.py", "counts.py"])
+def test_on_a_pretend_device(file):
+    done = python("-m", "pytest", "-q", "--tb=short", f"tests/device/{file}", cwd=ROOT, timeout=400)
     assert " passed" in done.stdout
 
 

@@ -1,6 +1,7 @@
 """`SpectrumLoss` is one function with its own gradient, whatever is fitted or fixed."""
 
 import warnings
+from unittest import mock
 
 import pytest
 import torch
@@ -70,25 +71,45 @@ def test_gradcheck_through_a_model_that_learns_nothing(role):
     assert torch.autograd.gradcheck(loss, inputs, fast_mode=True, atol=1e-7, rtol=1e-4)
 
 
-@pytest.mark.parametrize("known", [None, "a", "sigma"])
+def both_forms(criterion, Y, wanted, second=True):
+    """The loss and its derivatives, by the kernel and by tensor operations."""
+    for is_fused in (True, False):
+        with mock.patch("torchcnl._loss.fused_objective.serves", return_value=is_fused):
+            loss = criterion(Y)
+        assert ("Precomputed" in loss.grad_fn.name()) == is_fused
+        first = torch.autograd.grad(loss.sum(), wanted, retain_graph=True)
+        (again,) = torch.autograd.grad(loss.sum(), wanted[0], create_graph=True)
+        yield loss, first, second and torch.autograd.grad(again.sum(), wanted)
+
+
+@pytest.mark.parametrize("columns", [1, 2, 7, 11, 70])
+@pytest.mark.parametrize("gamma", ["auto", 0.7])
+def test_the_kernel_at_any_width(columns, gamma):
+    Y = torch.stack([noisy(70, columns, rank % (columns + 1)) for rank in range(12)])
+    Y[::3, :, : columns // 4] *= 1e-6
+    model = SPN.from_matrix(Y, 10 ** (3 * torch.rand(12) - 2))
+    model.a = model.a * 2 * torch.rand(12, columns)
+    wanted = [*model.parameters(), *[Y.requires_grad_()][: gamma == "auto"]]
+    criterion = SpectrumLoss(model, gamma, reduction="none")
+    found = both_forms(criterion, Y if gamma == "auto" else Y.detach(), wanted, second=False)
+    assert_close(*found, rtol=1e-6, atol=1e-10)
+
+
+@pytest.mark.parametrize("known", [None, "a", "sigma", "matrix"])
 @pytest.mark.parametrize("scaled", [False, True])
 def test_the_kernels_form_equals_the_plain_one(scaled, known):
     Y = torch.stack([noisy(40, 16, rank) for rank in range(16)] * 4)
     a = torch.linalg.svdvals(Y) * torch.randn(64, 16) * torch.logspace(-1, 0.5, 64)[:, None]
     a[::5, 3:] = 0
-    model, found = SPN(40, 16, a, 4 * 10 ** (4 * torch.rand(64) - 3) * torch.randn(64).sign()), []
+    model = SPN(40, 16, a, 4 * 10 ** (4 * torch.rand(64) - 3) * torch.randn(64).sign())
     if scaled:
         state, model = model.state_dict(), SPN.from_matrix(Y)
         model.load_state_dict(state)
-    if known:
+    if known in ("a", "sigma"):
         getattr(model, "raw_" * scaled + known).requires_grad_(False)
-    wanted = [p for p in model.parameters() if p.requires_grad]
-    for plain in (False, True):
-        loss = SpectrumLoss(model, reduction="none")(Y.requires_grad_(plain))
-        assert ("Precomputed" in loss.grad_fn.name()) != plain
-        first = torch.autograd.grad(loss.sum(), wanted, retain_graph=True)
-        (again,) = torch.autograd.grad(loss.sum(), wanted[0], create_graph=True)
-        found.append((loss, first, torch.autograd.grad(again.sum(), wanted)))
+    inputs = *model.parameters(), Y.requires_grad_(known != "matrix")
+    wanted = [tensor for tensor in inputs if tensor.requires_grad]
+    found = both_forms(SpectrumLoss(model, reduction="none"), Y, wanted)
     assert_close(*found, rtol=1e-7, atol=1e-11)
 
 

@@ -1,4 +1,5 @@
 import copy
+import math
 import pickle
 import warnings
 from unittest import mock
@@ -53,7 +54,7 @@ def test_any_units(unit, probes):
 @pytest.mark.parametrize("probes", [0, 3])
 @pytest.mark.parametrize("dtype", [torch.float64, torch.complex128])
 def test_gradcheck(dtype, probes, very_wide, monkeypatch):
-    monkeypatch.setattr("torchcnl._networks.penalty._VERY_WIDE", very_wide)
+    monkeypatch.setattr("torchcnl._loss.lanczos.VERY_WIDE", very_wide)
     matrices = [uneven(*shape, dtype).requires_grad_() for shape in ((7, 4), (4, 6), (3, 3))]
     for penalty in (SpectrumPenalty(), SpectrumPenalty("orthogonal", scale=1.5)):
         penalty.probes = probes
@@ -87,9 +88,17 @@ def test_probes_estimate_the_exact_value_and_gradient(shape):
 @pytest.mark.parametrize(("dtype", "tolerance"), [(torch.float32, 2e-3), (torch.float64, 1e-7)])
 def test_the_kernel_equals_the_tensor_operations(options, dtype, tolerance):
     penalty = seeded(SpectrumPenalty(**options))
-    for W in (uneven(300, 101, dtype), uneven(194, 130, dtype).view(2, 97, 130)):
-        W.requires_grad_()
-        with mock.patch("torchcnl._loss.lanczos.from_gram", side_effect=AssertionError):
+    for shape in [
+        (300, 101),
+        (2, 97, 130),
+        (3, 40, 95),
+        (90, 2),
+        (270, 300),
+        (400, 390),
+        (390, 400),
+    ]:
+        W = uneven(math.prod(shape[:-1]), shape[-1], dtype).view(shape).requires_grad_()
+        with mock.patch("torchcnl._loss.target.Target.cost", side_effect=AssertionError):
             found = penalty(W)
         with without_the_kernel:
             expected = penalty(W)
@@ -113,7 +122,7 @@ def test_wide_matrices_are_never_decomposed():
     ):
         shapes = [(128, 128), (512, 128), (128, 300), (400, 400), (400, 400)]
         SpectrumPenalty()([torch.randn(s, requires_grad=True) for s in shapes]).backward()
-    assert [call.args[0].shape for call in eigh.call_args_list] == [(3, 12, 12), (2, 12, 12)]
+    assert [call.args[0].shape for call in eigh.call_args_list] == [(1, 12, 12)] * 3 + [(2, 12, 12)]
 
 
 @pytest.mark.parametrize("probes", [0, 16])
@@ -144,6 +153,24 @@ def test_a_targets_lone_spike_is_inside_its_range():
     a = torch.tensor([30.0] + [0.0] * 99)
     W = torch.randn(200, 100) / 10 + a * torch.eye(200, 100)
     assert SpectrumPenalty(lambda p, d: SPN(p, d, a, 1.0), probes=0)(W) < 2e-3
+
+
+@pytest.mark.parametrize("shape", [(32, 128), (128, 32)])
+def test_the_recipe_for_embeddings_gives_a_variance_of_one(shape):
+    z, penalty = (0.3 * torch.randn(shape)).requires_grad_(), SpectrumPenalty(scale=1.0)
+    adam = torch.optim.Adam([z], 0.02)
+    for _ in range(300):
+        adam.zero_grad()
+        penalty((z - z.mean(0)) / max(z.shape) ** 0.5).backward()
+        adam.step()
+    assert z.var(0).mean().item() == pytest.approx(1, abs=0.1)
+
+
+def test_a_sparse_embedding_keeps_a_sparse_gradient():
+    layer, penalty = nn.Embedding(30, 8, sparse=True), SpectrumPenalty()
+    penalty(layer).backward()
+    assert layer.weight.grad.is_sparse
+    assert_close(layer.weight.grad.to_dense(), func.grad(penalty)(layer.weight))
 
 
 def network():
@@ -236,6 +263,17 @@ def test_compile_with_a_short_last_batch(probes, monkeypatch):
         assert_close(*found)
     with pytest.raises(ValueError, match="NaN or infinite"):
         compiled(x * torch.nan)
+
+
+@pytest.mark.parametrize(("width", "lengths"), [(16, range(20, 32)), (160, range(100, 112))])
+def test_compile_with_batches_of_any_length(width, lengths, monkeypatch):
+    monkeypatch.setattr("torchcnl._loss.lanczos.STEPS", 2)
+    torch.compiler.reset()
+    penalty = SpectrumPenalty(lambda p, d: SPN(p, d, [1.0] * d, 0.5))
+    compiled = torch.compile(copy.deepcopy(penalty), fullgraph=True, backend="aot_eager")
+    for rows in lengths:
+        W = uneven(rows, width).requires_grad_()
+        assert_close(seeded(compiled)(W), seeded(penalty)(W))
 
 
 def test_a_compiled_graph_is_not_reused_for_another_target():

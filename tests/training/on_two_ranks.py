@@ -12,11 +12,14 @@ import pytest
 import scipy.sparse
 import torch
 import torch.distributed as dist
+from torch import nn
 from torch.distributed import fsdp
 from torch.distributed.device_mesh import init_device_mesh
+from torch.distributed.tensor.parallel import ColwiseParallel, RowwiseParallel, parallelize_module
 
 import torchcnl
 from tests.estimators import hard
+from torchcnl._networks import parallel
 
 dist.init_process_group("gloo")
 rank = dist.get_rank()
@@ -159,6 +162,57 @@ for each in (network, alone):
     (penalty(each) + penalty(each[1].weight)).backward()
 for ours, theirs in zip(network, alone, strict=True):
     torch.testing.assert_close(ours.weight.grad.full_tensor(), theirs.weight.grad)
+
+
+def deep():
+    torch.manual_seed(1)
+    return nn.Sequential(nn.Linear(12, 31), nn.Tanh(), nn.Linear(31, 20), nn.Linear(20, 9))
+
+
+mesh, x = init_device_mesh("cpu", (2,)), torch.randn(2, 30, 12)
+network, split, alone = deep(), deep(), deep()
+fsdp.fully_shard(network[0], mesh=mesh), fsdp.fully_shard(network, mesh=mesh)
+parallelize_module(split, mesh, {"2": ColwiseParallel(), "3": RowwiseParallel()})
+for each, batch in ((network, x[rank]), (split, x), (alone, x)):
+    (each(batch).square().mean() + penalty(each)).backward()
+    (penalty(each) + each(batch).square().mean()).backward()
+with torchcnl.SpectrumMonitor(alone) as monitor:
+    expected = monitor.step().scalars
+for each in (network, split):
+    for ours, theirs in zip(each.parameters(), alone.parameters(), strict=True):
+        torch.testing.assert_close(parallel.whole(ours.grad), theirs.grad)
+    with torchcnl.SpectrumMonitor(each, every=1) as monitor:
+        for _ in range(2):
+            assert monitor.step().scalars == pytest.approx(expected) and bool(expected) != rank
+if not rank:  # the other process never comes
+    with mock.patch.object(parallel, "_PATIENCE", 0.1), pytest.warns(UserWarning, match="sharded"):
+        assert not torchcnl.SpectrumMonitor(network).step()
+
+
+class Branches(nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.words = nn.Embedding(40, 12, sparse=True)
+        self.used, self.unused = nn.Linear(12, 9), nn.Linear(12, 7)
+
+    def forward(self, words):
+        return self.used(self.words(words)).square().mean()
+
+
+network, words = Branches(), torch.randint(40, (2, 25))
+alone = copy.deepcopy(network)
+wrapped = nn.parallel.DistributedDataParallel(network, find_unused_parameters=True)
+for each, batch in ((wrapped, words[rank]), (alone, words)):
+    with wrapped.no_sync():
+        (each(batch) + penalty(each)).backward()
+    (each(batch) + penalty(each)).backward()
+    (penalty(each) + each(batch)).backward()
+    loss, _ = each(batch), penalty(each)  # only to be logged
+    loss.backward()
+assert network.words.weight.grad.is_sparse and network.unused.bias.grad is None
+torch.testing.assert_close(
+    *([layer.weight.grad.to_dense() for layer in each.children()] for each in (network, alone))
+)
 flat[1] = fsdp.FullyShardedDataParallel(flat[1], device_id=torch.device("cpu"))
 for call in (penalty, torchcnl.SpectrumMonitor):
     with pytest.raises(ValueError, match=r"1 is in the older FSDP wrapper.*fully_shard"):

@@ -6,7 +6,7 @@ from helpers import events
 import torchcnl
 from torchcnl._loss.leverage import rows_of
 from torchcnl._training.adam import Adam
-from torchcnl._training.by_hand import ByHand
+from torchcnl._training.spectrum_loss import trainer as trainer_for
 
 
 @pytest.fixture
@@ -158,8 +158,9 @@ def test_adam_is_that_of_torch():
 
 def test_the_written_out_gradient_is_that_of_the_loss():
     Y = torch.randn(30, 12, dtype=torch.float64) + 3 * torch.eye(30, 12)
-    for model in (torchcnl.SPN.from_matrix(Y, 0.5), torchcnl.CW.from_matrix(Y)):
-        trainer = ByHand(model, model._eigenvalues(Y), 10, None, rows_of(model, Y, Y.device))
+    signals = [torchcnl.SPN.from_matrix(Y, 0.5, backend=name) for name in ("native", "torch")]
+    for model in (*signals, torchcnl.CW.from_matrix(Y)):
+        trainer = trainer_for(model, model._eigenvalues(Y), 10, None, rows_of(model, Y, Y.device))
         trace, loss = trainer.step(8), torchcnl.SpectrumLoss(model)(Y)
         expected = torch.cat(
             [g.flatten() for g in torch.autograd.grad(loss, [*model.parameters()])]

@@ -59,7 +59,7 @@ class Solve(torch.autograd.Function):
             found = _backends.backward(settings.problem(z, theta, sigma), settings.backend, G, grad)
         else:
             found = SolveBackward.apply(z, theta, sigma, G, grad, settings)
-        return found[0], found[1], None if sigma is None else found[2], None
+        return found[0], found[1], None if sigma is None else found[2], None, None
 
     @staticmethod
     def jvp(ctx: Any, *tangents: Any) -> tuple[Tensor, None]:
@@ -75,14 +75,15 @@ class Solve(torch.autograd.Function):
 
 
 class EagerSolve(torch.autograd.Function):
-    """`Solve` without the dispatcher and `setup_context`, which cost more than a small solve."""
+    """`Solve` without the dispatcher and `setup_context`, which cost more than a small solve. It
+    takes a last argument more: a guess of G."""
 
     @staticmethod
     def forward(
-        ctx: Any, z: Tensor, theta: Tensor, sigma: Tensor | None, settings: Settings
+        ctx: Any, z: Tensor, theta: Tensor, sigma: Tensor | None, settings: Settings, *guess: Any
     ) -> Any:
         problem = settings.problem(z, theta, sigma)
-        G, status = _backends.solve(problem, settings.backend, settings.check)
+        G, status = _backends.solve(problem, settings.backend, settings.check, *guess)
         _remember(ctx, settings, z, theta, sigma, G)
         return G, status
 

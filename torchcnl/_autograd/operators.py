@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import functools
 import inspect
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -20,7 +22,26 @@ _ON_THE_HOST: dict[str, Any] = (
 )
 
 
-@torch.library.custom_op("torchcnl::solve", mutates_args=(), **_ON_THE_HOST)
+def operator(name: str) -> Callable[[Callable[..., Any]], Any]:
+    """Registers a function. A compiled graph's first run calls it within a dispatch mode, where
+    torch would read a lazy conjugate as if it were not one."""
+
+    def register(function: Callable[..., Any]) -> Any:
+        @functools.wraps(function)
+        def body(*arguments: Any) -> Any:
+            guard, keys = torch._C._SetExcludeDispatchKeyGuard, torch._C.DispatchKey
+            with guard(keys.Conjugate, False), guard(keys.Negative, False):
+                return function(*arguments)
+
+        schema = torch.library.infer_schema(function, mutates_args=())
+        return torch.library.custom_op(
+            f"torchcnl::{name}", body, mutates_args=(), schema=schema, **_ON_THE_HOST
+        )
+
+    return register
+
+
+@operator("solve")
 def solve(
     z: Tensor,
     theta: Tensor,
@@ -35,7 +56,7 @@ def solve(
     return G.contiguous(), status.contiguous()
 
 
-@torch.library.custom_op("torchcnl::solve_backward", mutates_args=(), **_ON_THE_HOST)
+@operator("solve_backward")
 def solve_backward(
     z: Tensor,
     theta: Tensor,
@@ -52,7 +73,7 @@ def solve_backward(
     return by_z.contiguous(), by_theta.contiguous(), by_sigma.contiguous()
 
 
-@torch.library.custom_op("torchcnl::require", mutates_args=(), **_ON_THE_HOST)
+@operator("require")
 def require(condition: Tensor, message: str) -> Tensor:
     """A copy of `condition`, or a ValueError: a check that survives compile and vmap."""
     if not condition.all():
@@ -86,11 +107,11 @@ def batch_first(size: int, in_dims: tuple[Any, ...], arguments: tuple[Any, ...])
     return [lead(value, dim) for value, dim in zip(arguments, in_dims, strict=True)]
 
 
-def _register_batching(operator: Any, out_dims: Any) -> None:
+def _register_batching(batched: Any, out_dims: Any) -> None:
     def rule(info: Any, in_dims: tuple[Any, ...], *arguments: Any) -> tuple[Any, Any]:
-        return operator(*batch_first(info.batch_size, in_dims, arguments)), out_dims
+        return batched(*batch_first(info.batch_size, in_dims, arguments)), out_dims
 
-    operator.register_vmap(rule)
+    batched.register_vmap(rule)
 
 
 _register_batching(solve, (0, 0))

@@ -44,8 +44,8 @@ class Equations:
         return z
 
     def residual(self, x: Any, z: Any, s2: Any, kappa: float, S: Any, dS: Any) -> tuple[Any, ...]:
-        """The residual, its derivative, and the size of the terms whose rounding reaches it."""
-        return x - S, 1, abs(S)
+        """The residual, its derivative, and a function for the size of the terms that it rounds."""
+        return x - S, 1, lambda: abs(S)
 
     def physical(self, x: Any, z: Any, s2: Any, kappa: float, slack: Any) -> Any:
         return self.half_plane * x.imag > 0
@@ -73,7 +73,7 @@ class SignalPlusNoise(Equations):
         beta, shift = 1 - s2 * x, s2 * (kappa - 1)
         bz, bdS = beta * z, beta * dS
         J = 1 + s2 * (S + bdS * (2 * bz - shift))
-        return x - beta * S, J, abs(x) + abs(bdS) * (abs(bz) + shift)
+        return x - beta * S, J, lambda: abs(x) + abs(bdS) * (abs(bz) + shift)
 
     def physical(self, x: Any, z: Any, s2: Any, kappa: float, slack: Any) -> Any:
         left, right = z.real * x.imag, z.imag * x.real
@@ -114,7 +114,7 @@ class CompoundWishart(Equations):
         return x
 
     def residual(self, x: Any, z: Any, s2: Any, kappa: float, S: Any, dS: Any) -> tuple[Any, ...]:
-        return x * (1 + S) - z, 1 + S + x * dS, abs(x) * (1 + abs(S) + abs(x * dS))
+        return x * (1 + S) - z, 1 + S + x * dS, lambda: abs(x) * (1 + abs(S) + abs(x * dS))
 
     def derivatives(self, x: Any, z: Any, s2: Any, kappa: float, S: Any, dS: Any) -> Derivatives:
         per_J = 1 / (1 + S + x * dS)

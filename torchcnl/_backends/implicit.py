@@ -7,7 +7,7 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from .._checks import widest_dtype
+from .._checks import loss_dtype
 from .equations import Derivatives
 from .problem import Problem, Scaled
 
@@ -29,7 +29,7 @@ def _atom_slope(s: Scaled) -> Tensor:
 
 def pull_back(problem: Problem, G: Tensor, grad: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """The gradients by z, theta and sigma, given the gradient by G."""
-    s = Scaled(problem, widest_dtype(G.device))
+    s = Scaled(problem, loss_dtype(G.device, G.dtype))
     g = s.rows(grad).conj() / s.unit / s.unit
     by_z, by_atom, by_s2 = [], torch.zeros_like(s.atoms), torch.zeros_like(s.s2)
     for chunk, dG, table in _linearize(s, G):
@@ -48,7 +48,7 @@ def push_forward(
     problem: Problem, G: Tensor, dz: Tensor, dtheta: Tensor, dsigma: Tensor | None
 ) -> Tensor:
     """The change of G, given changes of z, theta and sigma."""
-    s = Scaled(problem, widest_dtype(G.device))
+    s = Scaled(problem, loss_dtype(G.device, G.dtype))
     datom = (_atom_slope(s) * dtheta.reshape(s.theta.shape))[:, None]
     ds2 = 0 if dsigma is None else 2 * s.sigma * dsigma.reshape(s.sigma.shape)
     dz = s.rows(dz)

@@ -81,27 +81,36 @@ def on_host(name: str) -> Callable[..., Any] | None:
     return lambda *arguments: routine(*arguments, torch.get_num_threads(), not _PORTABLE)
 
 
-def _export(tensor: Tensor | None) -> Any:
-    if tensor is None:
-        return None
-    if tensor.is_conj() or tensor.is_neg() or not tensor.is_contiguous():
-        tensor = tensor.resolve_conj().resolve_neg().contiguous()
-    return to_dlpack(tensor)
+def module_for(tensor: Tensor) -> Any:
+    return _load("cpu" if tensor.is_cpu else "cuda")
 
 
-def _call(name: str, problem: Problem, *tensors: Tensor | None, rest: Any = ()) -> Any:
-    _, p, d, z, theta, sigma, counts = problem
-    arrays = [_export(tensor) for tensor in (z, theta, counts, sigma, *tensors)]
-    if z.is_cpu:
-        module = _load("cpu")
-        arrays += [torch.get_num_threads(), not _PORTABLE]
+def _export(value: Any) -> Any:
+    if not isinstance(value, Tensor):
+        return value
+    if value.is_conj() or value.is_neg() or not value.is_contiguous():
+        value = value.resolve_conj().resolve_neg().contiguous()
+    return to_dlpack(value)
+
+
+def run(name: str, like: Tensor, *arguments: Any) -> Any:
+    """Calls a routine on the device of `like`. Tensors that it writes must be contiguous."""
+    if like.is_cpu:
+        where: tuple[Any, ...] = torch.get_num_threads(), not _PORTABLE
     else:
-        module = _load("cuda")
+        where = (torch.cuda.current_stream(like.device).cuda_stream,)
+    return getattr(module_for(like), name)(*map(_export, arguments), *where)
+
+
+def _call(name: str, problem: Problem, *rest: Any) -> Any:
+    _, p, d, z, theta, sigma, counts = problem
+    if z.is_cuda:
+        module = module_for(z)
         size = theta.shape[:-1].numel() * module.SCRATCH_PER_MODEL
         if name == "backward":
             size += z.numel() * module.SCRATCH_PER_POINT + module.SCRATCH_FOR_SLICES
-        arrays += [_export(theta.new_empty(size)), torch.cuda.current_stream(z.device).cuda_stream]
-    return getattr(module, name)(problem.equations.code, p, d, *arrays, *rest)
+        rest = *rest, theta.new_empty(size)
+    return run(name, z, problem.equations.code, p, d, z, theta, counts, sigma, *rest)
 
 
 def _blank(like: Tensor, dtype: torch.dtype | None = None) -> Tensor:
@@ -132,5 +141,5 @@ def sampled_loss(
     by = noise.new_empty((*batch, problem.theta.shape[-1] + 1 + points)) if gradient else None
     each = [v.to(noise).expand(batch) if isinstance(v, Tensor) else None for v in (gamma, l1)]
     shared = [0.0 if isinstance(v, Tensor) else v for v in (gamma, l1)]
-    solved = _call("sampled_loss", problem, noise, *each, loss, status, by, rest=shared)
+    solved = _call("sampled_loss", problem, noise, *each, loss, status, by, *shared)
     return (loss, status, by) if solved else None

@@ -1,10 +1,11 @@
-"""The sampled loss of a built-in model on the CPU, as one kernel call and one autograd node.
-
-At a few points a step, the dozen tensor operations of the plain form cost far more than the solve.
+"""When a kernel may stand in for a loss's plain form; and the sampled loss on the CPU, as one
+kernel call and one autograd node. At a few points, tensor operations cost far more than the solve.
 """
 
 from __future__ import annotations
 
+import functools
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -38,6 +39,7 @@ def sampled_loss(
         and _is_constant(l1, like[0])
         and (x.shape[:-1], x.dtype) == like
         and (sigma is None or (sigma.shape, sigma.dtype) == like)
+        and x.is_cpu
         and may_skip_call(model, x, theta)
     ):
         return None
@@ -52,15 +54,36 @@ def sampled_loss(
     return Precomputed.apply(x, theta, sigma, (loss, gradient, plain)) if needed else loss
 
 
-def may_skip_call(model: SpectralModel, *tensors: Tensor) -> bool:
-    """Whether the CPU kernel can stand in for `model`, with no hook or tracer to miss it."""
+def has_kernel(backend: str, *tensors: Tensor) -> bool:
+    """Whether a kernel can read `tensors`, with no tracer to miss it."""
     return (
-        all(tensor.is_cpu and is_plain_eager(tensor) for tensor in tensors)
+        not torch.compiler.is_compiling()
+        and all(map(is_plain_eager, tensors))
         and forward_ad._current_level < 0
-        and not (model._forward_hooks or model._forward_pre_hooks or model._backward_hooks)
-        and not nn.modules.module._global_forward_hooks
-        and select(model.backend, tensors[0].device) is native
+        and select(backend, tensors[0].device) is native
     )
+
+
+def may_skip_call(model: SpectralModel, *tensors: Tensor) -> bool:
+    hooks = model._forward_hooks or model._forward_pre_hooks or model._backward_hooks
+    is_watched = hooks or nn.modules.module._global_forward_hooks
+    return not is_watched and has_kernel(model.backend, *tensors)
+
+
+@functools.cache
+def agrees_with_the_cpu(example: Callable[[torch.device], Tensor], device: torch.device) -> bool:
+    """A fused kernel's self-test, on its first use on a device."""
+    if device.type == "cpu" or native.missing("cpu"):
+        return True
+    expected, fault = example(torch.device("cpu")), "it disagrees with the CPU's"
+    try:
+        if (example(device).cpu() - expected).abs().max() <= 0.01 * expected.abs().max():
+            return True
+    except RuntimeError as error:
+        fault = f"it failed to run ({error})"
+    message = f"torchcnl is using the slower torch back end in place of a kernel on {device}"
+    warnings.warn(f"{message}: {fault}", RuntimeWarning, stacklevel=2)
+    return False
 
 
 def _is_constant(value: float | Tensor, batch: torch.Size) -> bool:

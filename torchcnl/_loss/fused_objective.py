@@ -1,83 +1,116 @@
-"""`objective.py` for a fixed matrix on the CPU, as one kernel call and one autograd node.
+"""`objective.py` as one call of csrc/objective.h, on the CPU or CUDA, and one autograd node.
 
-The plain form makes a great many small tensor operations, which cost many times the solve.
+The plain form makes hundreds of small tensor operations, which cost many times the solve.
 """
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from .._backends import native
-from .._checks import Array
 from .._models.scaled import FAR, Scaled
 from .._models.signal_plus_noise import SignalPlusNoise
+from .._noise.floor import lowest_count, narrowest
+from . import nodes
 from . import objective as o
-from .fused import Precomputed, may_skip_call
+from .fused import Precomputed, agrees_with_the_cpu, may_skip_call
 from .observation import Observation
 
-# In the order of `Weights` in csrc/cpu/objective.h.
-_WEIGHTS = np.array(
-    [
-        *(o.PRICE, o.ROUNDING, o.LARGE_MISFIT, o.MOST_IMPLIED, o.WAIVED, o.REVIVED),
-        *(o.SIGNAL_SLOPE, o.CEILING_SLOPE, FAR, o.offset(torch.float64)),
-    ]
-)
+
+@functools.lru_cache(maxsize=16)
+def _settings(p: int, d: int, dtype: torch.dtype) -> tuple[float, ...]:
+    """In the order of `Settings` in csrc/objective.h."""
+    return (
+        *(o.PRICE, o.CRAMER, o.ROUNDING, o.LARGE_MISFIT, o.MOST_IMPLIED, o.WAIVED, o.REVIVED),
+        *(o.WEYL, o.SIGNAL_SLOPE, o.CEILING_SLOPE, o.floor_slope(p / d), o.offset(dtype)),
+        *(nodes.FLOOR_BLUR, nodes.ANGLE, nodes.REACH, FAR, *narrowest(dtype)),
+        *(p, lowest_count(d), o.floor_index(d)),
+    )
 
 
 class FusedObjective:
-    """Holds one observation, laid out as the kernel reads it."""
+    """For descending singular values `s`. The kernel places its own nodes, unless it is given
+    those of an observation."""
 
-    def __init__(self, seen: Observation) -> None:
-        assert seen.prior is not None
-        at, prior = seen.nodes, seen.prior
-        self.shape = at.z.shape
-        self.batch = self.shape[:-1].numel()
-        slope = torch.full_like(prior.floor, o.floor_slope(prior.kappa))
+    def __init__(self, s: Tensor, p: int, seen: Observation | None = None) -> None:
+        self.s, self.batch, d = s, s.shape[:-1], s.shape[-1]
+        self.settings = _settings(p, d, s.dtype)
+        self.table = o.noise_table(p, d).to(s.dtype).to(s.device, non_blocking=True)
+        self.count, self.seen = nodes.COUNT, None
+        if seen is not None:
+            at, unit = seen.nodes, torch.where(s[..., :1] > 0, s[..., :1], 1) ** 2
+            points = (torch.view_as_real(v / unit) for v in (at.z, at.weight))
+            parts = *points, seen.mass, at.spacing.expand_as(unit)
+            self.count, self.seen = at.z.shape[-1], torch.cat([v.flatten() for v in parts])
+        self.room = native.module_for(s).objective_work(self.batch.numel(), self.count, d)
 
-        def rows(*parts: Tensor) -> Array:
-            whole = [part.expand(*self.shape[:-1], -1) for part in parts]
-            return torch.cat(whole, -1).reshape(self.batch, -1).numpy()
+    def run(
+        self,
+        a: Tensor,
+        sigma: Tensor,
+        unit: Tensor | None,
+        bound_noise: bool,
+        work: Tensor | None = None,
+        by_matrix: bool = False,
+    ) -> tuple[Tensor, Tensor, Tensor, Tensor, bool]:
+        """The loss, its gradient, the status, `work`, and whether the loss is known to be finite.
 
-        self.arrays = (
-            rows(at.z).view(np.float64),
-            rows(seen.mass, at.weight.real, at.weight.imag),
-            rows(prior.squares, prior.edges, prior.highest),
-            rows(o.CRAMER * at.spacing, prior.floor, prior.ceiling, prior.threshold, slope),
-        )
+        With a `unit`, `a` and `sigma` are before the transforms of `Scaled`. The gradient is by
+        these two, and then by `s`. The `work` of an earlier call gives the solver its start.
+        """
+        s, batch, d = self.s, self.batch, self.s.shape[-1]
+        known, warm = self.seen is not None, work is not None
+        seen = self.seen if known else s.new_empty(batch.numel() * (5 * self.count + 1))
+        work = s.new_empty(self.room) if work is None else work
+        loss, gradient = s.new_empty(batch), s.new_empty((*batch, d + 1 + d * by_matrix))
+        status = s.new_empty((*batch, self.count), dtype=torch.int32)
+        flags, arrays = (bound_noise, by_matrix, known, warm), (s, self.table, a, sigma, unit)
+        results = seen, work, status, loss, gradient
+        is_finite = native.run("objective", s, self.settings, *flags, *arrays, *results)
+        self.seen = seen
+        return loss, gradient, status, work, is_finite
 
     def loss(
-        self, model: SignalPlusNoise, bound_noise: bool, plain: Callable[[Tensor, Tensor], Tensor]
+        self, model: SignalPlusNoise, bound_noise: bool, plain: Callable[..., Tensor]
     ) -> Tensor | None:
-        """Of each batch entry, or None if only ``plain(a, sigma)`` will do, as after a failure."""
-        scaled = isinstance(model, Scaled)
-        a, sigma = (model.raw_a, model.raw_sigma) if scaled else (model.a, model.sigma)
-        assert isinstance(a, Tensor) and isinstance(sigma, Tensor)
-        if not (
-            a.shape[:-1] == sigma.shape == self.shape[:-1]
-            and a.dtype == sigma.dtype in (torch.float32, torch.float64)
-            and may_skip_call(model, a, sigma)
-            and (kernel := native.on_host("signal_objective"))
-        ):
+        """Of each batch entry. After a failure that should raise, None: ``plain(s, a, sigma)``
+        then names the cause."""
+        s, (a, sigma), scaled = self.s, _leaves(model), isinstance(model, Scaled)
+        unit = model.unit if isinstance(model, Scaled) else None
+        loss, gradient, model._last.codes, _, is_finite = self.run(
+            a, sigma, unit, bound_noise, by_matrix=s.requires_grad
+        )
+        if model.check and not (is_finite or loss.isfinite().all()):
             return None
-        raw = np.zeros((self.batch, model.d + 2))  # a, sigma and their unit
-        raw[:, :-2] = a.numpy(force=True).reshape(self.batch, -1)
-        raw[:, -2] = sigma.numpy(force=True).ravel()
-        if isinstance(model, Scaled):
-            raw[:, -1] = model.unit.numpy(force=True).ravel()
-        loss, gradient = np.empty(self.batch), np.empty((self.batch, model.d + 1))
-        sweeps = np.empty((self.batch, self.shape[-1]), np.int32)
-        if not kernel(_WEIGHTS, *self.arrays, raw, model.p, bound_noise, loss, gradient, sweeps):
-            return None
-        model._last.codes = torch.from_numpy(sweeps.reshape(self.shape))
 
-        def from_leaves(_: None, a: Tensor, sigma: Tensor) -> Tensor:
-            if isinstance(model, Scaled):
-                a, sigma = model._value("a", a), model._value("sigma", sigma)
-            return plain(a, sigma)
+        def from_leaves(s: Tensor, a: Tensor, sigma: Tensor) -> Tensor:
+            if scaled:
+                a, sigma = model._value("a", a), model._value("sigma", sigma)  # type: ignore[operator]
+            return plain(s, a, sigma)
 
-        known = loss.reshape(sigma.shape), gradient.reshape(*sigma.shape, -1)
-        return Precomputed.apply(None, a, sigma, (*map(torch.from_numpy, known), from_leaves))
+        return Precomputed.apply(s, a, sigma, (loss, gradient, from_leaves))
+
+
+def _leaves(model: SignalPlusNoise) -> tuple[Tensor, Tensor]:
+    names = ("raw_a", "raw_sigma") if isinstance(model, Scaled) else ("a", "sigma")
+    return getattr(model, names[0]), getattr(model, names[1])
+
+
+def serves(model: SignalPlusNoise, s: Tensor) -> bool:
+    a, sigma = _leaves(model)
+    return (
+        type(model).forward is SignalPlusNoise.forward
+        and a.shape[:-1] == sigma.shape == s.shape[:-1]
+        and a.dtype == sigma.dtype in (torch.float32, torch.float64)
+        and may_skip_call(model, s, a, sigma)
+        and agrees_with_the_cpu(_example, s.device)
+    )
+
+
+def _example(device: torch.device) -> Tensor:
+    s = (torch.linspace(2, 1, 74, device="cpu").view(2, 37) ** 3).float().to(device)
+    return FusedObjective(s, 50).run(s - 1, s[:, -1], None, True, by_matrix=True)[1]

@@ -16,21 +16,15 @@ from torch import Tensor
 from .. import _checks
 
 STEPS = 12
+# From this shorter side on, the probes' products with the matrix cost less than its Gram matrix.
+VERY_WIDE = 384
 
 
-def from_gram(stacks: list[Tensor], sizes: list[Tensor], probes: int) -> tuple[Tensor, Tensor]:
-    """Nodes and weights, (batch, steps), for batches of matrices with the same shorter side.
-
-    Each is taken in units of its size, (batch, 1, 1).
-    """
-    gram = torch.cat([_Gram.apply(W, size) for W, size in zip(stacks, sizes, strict=True)])
-    return _Rule.apply(gram, None, _signs(gram, probes))[:2]
-
-
-def from_factor(W: Tensor, size: Tensor, probes: int) -> tuple[Tensor, Tensor]:
-    """The same for one batch, without forming its Gram matrices."""
-    # A transpose has the same singular values.
-    return _Rule.apply(W if W.shape[1] >= W.shape[2] else W.mT, size, _signs(W, probes))[:2]
+def rule(W: Tensor, probes: int) -> tuple[Tensor, Tensor]:
+    """Nodes and weights, (batch, steps), for a batch of matrices."""
+    if min(W.shape[1:]) < VERY_WIDE:
+        return _Rule.apply(gram_of(W), True, signs(W, probes))[:2]
+    return _Rule.apply(W if W.shape[1] >= W.shape[2] else W.mT, False, signs(W, probes))[:2]
 
 
 def gram_of(W: Tensor) -> Tensor:
@@ -38,52 +32,29 @@ def gram_of(W: Tensor) -> Tensor:
     return W.mH @ W if W.shape[1] >= W.shape[2] else W @ W.mH
 
 
-def _signs(like: Tensor, probes: int) -> Tensor:
+def signs(like: Tensor, probes: int) -> Tensor:
     d = min(like.shape[1:])
     bits = torch.randint(2, (len(like), probes, d), device=like.device)
     return (bits.to(like.dtype) - 0.5) * (2 / (probes * d) ** 0.5)
 
 
-def _times(rows: Tensor, matrix: Tensor) -> Tensor:
+def times(rows: Tensor, matrix: Tensor) -> Tensor:
     """``rows @ matrix``, in the form that reads the matrix as it is stored: up to twice as fast."""
     return rows @ matrix if matrix.stride(-1) == 1 else (matrix.mT @ rows.mT).mT
-
-
-class _Gram(torch.autograd.Function):
-    """For a Hermitian gradient, which needs one product where autograd makes two."""
-
-    generate_vmap_rule = True
-
-    @staticmethod
-    def forward(W: Tensor, size: Tensor) -> Tensor:
-        return gram_of(W / size)
-
-    @staticmethod
-    def setup_context(ctx: Any, inputs: tuple[Tensor, Tensor], output: Tensor) -> None:
-        ctx.save_for_backward(*inputs)
-
-    @staticmethod
-    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None]:
-        W, size = ctx.saved_tensors
-        grad = grad * (2 / size)
-        return (W @ grad if W.shape[1] >= W.shape[2] else grad @ W).div_(size), None
 
 
 class _Rule(torch.autograd.Function):
     generate_vmap_rule = True
 
     @staticmethod
-    def forward(matrix: Tensor, size: Tensor | None, q: Tensor) -> tuple[Tensor, ...]:
-        """The probes are the rows of `q`. With a `size`, `matrix` is W and not ``W* W``."""
+    def forward(matrix: Tensor, is_gram: bool, q: Tensor) -> tuple[Tensor, ...]:
+        """The probes are the rows of `q`. `matrix` is ``W* W``, or else a tall W."""
         steps, least = min(STEPS, q.shape[-1]), torch.finfo(q.dtype).tiny ** 0.5
         basis, images, diagonal = [q], [], []
         beside: list[Tensor] = []
         while True:
-            if size is None:
-                r = torch.bmm(q, matrix)
-            else:
-                images.append(_times(q, matrix.mH) / size)
-                r = _times(images[-1], matrix) / size
+            images.append(q if is_gram else times(q, matrix.mH))
+            r = times(images[-1], matrix)
             diagonal.append(torch.linalg.vecdot(q.flatten(1), r.flatten(1)).real.view(-1, 1, 1))
             if len(basis) == steps:
                 break
@@ -96,10 +67,9 @@ class _Rule(torch.autograd.Function):
         T = torch.diag_embed(torch.cat(diagonal, -1)[:, 0])
         if beside:
             T = T + torch.diag_embed(torch.cat(beside, -1)[:, 0], -1)
-        nodes, U = torch.linalg.eigh(T.to(_checks.widest_dtype(T.device)))
-        Q = torch.cat(basis, 1)
-        left = Q[:] if size is None else torch.cat(images, 1) * (2 / size)
-        return nodes, U[:, 0].square(), U, Q, left
+        nodes, U = torch.linalg.eigh(T.to(_checks.loss_dtype(T.device, T.dtype)))
+        left = torch.cat(images, 1) * (1 if is_gram else 2)
+        return nodes, U[:, 0].square(), U, torch.cat(basis, 1), left
 
     @staticmethod
     def setup_context(ctx: Any, inputs: Any, output: tuple[Tensor, ...]) -> None:

@@ -6,50 +6,53 @@ from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from .._autograd.tracing import is_plain_eager
-from .fused_objective import FusedObjective
-from .observation import Observation
 
 
 class Memory:
     """The last matrix, and what was computed from it. Copies and pickles start without them."""
 
     def __init__(self) -> None:
-        self.source: Tensor | None = None
-        self.version = -1
-        self.eigenvalues: Tensor | None = None
-        self.settings: Any = None
-        self.observation: Observation | None = None
-        self._fused: tuple[Observation, FusedObjective] | None = None
+        self.copy: Tensor | None = None
+        self.source: tuple[Tensor | None, int] = None, -1
+        self.found: dict[Any, Any] = {}
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Memory, ()
 
-    def recall(self, matrix: Tensor, by_value: bool) -> bool:
-        """Whether `matrix` is the last one. If not, it takes its place.
+    def recall(self, matrix: Tensor, given: Any, may_wait: bool) -> Tensor | None:
+        """Forgets what was found, unless `matrix` is the last one, which it then becomes.
 
-        Only values show a write through NumPy or ``.data``, but comparing them waits for a device.
+        Comparing values waits for a device. Where that is not wanted, the version of the tensor
+        that was `given` decides, and the result says on the device whether it was right.
         """
-        last, version = self.source, -1 if by_value else matrix._version
-        if not by_value:
-            same = last is matrix
-        else:
-            alike = last is not None and (last.dtype, last.device) == (matrix.dtype, matrix.device)
-            same = alike and last is not None and _equal(last, matrix)
-        if not (same and version == self.version and self.eigenvalues is not None):
-            self.source, self.version = matrix.clone() if by_value else matrix, version
-            self.eigenvalues = self.observation = None
-        return self.eigenvalues is not None
+        last, may_wait = self.copy, may_wait or not _shows_its_writes(given)
+        source, self.source = self.source, (None, -1) if may_wait else (given, given._version)
+        if last is not None and _kind(last) == _kind(matrix) and self.found:
+            if not may_wait and source[0] is given and source[1] == self.source[1]:
+                return (last == matrix).all()
+            if may_wait and _equal(last, matrix):
+                return None
+        self.copy, self.found = matrix.detach().clone(), {}
+        return None
 
-    def fused(self, seen: Observation) -> FusedObjective | None:
-        """The kernel's form of `seen`, if that is the remembered observation."""
-        if seen is not self.observation:
-            return None
-        if self._fused is None or self._fused[0] is not seen:
-            self._fused = seen, FusedObjective(seen)
-        return self._fused[1]
+
+def _kind(matrix: Tensor) -> tuple[Any, ...]:
+    return matrix.shape, matrix.dtype, matrix.device
+
+
+def _shows_its_writes(value: Any) -> bool:
+    """A fused optimiser's step changes no version, so this is no parameter and no alias of one."""
+    if not isinstance(value, Tensor) or value.is_inference():
+        return False
+    base = value if value._base is None else value._base
+    # The storage's own Python object is one of its owners.
+    owners = torch._C._storage_Use_Count(value.untyped_storage()._cdata) - 1
+    return owners <= 1 + (base is not value) and not (
+        base.requires_grad or isinstance(base, nn.Parameter)
+    )
 
 
 def _equal(first: Tensor, second: Tensor) -> bool:

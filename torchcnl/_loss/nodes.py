@@ -13,18 +13,19 @@ from .._autograd.transform import cauchy_transform
 from .._noise.floor import floor_width, lowest_count
 from . import quadrature
 
-_COUNT = 64
+COUNT = 64
 # At the lowest singular values, gamma is this share of the range of the lowest tenth. That is a few
 # spacings in a small matrix, and well under the width of the noise's spectrum at any rank.
-_FLOOR_BLUR = 0.6
+FLOOR_BLUR = 0.6
 # Far above the noise, gamma is this share of the distance from it, so that the jitter of Adam's
 # relative steps stays under gamma.
-_ANGLE = 1 / 6
+ANGLE = 1 / 6
 # The nodes reach this multiple of the top singular value, so that a model cannot hide mass above.
-_REACH = 2.0
+REACH = 2.0
 # A population's spectrum is a deconvolution, and a sharper view lets it break up into clusters that
 # fit the sample's fluctuations. This blur, a factor of 2, still parts clusters 3 times apart.
 _LOG_ANGLE = 0.7
+_ZERO = 100 * 2.0**-52  # of the top eigenvalue
 # Nodes around the data are this many gamma apart, and end this many gamma beyond it.
 _SPACING, _TAIL = 0.7, 100.0
 
@@ -66,28 +67,33 @@ def count_gap(q: Tensor, m: Tensor, spacing: Tensor) -> Tensor:
     return ((q - m).flip(-1).cumsum(-1).square() * spacing).sum(-1)
 
 
-def on_roots(x: Tensor, gamma: Tensor, width: Tensor) -> tuple[Tensor, Tensor]:
+def _on_roots(x: Tensor, gamma: Tensor, width: Tensor) -> tuple[Tensor, Tensor]:
     """For nodes among singular values, whose transform is ``x G(x^2)`` on each half-line."""
     x = torch.complex(x, gamma.expand_as(x))
     return x * x, x * (width * (2 / math.pi))
 
 
 def _midpoints(start: Tensor, stop: Tensor) -> tuple[Tensor, Tensor]:
-    step = (stop - start) / _COUNT
-    return start + step * (torch.arange(_COUNT, dtype=step.dtype, device=step.device) + 0.5), step
+    step = (stop - start) / COUNT
+    return start + step * (torch.arange(COUNT, dtype=step.dtype, device=step.device) + 0.5), step
+
+
+def widening(low: Tensor, scale: Tensor, u: Tensor, step: Tensor, angle: Tensor) -> Nodes:
+    """At the singular values ``low + scale sinh(u)``, for `u` that are a `step` apart. The blur is
+    ``angle scale`` near `low`, and grows with the distance from it."""
+    stretch = scale * u.cosh()
+    z, weight = _on_roots(low + scale * u.sinh(), angle * stretch, step * stretch)
+    return Nodes(z, weight, angle * scale, step / angle)
 
 
 def above_noise(s: Tensor) -> Nodes:
-    """For descending singular values: ``low + scale sinh(u)``, even in u, finest at the lowest
-    values."""
+    """For descending singular values, finest at the lowest."""
     width = floor_width(s)
     low = torch.maximum(s[..., -1:], s[..., -1 - lowest_count(s.shape[-1]), None] - width)
-    scale = width * (_FLOOR_BLUR / _ANGLE)
+    scale = width * (FLOOR_BLUR / ANGLE)
     start = -torch.asinh((low / scale).clamp_max(1))
-    u, step = _midpoints(start, torch.asinh((_REACH * s[..., :1] + width - low) / scale))
-    stretch, angle = scale * u.cosh(), step.clamp_min(_ANGLE)
-    z, weight = on_roots(low + scale * u.sinh(), angle * stretch, step * stretch)
-    return Nodes(z, weight, angle * scale, step / angle)
+    u, step = _midpoints(start, torch.asinh((REACH * s[..., :1] + width - low) / scale))
+    return widening(low, scale, u, step, step.clamp_min(ANGLE))
 
 
 def logarithmic(eigenvalues: Tensor, p: int) -> Nodes:
@@ -95,7 +101,7 @@ def logarithmic(eigenvalues: Tensor, p: int) -> Nodes:
     d = eigenvalues.shape[-1]
     values = eigenvalues[..., : min(p, d)]
     top = torch.where(values[..., :1] > 0, values[..., :1], 1.0)
-    low = torch.where(values > 100 * torch.finfo(top.dtype).eps * top, values, top)
+    low = torch.where(values > _ZERO * top, values, top)
     u, step = _midpoints(low.amin(-1, keepdim=True).log() - 3, top.log() + 3)
     angle = step.clamp(_LOG_ANGLE, 1.2)
     z = torch.polar(u.exp(), angle.expand_as(u))
@@ -118,5 +124,5 @@ def around(values: Tensor, gamma: Tensor, roots: bool, adaptive: bool) -> Nodes:
     step = ruler.length / count
     width = stretch * step
     if roots:
-        return Nodes(*on_roots(x, gamma, width), gamma, step)
+        return Nodes(*_on_roots(x, gamma, width), gamma, step)
     return Nodes(torch.complex(x, gamma.expand_as(x)), width / math.pi, gamma, step)

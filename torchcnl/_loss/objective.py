@@ -4,7 +4,7 @@ The misfit alone cannot find the noise, since ``sigma = 0`` with ``a = s`` fits 
 `s`. The penalty picks the sparsest `a` among those that fit. The data also bounds the parameters.
 A bound costs nothing at a right answer, and leads back from a poor start. It is all one plain
 function of the parameters and of `s`; docs/method.md has it as a formula.
-csrc/cpu/objective.h has it again, with the gradient written out, and a test holds the two equal.
+csrc/objective.h is its fused form, and a test holds the two equal.
 """
 
 from __future__ import annotations
@@ -49,7 +49,7 @@ MOST_IMPLIED, WAIVED = 1.5, 0.9
 # far enough to count in the rank.
 REVIVED = 0.5
 # Weyl's inequality: noise lowers no singular value by more than this many sigma.
-_WEYL = 2.0
+WEYL = 2.0
 # The slopes of the bounds. They must overcome the penalty's. Those on sigma must not be far above
 # the misfit's, or Adam would remember them and slow down.
 SIGNAL_SLOPE, CEILING_SLOPE = 0.3, 0.08
@@ -72,9 +72,8 @@ def misfit(q: Tensor, m: Tensor, spacing: Tensor, d: int) -> Tensor:
     return torch.log1p(distance * (d / LARGE_MISFIT)) * (LARGE_MISFIT / d)
 
 
-def misfit_slope(q: Tensor, m: Tensor, spacing: Tensor, d: int) -> Tensor:
-    """The derivative of `misfit` by the distance whose logarithm it takes."""
-    return torch.exp(misfit(q, m, spacing, d) * (-d / LARGE_MISFIT))
+def floor_index(d: int) -> int:
+    return d - max(d // _FLOOR_SHARE, 1)
 
 
 def floor_slope(kappa: float) -> float:
@@ -116,10 +115,10 @@ class Prior(NamedTuple):
         edges, least = table.to(s.dtype).to(s.device, non_blocking=True)
         s = torch.maximum(s, 1e-3 * floor_width(s))
         ceiling = (s / least)[..., : d - max(lowest_count(d), 1) + 1].amin(-1, keepdim=True)
-        k = d - max(d // _FLOOR_SHARE, 1)
+        k = floor_index(d)
         floor = torch.minimum(s[..., k, None] / edges[k], ceiling)
         squares, edges = s * s / kappa**0.5, edges * edges / kappa**0.5
-        highest, threshold = s + _WEYL * ceiling, ceiling * kappa**0.25
+        highest, threshold = s + WEYL * ceiling, ceiling * kappa**0.25
         return cls(squares, edges, highest, floor, ceiling, threshold, kappa)
 
     def cost(self, a: Tensor, sigma: Tensor, bound_noise: bool) -> tuple[Tensor, Tensor, Tensor]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -13,7 +14,7 @@ from .._models.compound_wishart import ScaledCompoundWishart
 from .._models.signal_plus_noise import SignalPlusNoise
 from . import nodes
 from .nodes import Nodes
-from .objective import Prior
+from .objective import Prior, misfit
 from .width import GAMMA_OVER_WIDTH, bulk_width, width_of
 
 _SPAN = 16
@@ -25,6 +26,15 @@ class Observation(NamedTuple):
     mass: Tensor
     prior: Prior | None
     outside: Tensor | None  # the cost of values outside a target's support
+
+    def objective(
+        self, transform: Callable[..., Tensor], a: Tensor, sigma: Tensor, bound_noise: bool
+    ) -> Tensor:
+        """What fits signal plus noise, whose Cauchy transform is ``transform(z, a, sigma)``."""
+        assert self.prior is not None
+        at, dtype = self.nodes, self.mass.dtype
+        cost, *within = self.prior.cost(a.to(dtype), sigma.to(dtype), bound_noise)
+        return misfit(self.mass, at.mass(transform(at.z, *within)), at.spacing, a.shape[-1]) + cost
 
 
 def observe(

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any, cast
 
 import torch
@@ -14,11 +15,14 @@ from .._models import matrices
 from .._models.base import SpectralModel, unwrap, without_data_parallel
 from .._models.compound_wishart import ScaledCompoundWishart
 from .._models.signal_plus_noise import SignalPlusNoise
-from . import leverage, nodes, objective
+from . import fused_objective, leverage, nodes, objective
 from .cauchy_noise import l1_norm, reduce, require_finite
+from .fused_objective import FusedObjective
 from .memory import Memory, is_constant
 from .observation import Observation, observe
 from .roughness import Roughness, roughness_of
+
+Found = dict[str, Any]  # what has been computed from a matrix
 
 
 class SpectrumLoss(nn.Module):
@@ -101,7 +105,8 @@ class SpectrumLoss(nn.Module):
         ours = core if isinstance(core, SpectralModel) else None
         check = ours is None or ours.check
         given, matrix = matrix, matrices.as_matrix("matrix", matrix)
-        like = [*core.parameters(), *core.buffers(), matrix][0]
+        parameters = list(core.parameters())
+        like = (parameters or [*core.buffers(), matrix])[0]
         if matrix.device != like.device:
             if isinstance(given, Tensor):
                 raise ValueError(
@@ -109,21 +114,29 @@ class SpectrumLoss(nn.Module):
                     "move them to one device"
                 )
             matrix = matrix.to(like.device, _narrowed(matrix.dtype, like.device))
-        learns = self._learns(core)
+        learns = self._learns(parameters)
         fitting = any(learns) if self.role == "auto" else self.role == "fit"
-        with torch.autocast(matrix.device.type, enabled=False):
-            seen = self._observe_matrix(core, matrix, given, check, fitting)
-            loss = self._compare(core, seen, learns, fitting)
         dtype = _checks.working_dtype(matrix.dtype, like.dtype)
-        return require_finite(reduce(loss, self.reduction).to(dtype), check)
+        with torch.autocast(matrix.device.type, enabled=False):
+            found, is_same = self._decompose(core, matrix, given, dtype, fitting)
+            loss = self._fused(core, found, all(learns)) if fitting else None
+            if not (is_checked := loss is not None):
+                loss = self._compare(
+                    core, self._seen(core, found, matrix, fitting), learns, fitting
+                )
+        assert loss is not None
+        if is_same is not None:
+            loss = loss * torch.where(is_same, 1, torch.nan)
+        return require_finite(reduce(loss, self.reduction).to(dtype), check and not is_checked)
 
-    def _learns(self, core: nn.Module) -> tuple[bool, ...]:
+    def _learns(self, parameters: list[nn.Parameter]) -> tuple[bool, ...]:
         """Which parameters are trained. `functional_call` swaps in tensors that cannot tell."""
-        parameters = list(core.parameters())
         if torch.compiler.is_compiling():
             return tuple(p.requires_grad for p in parameters)
         if all(isinstance(p, nn.Parameter) for p in parameters):
-            before, self._learned = self._learned, tuple(p.requires_grad for p in parameters)
+            before = self._learned
+            if before != (now := tuple(p.requires_grad for p in parameters)):
+                self._learned = now
             if self.role == "auto" and any(self._learned) and not any(before):
                 warn(
                     "the model of this SpectrumLoss was a frozen target, but now requires "
@@ -132,41 +145,73 @@ class SpectrumLoss(nn.Module):
                 )
         return self._learned
 
-    def _observe_matrix(
-        self, core: nn.Module, matrix: Tensor, given: Any, check: bool, fitting: bool
-    ) -> Observation:
-        table = self._table if fitting and isinstance(self.l1, str) else None
+    def _decompose(
+        self, core: nn.Module, matrix: Tensor, given: Any, dtype: torch.dtype, fitting: bool
+    ) -> tuple[Found, Tensor | None]:
+        """What is known of the matrix; and, where that was not checked, whether it still holds."""
+        check = not isinstance(core, SpectralModel) or core.check
+        dtype = _checks.loss_dtype(matrix.device, dtype)
+        if torch.compiler.is_compiling() or not is_constant(matrix):
+            values = _spectrum(core, matrix, check).to(dtype)
+            if check and can_branch() and not fitting and not values.any(-1).all():
+                warn(
+                    "matrix has no nonzero singular value, and the loss has no gradient there; "
+                    "start it from small random values"
+                )
+            return {"values": values}, None
+        is_same = self._memory.recall(matrix, given, check or matrix.is_cpu)
+        found = self._memory.found
+        if "values" not in found or found["values"].dtype != dtype:
+            with torch.inference_mode(False), torch.no_grad():
+                found.clear()
+                found |= {"values": _spectrum(core, matrix, check).to(dtype), "is_kept": True}
+        return found, is_same
 
-        def look(eigenvalues: Tensor) -> Observation:
-            seen = observe(core, eigenvalues, self.gamma, fitting, table)
+    def _kept(self, found: Found, name: str, make: Callable[[], Any]) -> Any:
+        """`make()`, once for each matrix and setting. A tensor `gamma` can change unseen."""
+        if "is_kept" not in found or isinstance(self.gamma, Tensor):
+            return make()
+        settings = self.gamma, isinstance(self.l1, str)
+        if name not in found or found[name][0] != settings:
+            with torch.inference_mode(False), torch.no_grad():
+                found[name] = settings, make()
+        return found[name][1]
+
+    def _observe(self, core: nn.Module, values: Tensor, fitting: bool) -> Observation:
+        table = self._table if fitting and isinstance(self.l1, str) else None
+        eigenvalues = values**2 if isinstance(core, SignalPlusNoise) else values
+        return observe(core, eigenvalues, self.gamma, fitting, table)
+
+    def _seen(self, core: nn.Module, found: Found, matrix: Tensor, fitting: bool) -> Observation:
+        def look() -> Observation:
+            seen = self._observe(core, found["values"], fitting)
             if fitting and isinstance(self.gamma, str) and isinstance(core, ScaledCompoundWishart):
                 rows = leverage.rows_of(core, matrix, matrix.device)
                 return seen._replace(nodes=leverage.moved(seen.nodes, rows, core.d))
             return seen
 
-        if torch.compiler.is_compiling() or not is_constant(matrix):
-            eigenvalues = _eigenvalues(core, matrix, check)
-            if check and can_branch() and not fitting and not eigenvalues.any(-1).all():
-                warn(
-                    "matrix has no nonzero singular value, and the loss has no gradient there; "
-                    "start it from small random values"
-                )
-            return look(eigenvalues)
-        memory = self._memory
-        by_value = check or matrix.is_cpu or not isinstance(given, Tensor) or given.is_inference()
-        if not memory.recall(matrix.detach() if by_value else given, by_value):
-            with torch.inference_mode(False), torch.no_grad():
-                memory.eigenvalues = _eigenvalues(core, matrix, check)
-        assert memory.eigenvalues is not None
-        # Then the nodes can change while the matrix does not.
-        if isinstance(self.gamma, Tensor) or not fitting:
-            return look(memory.eigenvalues)
-        settings = self.gamma, table is None
-        if memory.observation is None or memory.settings != settings:
-            with torch.inference_mode(False), torch.no_grad():
-                memory.observation = look(memory.eigenvalues)
-            memory.settings = settings
-        return memory.observation
+        # A target's nodes can change while the matrix does not.
+        return self._kept(found, "seen", look) if fitting else look()
+
+    def _fused(self, core: nn.Module, found: Found, bound_noise: bool) -> Tensor | None:
+        """The loss of signal plus noise, if its kernel serves."""
+        s, is_auto = found["values"], isinstance(self.gamma, str)
+        if torch.compiler.is_compiling() or not (
+            isinstance(core, SignalPlusNoise)
+            and without_data_parallel(self.model) is core
+            and isinstance(self.l1, str)
+            and (is_auto or ("is_kept" in found and not isinstance(self.gamma, Tensor)))
+            and fused_objective.serves(core, s)
+        ):
+            return None
+
+        def plain(s: Tensor, a: Tensor, sigma: Tensor) -> Tensor:
+            return self._observe(core, s, True).objective(core._transform, a, sigma, bound_noise)
+
+        def make() -> FusedObjective:
+            return FusedObjective(s, core.p, None if is_auto else self._observe(core, s, True))
+
+        return self._kept(found, "fused", make).loss(core, bound_noise, plain)
 
     def _compare(
         self, core: nn.Module, seen: Observation, learns: tuple[bool, ...], fitting: bool
@@ -174,8 +219,13 @@ class SpectrumLoss(nn.Module):
         model, at = without_data_parallel(self.model), seen.nodes
         if seen.prior is not None:
             assert isinstance(core, SignalPlusNoise)
+            is_ours = type(core).forward is SignalPlusNoise.forward
+
+            def transform(z: Tensor, *within: Tensor) -> Tensor:
+                return model(z, _at=within) if is_ours else model(z)
+
             # If `a` or sigma is fixed, the misfit alone settles sigma.
-            return self._fit_signal(model, core, seen, bound_noise=all(learns))
+            return seen.objective(transform, core.a, core.sigma, bound_noise=all(learns))
         loss = nodes.divergence(seen.mass, at.mass(model(at.z)))
         if seen.outside is not None:
             return loss + seen.outside
@@ -188,24 +238,6 @@ class SpectrumLoss(nn.Module):
         weight = self.l1.to(loss) if isinstance(self.l1, Tensor) else self.l1
         return loss + weight * l1_norm(core)
 
-    def _fit_signal(
-        self, model: nn.Module, core: SignalPlusNoise, seen: Observation, bound_noise: bool
-    ) -> Tensor:
-        at, is_ours = seen.nodes, type(core).forward is SignalPlusNoise.forward
-
-        def plain(a: Tensor, sigma: Tensor) -> Tensor:
-            assert seen.prior is not None
-            dtype = seen.mass.dtype
-            cost, *within = seen.prior.cost(a.to(dtype), sigma.to(dtype), bound_noise)
-            G = model(at.z, _at=within) if is_ours else model(at.z)
-            return objective.misfit(seen.mass, at.mass(G), at.spacing, core.d) + cost
-
-        if not torch.compiler.is_compiling() and model is core and is_ours and at.z.is_cpu:
-            fused = self._memory.fused(seen)
-            if fused and (loss := fused.loss(core, bound_noise, plain)) is not None:
-                return loss
-        return plain(core.a, core.sigma)
-
     def extra_repr(self) -> str:
         return f"gamma={self.gamma!r}, l1={self.l1!r}"
 
@@ -216,8 +248,9 @@ def _narrowed(dtype: torch.dtype, device: torch.device) -> torch.dtype:
     return torch.complex64 if dtype.is_complex else torch.float32
 
 
-def _eigenvalues(model: nn.Module, matrix: Tensor, check: bool) -> Tensor:
-    """Descending. A bad matrix raises or, without `check`, gives NaN."""
+def _spectrum(model: nn.Module, matrix: Tensor, check: bool) -> Tensor:
+    """Descending eigenvalues or, for signal plus noise, their roots, which cannot overflow. A bad
+    matrix raises or, without `check`, gives NaN."""
     good = None
     if check and can_branch():
         _checks.finite("matrix", matrix)
@@ -225,7 +258,8 @@ def _eigenvalues(model: nn.Module, matrix: Tensor, check: bool) -> Tensor:
         good = torch.isfinite(matrix).all()
         matrix = zero_unless(good, matrix)
     if isinstance(model, SpectralModel):
-        values = model._eigenvalues(matrix)
+        is_signal = isinstance(model, SignalPlusNoise)
+        values = (model._singular_values if is_signal else model._eigenvalues)(matrix)  # type: ignore[operator]
         _checks.broadcast(matrix=values.shape[:-1], model=model._batch_shape())
     else:
         values = matrices.padded_squares(matrix, min(matrix.shape[-2:]))

@@ -20,6 +20,7 @@ from . import nodes
 # The blur at the bulk. A dozen Lanczos steps resolve it, since they place their nodes about this
 # far apart. It widens with the singular value beyond `_KNEE`, and the nodes end near 130.
 BLUR, _KNEE, _COUNT = 0.2, 1.6, 48
+SHAPE = 7, _COUNT  # of a table
 _STEP = 0.85 * BLUR / _KNEE
 # The slope of the cost far outside the support. Nearer than 1, that cost is quadratic, and about as
 # curved as the divergence is at a match. With a weaker one, Adam's steps on probes can stay noisy.
@@ -39,18 +40,12 @@ class Target(NamedTuple):
     middle: Tensor  # of the support, on the axis of `_blurred_root`
     radius: Tensor
 
-    @classmethod
-    def of(cls, tables: Tensor) -> Target:
-        """From a stack of the tables of `tabulate`, which all have the same nodes."""
-        centre, height, base, tilt = tables[0, :4].unbind()
-        return cls(centre, height, base, tilt, tables[:, 4], tables[:, 5, :1], tables[:, 6, :1])
-
     def cost(self, eigenvalues: Tensor, weights: Tensor) -> Tensor:
         """The divergence of a weighted spectrum (batch, n), plus its distance from the support."""
         x = eigenvalues[..., None]
         masses = self.base.addcmul(self.tilt, x) / ((x - self.centre).square() + self.height)
         # The divergence's slope fades with distance, and Adam would leave far values behind.
-        beyond = ((_blurred_root(eigenvalues) - self.middle).abs() - self.radius).relu()
+        beyond = ((_blurred_root(eigenvalues) - self.middle[0]).abs() - self.radius[0]).relu()
         far = ((beyond.square() + 1).sqrt() - 1) * FAR
         q = (weights[..., None] * masses).sum(-2)
         return nodes.divergence(q, self.mass) + (weights * far).sum(-1)
@@ -79,7 +74,8 @@ def tabulate(model: nn.Module) -> Tensor:
         return unscaled(z * mean) * mean
 
     u = _STEP * (torch.arange(_COUNT, dtype=torch.float64, device="cpu") + 0.5)
-    z, weight = nodes.on_roots(_KNEE * u.sinh(), BLUR * u.cosh(), _KNEE * _STEP * u.cosh())
+    zero, knee, step, blur = u.new_tensor([0, _KNEE, _STEP, BLUR])
+    z, weight, *_ = nodes.widening(zero, knee, u, step, blur / knee)
     low, high = _blurred_root(_support(transform))
     rows = (
         *(z.real, z.imag.square(), -(weight * z.conj()).imag, weight.imag),

@@ -21,14 +21,19 @@ _HARD_EDGE = 0.25
 
 def as_matrix(name: str, value: Any) -> Tensor:
     """A real or complex tensor ``(..., m, n)`` in float32 or wider."""
+    matrix = as_any_matrix(name, value)
+    real = _checks.working_dtype(matrix.dtype)
+    return matrix.to(real.to_complex() if matrix.is_complex() else real)
+
+
+def as_any_matrix(name: str, value: Any) -> Tensor:
     matrix = _checks.as_tensor(name, _checks.frame_numbers(name, value), copy=False)
     if matrix.dim() < 2 or matrix.numel() == 0:
         raise ValueError(
             f"{name} must be a non-empty matrix (..., m, n), got shape {tuple(matrix.shape)}; "
             "eigenvalues go to from_eigenvalues, fit and CauchyNoiseLoss"
         )
-    real = _checks.working_dtype(matrix.dtype)
-    return matrix.to(real.to_complex() if matrix.is_complex() else real)
+    return matrix
 
 
 def is_kernel(value: Any) -> bool:
@@ -62,10 +67,13 @@ def fit_shape(matrix: Tensor, shapes: list[tuple[int, int]]) -> Tensor:
     )
 
 
+def singular_values(matrix: Tensor) -> Tensor:
+    return torch.linalg.svdvals(matrix).to(_checks.loss_dtype(matrix.device, matrix.dtype))
+
+
 def padded_squares(matrix: Tensor, size: int) -> Tensor:
     """`size` squared singular values, descending, with zeros beyond the shorter side."""
-    values = torch.linalg.svdvals(matrix)[..., :size]
-    values = values.to(_checks.widest_dtype(values.device))
+    values = singular_values(matrix)[..., :size]
     return nn.functional.pad(values**2, (0, size - values.shape[-1]))
 
 

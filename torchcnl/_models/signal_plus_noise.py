@@ -154,12 +154,15 @@ class SignalPlusNoise(SpectralModel):
         return (a.abs() > sigma.abs()[..., None] * (self.p / self.d) ** 0.25).sum(-1)
 
     def _eigenvalues(self, matrix: Tensor) -> Tensor:
-        matrix = matrices.fit_shape(matrix, [(self.p, self.d), (self.d, self.p)])
-        return matrices.padded_squares(matrix, self.d)
+        return self._singular_values(matrix) ** 2
+
+    def _singular_values(self, matrix: Tensor) -> Tensor:
+        shapes = [(self.p, self.d), (self.d, self.p)]
+        return matrices.singular_values(matrices.fit_shape(matrix, shapes))
 
     def _extent(self) -> Extent:
         # Noise lifts each value to about this, and spreads them by sigma / 2.
-        a, sigma = (v.to(_checks.widest_dtype(v.device)) for v in (self.a, self.sigma))
+        a, sigma = (v.to(_checks.loss_dtype(v.device, v.dtype)) for v in (self.a, self.sigma))
         lifted = root(a**2 + sigma[..., None] ** 2 * (self.p / self.d))
         margin = sigma.abs() * (1 + 3 / math.sqrt(self.d))
         spread = root(lifted.var(-1, correction=0) + sigma**2 / 4)

@@ -17,7 +17,7 @@ from .._errors import warn
 from .._estimators.signal.result import SignalEstimate
 from .._models.base import unwrap
 from .._training.board import open_writer
-from . import selection, thumbnail, weights
+from . import parallel, selection, thumbnail, weights
 from .activations import Recorder
 from .collapse import Usage, Watch
 from .layer import Layer, examine
@@ -68,7 +68,8 @@ class SpectrumMonitor:
     ``FIGURE/NAME``, as in ``rank/0.weight``. ``singular_values/NAME`` is a histogram,
     ``density/NAME`` a picture, and ``flag/NAME`` the reason for a flag, whenever it changes.
     The few charts that matter most are together on TensorBoard's Custom Scalars page.
-    Under ``torch.distributed`` only rank 0 works and writes. A fault in `step` is a warning.
+    Under ``torch.distributed`` the first process works and writes; if the weights are sharded, the
+    others must call `step` too. A fault in `step` is a warning.
 
     Args:
         model: The network. It is only read, and no random state is touched.
@@ -106,6 +107,7 @@ class SpectrumMonitor:
     ) -> None:
         self._model, self._every, self._calls = unwrap(model), _checks.count("every", every), 0
         self._images_every = _checks.count("images_every", images_every, minimum=0)
+        self._gatherer = parallel.Gatherer()
         self._filters = (
             selection.patterns("include", include),
             selection.patterns("exclude", exclude),
@@ -137,6 +139,11 @@ class SpectrumMonitor:
                     self._lay_out()
                 if hasattr(self._writer, "flush"):
                     self._writer.flush()
+        elif not late and any(hasattr(p, "device_mesh") for p in self._model.parameters()):
+            with _contained("the network", step):
+                for weight in self._weights().values():
+                    with contextlib.suppress(Exception):  # the first process reports it
+                        weights.values_of(weight)
         self._listen()
         return found
 
@@ -217,7 +224,9 @@ class SpectrumMonitor:
                 thumbnail.write(writer, f"density/{name}", thumbnail.draw(estimate, title), step)
 
     def _weights(self) -> dict[str, Weight]:
-        return weights.choose(store_of(self._model), *self._filters)
+        store = store_of(self._model)
+        gathered = store._replace(load=lambda name: self._gatherer(store.load(name)))
+        return weights.choose(gathered, *self._filters)
 
     def _listen(self) -> None:
         """Hooks are in place only for the forward pass before a log."""

@@ -3,8 +3,6 @@
 from __future__ import annotations
 
 import math
-import operator
-import uuid
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -12,14 +10,12 @@ import torch
 from torch import Tensor, nn
 
 from .. import _checks
-from .._autograd.tracing import can_branch, guard, host, zero_unless
+from .._autograd.tracing import can_branch, guard, zero_unless
 from .._errors import warn
 from .._loss import fused_penalty, lanczos
-from .._loss.target import Target, tabulate
+from .._loss.target import Target
 from .._models import matrices
-from .._models.base import SpectralModel
-from .._models.signal_plus_noise import SignalPlusNoise
-from . import selection
+from . import parallel, selection, targets
 from .selection import Patterns
 
 # From this shorter side on, probes cost less than an eigendecomposition.
@@ -27,24 +23,11 @@ _WIDE = 96
 # The gradient's noise grows with the shorter side over the number of probes, so there is one probe
 # for so many columns, up to a cap on their cost.
 _SIDE_PER_PROBE, _MOST_PROBES = 16, 16
-# From this one on, the probes' products with the matrix cost less than its Gram matrix.
-_VERY_WIDE = 384
-# Matrices are stacked up to this many entries, which bounds the memory of the copy.
-_STACK = 1 << 21
-_HOST = torch.device("cpu")
+# Matrices of one shape are stacked up to so many entries: on a CPU what its cache holds, and on a
+# device enough that launches cost nothing beside the products.
+_STACK, _STACK_ON_A_DEVICE = 1 << 21, 1 << 27
 
 Named = tuple[str, Tensor]
-
-
-def _gaussian(p: int, d: int) -> nn.Module:
-    return SignalPlusNoise(p, d, [0.0] * d, 1.0, learn=False, device="cpu")
-
-
-def _orthogonal(p: int, d: int) -> nn.Module:
-    return SignalPlusNoise(p, d, [1.0] * d, 0.0, learn=False, device="cpu")
-
-
-_TARGETS = {"gaussian": _gaussian, "orthogonal": _orthogonal}
 
 
 class SpectrumPenalty(nn.Module):
@@ -82,9 +65,6 @@ class SpectrumPenalty(nn.Module):
         1.0
     """
 
-    _solved: dict[tuple[int, int], tuple[tuple[float, ...], ...]]
-    _tables: dict[tuple[int, int, torch.device, torch.dtype], Tensor]
-
     def __init__(
         self,
         target: str | Callable[[int, int], nn.Module] = "gaussian",
@@ -103,14 +83,13 @@ class SpectrumPenalty(nn.Module):
     def __setattr__(self, name: str, value: Any) -> None:
         if name == "target":
             if isinstance(value, str):
-                _checks.choice(name, value, _TARGETS)
+                _checks.choice(name, value, targets.NAMED)
             elif isinstance(value, nn.Module) or not callable(value):
                 raise TypeError(
                     'target must be "gaussian", "orthogonal" or a function (p, d) -> model, got '
                     f"{type(value).__name__}; for one model, pass lambda p, d: model"
                 )
-            self._label = value if isinstance(value, str) else uuid.uuid4().hex
-            self._solved, self._tables = {}, {}
+            self._tables = targets.NAMED[value] if isinstance(value, str) else targets.Tables(value)
         if name == "scale" and value is not None:
             _checks.positive(name, value)
             value = float(value)
@@ -118,26 +97,29 @@ class SpectrumPenalty(nn.Module):
             value = _checks.count(name, value, minimum=0)
         super().__setattr__(name, value)
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        self.target = self.target
+
     def forward(self, source: Any) -> Tensor:
-        # Gram matrices of one size share their steps, whatever the other side of their matrices.
-        groups: dict[tuple[Any, ...], list[Named]] = {}
-        for name, W in self._matrices(source):
-            shape = tuple(map(operator.index, W.shape[1:]))
-            sides = shape if min(shape) >= _VERY_WIDE else min(shape)
-            groups.setdefault((sides, W.dtype, W.device), []).append((name, W))
-        if not groups:
+        if not (stacks := _stacks(self._matrices(source))):
             raise ValueError(f"the {type(source).__name__} holds no matrix of 2 x 2 or more")
-        costs = []
-        for (_, dtype, device), members in groups.items():
-            count = max(_STACK // max(W.numel() for _, W in members), 1)
-            with torch.autocast(device.type, enabled=False):
-                for first in range(0, len(members), count):
-                    cost = self._cost(members[first : first + count])
-                    costs.append(cost.to(_checks.working_dtype(dtype)))
-        return _joined([cost.to(costs[0].device) for cost in costs]).mean()
+        costs: list[Tensor] = []
+        sizes: list[Tensor] = []
+        for members in stacks:
+            with torch.autocast(members[0][1].device.type, enabled=False):
+                cost, size = self._cost(members)
+            costs.append(cost.to(costs[0].device) if costs else cost)
+            sizes += [] if size is None else [size.to(costs[0].device)]
+        value = _joined(costs).mean()
+        if self.check and sizes and not (_joined(sizes).all() & value.isfinite()):  # one wait
+            _explain([member for members in stacks for member in members])
+            if not value.isfinite():
+                raise ValueError(f"the matrices are too far from scale={self.scale} for their type")
+        return parallel.for_ddp(source, value)
 
     def _matrices(self, source: Any, name: str = "matrix") -> Iterator[Named]:
-        """Each as a batch (count, rows, columns), in float32 or wider."""
+        """Each as a batch (count, rows, columns)."""
         if isinstance(source, nn.Module):
             for key, weight in selection.computed_weights(source, self.include, self.exclude):
                 yield from self._matrices(weight, key)
@@ -146,107 +128,67 @@ class SpectrumPenalty(nn.Module):
                 if not (isinstance(item, nn.Parameter) and item.dim() < 2):  # such as a bias
                     yield from self._matrices(item, f"{name} {place}")
         else:
-            W = matrices.as_matrix(name, selection.whole(source))
+            W = matrices.as_any_matrix(name, parallel.whole(source))
             W = W.flatten(1) if matrices.is_kernel(source) else W
             yield name, W.reshape(-1, *W.shape[-2:])
 
-    def _cost(self, members: list[Named]) -> Tensor:
-        """One for each matrix. They have the same shorter side."""
-        by_shape: dict[tuple[int, ...], list[Tensor]] = {}
-        for _, W in members:
-            by_shape.setdefault(tuple(map(operator.index, W.shape[1:])), []).append(W)
-        stacks = [_joined(same) for same in by_shape.values()]
-        probes = self._probes(min(stacks[0].shape[1:]))
-        if all(fused_penalty.serves(W, probes) for W in stacks):
-            tables = [self._table(max(s), min(s), _HOST, torch.float64) for s in by_shape]
-            pairs = zip(stacks, tables, strict=True)
-            costs = [fused_penalty.cost(W, probes, table, self.scale) for W, table in pairs]
-            if len(known := [cost for cost in costs if cost is not None]) == len(costs):
-                return _joined(known)
-        sizes = [_largest(W.detach()) for W in stacks]
-        size = torch.cat(sizes)
-        good, eager = size < math.inf, self.check and can_branch()
-        if eager and not (good & (size > 0)).all():
-            _explain(members)
-        if not eager:
-            stacks = [zero_unless(s < math.inf, W) for W, s in zip(stacks, sizes, strict=True)]
-        size = torch.where(good & (size > 0), size, 1)
+    def _cost(self, members: list[Named]) -> tuple[Tensor, Tensor | None]:
+        """One for each matrix of one shape; and their sizes, if these are still to be checked."""
+        W = matrices.as_matrix("matrix", _joined([W for _, W in members]))
+        p, d = max(W.shape[1], W.shape[2]), min(W.shape[1], W.shape[2])
+        usual = min(d // _SIDE_PER_PROBE, _MOST_PROBES) if d >= _WIDE else 0
+        probes = usual if isinstance(self.probes, str) else self.probes
+        table = self._tables.get(p, d, W.device, _checks.loss_dtype(W.device, W.dtype))
 
-        values, weights = self._spectra(stacks, size, probes)
-        if self.scale is None:
-            mean = (values * weights).sum(-1, keepdim=True)
-            values = values / torch.where(mean > 0, mean, 1)
-        else:
-            values = values * (size[:, 0].to(values.dtype) / self.scale).square()
-        tables = []
-        for shape, W in zip(by_shape, stacks, strict=True):
-            d, p = sorted(shape)
-            tables.append(self._table(p, d, values.device, values.dtype).expand(len(W), -1, -1))
-        cost = Target.of(torch.cat(tables)).cost(values.clamp_min(0), weights)
-        if eager:
-            return cost
-        return guard(cost, good[:, 0, 0], "a matrix has NaN or infinite values", self.check)
+        def plain(W: Tensor) -> Tensor:
+            size = W.detach().abs().amax((1, 2), keepdim=True)
+            good, is_eager = size < math.inf, self.check and can_branch()
+            if is_eager and not (good & (size > 0)).all():
+                _explain(members)
+            size = torch.where(good & (size > 0), size, 1)  # against overflow
+            X = (W if is_eager else zero_unless(good, W)) / size
+            if probes:
+                values, weights = lanczos.rule(X, probes)
+            else:
+                values = torch.linalg.eigvalsh(lanczos.gram_of(X)).to(table.dtype)
+                weights = torch.ones_like(values) / d
+            if self.scale is None:
+                mean = (values * weights).sum(-1, keepdim=True)
+                values = values / torch.where(mean > 0, mean, 1)
+            else:
+                values = values * (size[:, 0].to(values.dtype) / self.scale).square()
+            cost = Target(*table.unbind()).cost(values.clamp_min(0), weights).to(size.dtype)
+            message = "a matrix has NaN or infinite values"
+            return cost if is_eager else guard(cost, good[:, 0, 0], message, self.check)
 
-    def _probes(self, d: int) -> int:
-        usual = min(operator.index(d) // _SIDE_PER_PROBE, _MOST_PROBES) if d >= _WIDE else 0
-        return usual if isinstance(self.probes, str) else self.probes
-
-    def _spectra(self, stacks: list[Tensor], size: Tensor, probes: int) -> tuple[Tensor, Tensor]:
-        """The weighted eigenvalues of each Gram matrix, in units of `size` against overflow."""
-        d = min(stacks[0].shape[1:])
-        if probes and d >= _VERY_WIDE:
-            return lanczos.from_factor(stacks[0], size, probes)
-        sizes = list(size.split([len(W) for W in stacks]))
-        if probes:
-            return lanczos.from_gram(stacks, sizes, probes)
-        gram = _joined([lanczos.gram_of(W / s) for W, s in zip(stacks, sizes, strict=True)])
-        values = torch.linalg.eigvalsh(gram).to(_checks.widest_dtype(gram.device))
-        return values, torch.full_like(values, 1 / d)
-
-    def _table(self, p: int, d: int, device: torch.device, dtype: torch.dtype) -> Tensor:
-        def table() -> Tensor:
-            return torch.tensor(self._numbers(self._label, p, d), dtype=dtype, device=device)
-
-        if torch.compiler.is_compiling():
-            return table()
-        if (key := (p, d, device, dtype)) not in self._tables:
-            with torch.inference_mode(False):
-                self._tables[key] = table()
-        return self._tables[key]
-
-    @torch.compiler.assume_constant_result
-    def _numbers(self, label: str, p: int, d: int) -> tuple[tuple[float, ...], ...]:
-        """The target's table as plain numbers, which a compiled graph can hold as constants.
-
-        The target's `label` is not read. Passing it keeps such a graph from serving another target.
-        """
-        if (p, d) not in self._solved:
-            build = _TARGETS[self.target] if isinstance(self.target, str) else self.target
-            self._solved[p, d] = tuple(
-                map(tuple, host(tabulate(_checked(build(p, d), p, d))).tolist())
-            )
-        return self._solved[p, d]
+        is_fused = fused_penalty.serves(W, probes)
+        found = fused_penalty.cost(W, probes, table, self.scale, plain) if is_fused else None
+        return (plain(W), None) if found is None else found
 
     def extra_repr(self) -> str:
         return f"{self.target!r}, scale={self.scale}, probes={self.probes!r}"
 
 
+def _stacks(found: Iterator[Named]) -> list[list[Named]]:
+    """Shapes are compared, since a compiler would take one that is hashed for a constant."""
+    stacks: list[list[Named]] = []
+    for name, W in found:
+        room, kind = _STACK if W.is_cpu else _STACK_ON_A_DEVICE, _kind(W)
+        for stack in reversed(stacks):
+            if _kind(stack[0][1]) == kind and (len(stack) + 1) * W.numel() <= room:
+                stack.append((name, W))
+                break
+        else:
+            stacks.append([(name, W)])
+    return stacks
+
+
+def _kind(W: Tensor) -> tuple[Any, ...]:
+    return W.shape[1], W.shape[2], W.dtype, W.device
+
+
 def _joined(stacks: list[Tensor]) -> Tensor:
     return stacks[0] if len(stacks) == 1 else torch.cat(stacks)
-
-
-def _largest(W: Tensor) -> Tensor:
-    """The largest size of an entry, (batch, 1, 1), or NaN."""
-    W = W.abs() if W.is_complex() else W
-    return torch.maximum(W.amax((1, 2), keepdim=True), -W.amin((1, 2), keepdim=True))
-
-
-def _checked(model: Any, p: int, d: int) -> nn.Module:
-    if not isinstance(model, nn.Module):
-        raise TypeError(f"target({p}, {d}) must return a model, got {type(model).__name__}")
-    if isinstance(model, SpectralModel) and model.d != d:
-        raise ValueError(f"target({p}, {d}) must model d={d} values, but has d={model.d}")
-    return model
 
 
 def _explain(members: list[Named]) -> None:

@@ -4,14 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Mapping
 from fnmatch import fnmatchcase
-from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from .._errors import warn
 from .._models.base import unwrap
-from . import layouts
+from . import layouts, parallel
 from .pairing import without_peft
 from .sources import owners
 
@@ -79,12 +78,7 @@ def computed_weights(
     if weights and not torch.compiler.is_compiling():
         _check(weights, aliases, patterns("exclude", exclude) or [])
     for name, weight in weights.items():
-        yield name, found[name][2].matrices(whole(weight))
-
-
-def whole(weight: Any) -> Any:
-    """A DTensor is gathered, so all its processes must come here. Each gets its own gradient."""
-    return weight.full_tensor() if hasattr(weight, "device_mesh") else weight
+        yield name, found[name][2].matrices(parallel.read(found[name][0], weight))
 
 
 def _check(weights: dict[str, Tensor], aliases: Mapping[str, Tensor], exclude: list[str]) -> None:

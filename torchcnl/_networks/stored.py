@@ -148,7 +148,9 @@ def dense(tensor: Tensor) -> Tensor:
     if hasattr(tensor, "is_opaque"):
         raise Unreadable("is packed in an object of its own; inspect the module instead")
     if hasattr(tensor, "device_mesh"):  # reading it on one process would leave that one waiting
-        raise Unreadable("is sharded over processes; inspect a full state dict")
+        raise Unreadable(
+            "is sharded over processes; inspect a full state dict, or run the monitor on them all"
+        )
     if torch.nn.parameter.is_lazy(tensor):
         raise Unreadable("belongs to a lazy layer that has not run")
     if tensor.is_meta:

@@ -149,6 +149,13 @@ def _side_by_side(
             torch.set_num_threads(threads)
 
 
+def values_of(weight: Weight, before: Weight | None = None) -> list[Values]:
+    with _READING:
+        if weight.change or (before and before.change):
+            return adapters.changes(weight, before)
+        return [each.read() for each in (weight, before) if each and each.read]
+
+
 def rows(
     name: str, weight: Weight, before: Weight | None = None
 ) -> Iterator[tuple[Layer, SignalEstimate | None]]:
@@ -156,11 +163,7 @@ def rows(
     shape, layout = weight.slot.shape, weight.slot.layout
     assert layout is not None
     try:
-        with _READING:
-            if weight.change or (before and before.change):
-                read = adapters.changes(weight, before)
-            else:
-                read = [each.read() for each in (weight, before) if each and each.read]
+        read = values_of(weight, before)
         parts = [(layout.matrices(W), s if s is None else layout.matrices(s)) for W, s, _ in read]
         count, adapted = layout.sizes(shape)[0], read[0].has_adapter
         for i in range(count):

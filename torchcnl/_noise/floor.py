@@ -11,6 +11,12 @@ def lowest_count(d: int) -> int:
     return min(max(d // 10, 5), d - 1)
 
 
+def narrowest(dtype: torch.dtype) -> tuple[float, float]:
+    """The least widths that rounding allows, as shares of the lowest values and of the largest."""
+    eps = torch.finfo(dtype).eps
+    return 100 * eps**0.8, max(eps, 100 * torch.finfo(torch.float64).eps ** 0.8)
+
+
 def floor_width(s: Tensor) -> Tensor:
     """The span of the lowest tenth of descending `s`: 0.15 to 0.45 sigma at any shape and rank.
 
@@ -21,5 +27,6 @@ def floor_width(s: Tensor) -> Tensor:
     width = s[..., d - 1 - m] - s[..., -1] if m else s[..., 0] / 4
     if 0 < 2 * m < d:
         width = torch.minimum(width, 2 * (s[..., d - 1 - 2 * m] - s[..., d - 1 - m]))
-    width = torch.maximum(width, 100 * torch.finfo(s.dtype).eps ** 0.8 * s[..., 0])
+    beside_lowest, beside_top = narrowest(s.dtype)
+    width = width.maximum(beside_lowest * s[..., d - 1 - m]).maximum(beside_top * s[..., 0])
     return torch.where(width > 0, width, 1.0)[..., None]

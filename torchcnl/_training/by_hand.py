@@ -1,7 +1,6 @@
-"""Adam on `SpectrumLoss` for the built-in models, with the gradient written out.
+"""Adam on `SpectrumLoss` for the built-in models, with as few tensor operations as can be.
 
-Tensor operations, not the kernel, set a step's time. So the solve is differentiated by hand, and
-the penalty's slope, which changes slowly, is taken from autograd only every few steps.
+Those, and not the solver, set a step's time. Each solve starts from the last one's root.
 """
 
 from __future__ import annotations
@@ -12,10 +11,13 @@ import torch
 from torch import Tensor
 
 from .. import _backends, _checks
+from .._autograd.functions import EagerSolve, Settings
 from .._backends.problem import Problem
-from .._loss import leverage, nodes, objective
+from .._loss import fused_objective, leverage, nodes, objective
+from .._loss.observation import observe
 from .._loss.roughness import roughness_of
 from .._models.compound_wishart import CompoundWishart
+from .._models.scaled import POSITIVE, SIGNED
 from .._models.signal_plus_noise import SignalPlusNoise, singular_values, unit_of
 from .adam import Adam
 from .history import Trace, measure
@@ -26,169 +28,176 @@ _STEPS = 1000
 _RATE = 0.04
 # A short memory of the gradient's size, which falls by orders of magnitude from a poor start.
 _MEMORY, _EPSILON = 0.99, 1e-12
-_REFRESH = 16  # steps between two linearisations of the penalty
 _APART = 0.1  # the most by which equal starting values are moved apart, in their logarithm
+_LOWEST = -30.0  # of a logarithm, which leaves its square in the range of float32
 
 
-def _untied(raw: Tensor, signed: Tensor) -> Tensor:
+def _untied(raw: Tensor) -> Tensor:
     """Equal values get equal gradients and never part, as when several start beyond one bound.
-
-    They are moved down, each by another amount. Those of `a` are reflected at zero.
-    """
+    They are moved down, each by another amount."""
     ordered, order = raw.sort()
     after = torch.searchsorted(ordered, ordered, right=True)
     equals_above = after - torch.arange(1, raw.shape[-1] + 1, device=raw.device)
-    moved = raw.scatter(-1, order, ordered - equals_above * (_APART / raw.shape[-1]))
-    return torch.where(signed > 0, moved.abs(), moved)
+    return raw.scatter(-1, order, ordered - equals_above * (_APART / raw.shape[-1]))
 
 
-class ByHand:
-    """One vector `raw` holds all parameters, in units of the data's own scale.
+def _descending(model: SignalPlusNoise | CompoundWishart, eigenvalues: Tensor) -> Tensor:
+    data = eigenvalues.to(_checks.loss_dtype(eigenvalues.device, eigenvalues.dtype))
+    return data.sort(descending=True).values.expand(*model._batch_shape(), -1)
 
-    A value is ``exp(raw) - signed * exp(-raw)``: a sinh for `a`, where `signed` is 1, and an
-    exp for sigma and `b`, where it is 0. `by_raw` is its derivative.
-    """
+
+class _ByHand:
+    """One vector `raw` holds all parameters, as a model from `from_matrix` would, in `unit`s."""
+
+    recipe: Recipe
+    start: Tensor | None = None  # of the next solve
 
     def __init__(
-        self,
-        model: SignalPlusNoise | CompoundWishart,
-        eigenvalues: Tensor,
-        steps: int | None,
-        lr: float | None,
-        rows: Tensor | None = None,
+        self, model: SignalPlusNoise | CompoundWishart, unit: Tensor, most: Tensor
     ) -> None:
-        self.model, wide = model, _checks.widest_dtype(eigenvalues.device)
-        data = eigenvalues.to(wide).sort(descending=True).values.expand(*model._batch_shape(), -1)
-        start = torch.cat(
-            [v.detach().reshape(*data.shape[:-1], -1) for v in model._values().values()], -1
-        )
-        self.size, self.prior = model._spectrum().shape[-1], None
-        self.signed = torch.zeros_like(start, dtype=wide)
-        if isinstance(model, SignalPlusNoise):
-            s = singular_values(data, model.p)
-            self.unit = unit_of(s)[..., None] / 2
-            s = s / self.unit
-            self.nodes, data = nodes.above_noise(s), s * s
-            with torch.inference_mode(False):  # autograd will keep its tensors
-                table = objective.noise_table(model.p, model.d)
-                self.prior = objective.Prior.of(s.clone(), model.p, table)
-            self.signed[..., :-1] = 1
-            # `nodes.count_gap` is a quadratic form in the masses, and this is its matrix, weighted.
-            place = torch.arange(1, self.nodes.z.shape[-1] + 1, dtype=wide, device=s.device)
-            self.overlap = objective.CRAMER * torch.minimum(place, place[:, None])
-        else:
-            self.unit = data[..., :1]
-            data = data.clamp_min(0) / self.unit
-            self.nodes = nodes.logarithmic(data, model.p)
-        self.mass = self.nodes.observed(data, model.backend, model.check)
-        if rows is not None:
-            self.nodes = leverage.moved(self.nodes, rows / self.unit.sqrt()[..., None], model.d)
-        self.roughness = roughness_of(model)
-        # With m = -Im(G w), a gradient by m is one by G after a product with this.
-        self.direction = (1j * self.nodes.weight).conj().resolve_conj()
-
-        self.raw = self._to_raw(start.to(wide))
+        self.model, self.unit, self.size = model, unit, model._spectrum().shape[-1]
         self.free = [parameter.requires_grad for parameter in model.parameters()]
-        self.low, self.high = self._limits()
-        spectrum = self.raw.clamp_(self.low, self.high)[..., : self.size]
-        spectrum.copy_(_untied(spectrum, self.signed[..., : self.size]))
-        self.raw.clamp_(self.low, self.high)
-        self.adam = Adam(self.raw, _MEMORY, _EPSILON)
-        self._evaluate()
-        self.G: Tensor | None = None
-        self.penalty_slope: Tensor | None = None
-        gamma = (self.nodes.gamma * self.unit)[..., 0]
-        l1: float | Tensor = 0.0
-        if self.prior is not None:  # the penalty's slope near zero
-            l1 = objective.PRICE / (model.d**2 * self.prior.threshold * self.unit)[..., 0]
-        self.recipe = Recipe(steps or _STEPS, lr or _RATE, gamma, l1, roots=self.prior is not None)
-
-    def _to_raw(self, values: Tensor) -> Tensor:
-        size = values.abs() / self.unit
-        return torch.where(self.signed > 0, torch.asinh(size / 2), size.clamp_min(1e-30).log())
-
-    def _evaluate(self) -> None:
-        rising = self.raw.exp()
-        falling = self.signed / rising
-        self.values, self.by_raw = rising - falling, rising + falling
-
-    def _limits(self) -> tuple[Tensor, Tensor]:
-        """`a` stays at or above 0, all under their bounds, and what is frozen where it is."""
         if not any(self.free):
             raise ValueError("model has no parameter that requires a gradient")
-        far = math.log(torch.finfo(self.raw.dtype).max) / 8
-        low = (self.signed - 1) * far
-        high = self._to_raw(torch.full_like(low, self.model.bound or math.inf)).clamp_max(far)
-        if self.prior is not None:
-            most = self.prior.highest[..., :1].expand_as(low).clone()
-            if all(self.free):
-                most[..., -1:] = self.prior.ceiling
-            high = torch.minimum(high, self._to_raw(most * self.unit))
+        values = [v.detach().reshape(*unit.shape[:-1], -1) for v in model._values().values()]
+        start = self._raw(torch.cat(values, -1).to(unit).abs() / unit)
+        low = self._raw(torch.zeros_like(start)).clamp_min(_LOWEST)
+        high = self._raw(most.expand_as(start).minimum((model.bound or math.inf) / unit))
         for free, part in zip(self.free, (slice(self.size), slice(self.size, None)), strict=False):
             if not free:
-                low[..., part] = high[..., part] = self.raw[..., part]
-        return low, high
+                low[..., part] = high[..., part] = start[..., part]
+        self.limits, self.raw = (low, high), start.clamp(low, high)
+        spectrum = _untied(self.raw[..., : self.size])
+        self.raw[..., : self.size] = spectrum.abs() if model._has_roots else spectrum
+        self.adam = Adam(self.raw.clamp_(low, high), _MEMORY, _EPSILON)
 
-    def _split(self, values: Tensor) -> tuple[Tensor, Tensor | None]:
-        return values[..., : self.size], None if self.prior is None else values[..., -1]
+    def _raw(self, values: Tensor) -> Tensor:
+        raise NotImplementedError
+
+    def _values(self, raw: Tensor) -> tuple[Tensor, Tensor | None]:
+        """The spectrum and sigma, in the data's units."""
+        raise NotImplementedError
+
+    def _gradient(self) -> tuple[Tensor, Tensor, Tensor]:
+        """By `raw`; the solver's status; and what `_loss` needs."""
+        raise NotImplementedError
+
+    def _loss(self, kept: Tensor, before: Tensor) -> Tensor:
+        return kept
 
     def step(self, step: int) -> Trace:
-        model, values = self.model, self.values
-        problem = Problem(model._kind, model.p, model.d, self.nodes.z, *self._split(values))
-        guess = None if model.backend == "reference" else self.G
-        self.G, status = _backends.solve(problem, model.backend, False, guess)
-        minus_mass = (self.G * self.nodes.weight).imag
-        by_mass = (self.mass / minus_mass).add_(1)
-        if self.prior is not None:
-            if self.penalty_slope is None or step % _REFRESH == 0:
-                self.penalty_slope, self.weight = self._linearised(-minus_mass)
-            by_mass.addcmul_(self.nodes.spacing, (self.mass + minus_mass) @ self.overlap, value=-2)
-        _, gradient, by_sigma = _backends.backward(
-            problem, model.backend, self.G, self.direction * by_mass
-        )
-        if self.penalty_slope is not None:
-            gradient = torch.cat([gradient, by_sigma[..., None]], -1)
-            gradient = self.penalty_slope.addcmul(self.weight, gradient)
-        gradient.mul_(self.by_raw)
-        if self.roughness:
-            gradient += self.roughness.slope(self.raw)
+        gradient, status, kept = self._gradient()
+        before = self.raw
+        self.adam.values = self.raw = before.clone()
         self.adam.step(gradient, self.recipe.lr * self.recipe.decay_at(step))
-        self.raw.clamp_(self.low, self.high)
-        self._evaluate()
-        model._last.codes = status
-        return self.values, values, minus_mass, status
-
-    def _linearised(self, mass: Tensor) -> tuple[Tensor, Tensor]:
-        """The penalty's gradient, and the derivative of the logarithm that the misfit is under."""
-        with torch.inference_mode(False), torch.enable_grad():
-            values = self.values.clone().requires_grad_()
-            (slope,) = torch.autograd.grad(self._cost(values).sum(), values)
-        weight = objective.misfit_slope(self.mass, mass, self.nodes.spacing, self.model.d)
-        return slope, weight[..., None]
-
-    def _cost(self, values: Tensor) -> Tensor:
-        assert self.prior is not None
-        # Sigma is kept under its ceiling, so the kink there has no slope to give.
-        return self.prior.cost(values[..., :-1], values[..., -1] * (1 - 1e-6), all(self.free))[0]
+        self.model._last.codes = status
+        return self.raw.clamp_(*self.limits), before, kept, status
 
     def measure(self, traces: Trace) -> dict[str, Tensor]:
-        values, before, minus_mass, status = traces
-        if self.prior is None:
-            loss = nodes.divergence(self.mass, -minus_mass)
-            loss = loss + self.roughness.cost(before.log()) if self.roughness else loss
-        else:
-            misfit = objective.misfit(self.mass, -minus_mass, self.nodes.spacing, self.model.d)
-            loss = misfit + self._cost(before)
-        return {"loss": loss} | measure(
-            self.model, self.recipe, *self._split(values * self.unit), status
-        )
+        raw, before, kept, status = traces
+        found = measure(self.model, self.recipe, *self._values(raw), status)
+        return {"loss": self._loss(kept, before)} | found
 
     def publish(self) -> None:
         """Write the parameters into the model, unless a failed solve has made them NaN."""
-        values = self._split(self.values * self.unit)
-        for (name, old), new, free in zip(
-            self.model._values().items(), values, self.free, strict=False
-        ):
+        olds, news = self.model._values().items(), self._values(self.raw)
+        for (name, old), new, free in zip(olds, news, self.free, strict=False):
             if free and new is not None:
                 self.model._assign_(name, torch.where(new.isfinite(), new.to(old), old.detach()))
         self.model.project_()
+
+
+class Signal(_ByHand):
+    """By the objective's kernel, and without one by autograd."""
+
+    def __init__(
+        self, model: SignalPlusNoise, eigenvalues: Tensor, steps: int | None, lr: float | None
+    ) -> None:
+        s = singular_values(_descending(model, eigenvalues), model.p)
+        unit, table = unit_of(s)[..., None], objective.noise_table(model.p, model.d)
+        with torch.inference_mode(False):  # autograd will keep its tensors
+            self.seen = observe(model, (s := s / unit).square(), "auto", True, table)
+        prior = self.seen.prior
+        assert prior is not None
+        most = prior.highest[..., :1].expand(*s.shape[:-1], model.d + 1).clone()
+        if all(parameter.requires_grad for parameter in model.parameters()):
+            # Just under the ceiling, whose kink then has no slope to give.
+            most[..., -1:] = prior.ceiling * (1 - torch.finfo(s.dtype).eps ** 0.6)
+        super().__init__(model, unit, most)
+        is_fused = fused_objective.serves(model, s)
+        self.fused = fused_objective.FusedObjective(s, model.p) if is_fused else None
+        self.ones = torch.ones_like(unit)
+        gamma = (self.seen.nodes.gamma * unit)[..., 0]
+        l1 = objective.PRICE / (model.d**2 * prior.threshold * unit)[..., 0]  # its slope near zero
+        self.recipe = Recipe(steps or _STEPS, lr or _RATE, gamma, l1, roots=True)
+
+    def _raw(self, values: Tensor) -> Tensor:
+        return torch.cat([SIGNED.inverse(values[..., :-1]), POSITIVE.inverse(values[..., -1:])], -1)
+
+    def _values(self, raw: Tensor) -> tuple[Tensor, Tensor]:
+        return raw[..., :-1].sinh() * self.unit, raw[..., -1].exp() * self.unit[..., 0]
+
+    def _gradient(self) -> tuple[Tensor, Tensor, Tensor]:
+        if self.fused:
+            a, sigma = self.raw.split(self.size, -1)
+            found = self.fused.run(a, sigma, self.ones, all(self.free), self.start)
+            loss, gradient, status, self.start, _ = found
+            return gradient, status, loss
+        with torch.inference_mode(False), torch.enable_grad():
+            raw = self.raw.clone().requires_grad_()
+            a, sigma = raw[..., :-1].sinh(), raw[..., -1].exp()
+            loss = self.seen.objective(self._transform, a, sigma, all(self.free))
+            (gradient,) = torch.autograd.grad(loss.sum(), raw)
+        return gradient, self.status, loss.detach()
+
+    def _transform(self, z: Tensor, a: Tensor, sigma: Tensor) -> Tensor:
+        model = self.model
+        settings = Settings(model._kind, model.p, model.d, model.backend, check=False)
+        G, self.status = EagerSolve.apply(z, a, sigma, settings, self.start)
+        self.start = None if model.backend == "reference" else G.detach()
+        return G
+
+
+class Population(_ByHand):
+    """With the gradient of the divergence written out."""
+
+    def __init__(
+        self,
+        model: CompoundWishart,
+        eigenvalues: Tensor,
+        steps: int | None,
+        lr: float | None,
+        rows: Tensor | None,
+    ) -> None:
+        unit = (data := _descending(model, eigenvalues))[..., :1]
+        self.nodes = nodes.logarithmic(data := data.clamp_min(0) / unit, model.p)
+        self.mass = self.nodes.observed(data, model.backend, model.check)
+        if rows is not None:
+            self.nodes = leverage.moved(self.nodes, rows / unit.sqrt()[..., None], model.d)
+        # With m = -Im(G w), a gradient by m is one by G after a product with this.
+        self.direction = (1j * self.nodes.weight).conj().resolve_conj()
+        self.roughness = roughness_of(model)
+        super().__init__(model, unit, unit.new_full((), math.exp(-_LOWEST)))
+        self.recipe = Recipe(steps or _STEPS, lr or _RATE, (self.nodes.gamma * unit)[..., 0])
+
+    def _raw(self, values: Tensor) -> Tensor:
+        return POSITIVE.inverse(values)
+
+    def _values(self, raw: Tensor) -> tuple[Tensor, None]:
+        return raw.exp() * self.unit, None
+
+    def _gradient(self) -> tuple[Tensor, Tensor, Tensor]:
+        model, b = self.model, self.raw.exp()
+        problem = Problem(model._kind, model.p, model.d, self.nodes.z, b)
+        G, status = _backends.solve(problem, model.backend, False, self.start)
+        self.start = None if model.backend == "reference" else G
+        minus_mass = (G * self.nodes.weight).imag
+        by_G = self.direction * (self.mass / minus_mass).add_(1)
+        gradient = _backends.backward(problem, model.backend, G, by_G)[1].mul_(b)
+        if self.roughness:
+            gradient += self.roughness.slope(self.raw)
+        return gradient, status, minus_mass
+
+    def _loss(self, kept: Tensor, before: Tensor) -> Tensor:
+        loss = nodes.divergence(self.mass, -kept)
+        return loss + self.roughness.cost(before) if self.roughness else loss

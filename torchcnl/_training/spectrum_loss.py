@@ -12,9 +12,8 @@ from .._models.base import SpectralModel, unwrap, without_data_parallel
 from .._models.compound_wishart import CompoundWishart
 from .._models.scaled import Scaled
 from .._models.signal_plus_noise import SignalPlusNoise
-from . import search
+from . import by_hand, search
 from .by_autograd import ByAutograd
-from .by_hand import ByHand
 from .history import Trainer
 from .recipe import Recipe
 
@@ -43,8 +42,10 @@ def suits(model: nn.Module, eigenvalues: Tensor, lr: float | None) -> bool:
 def trainer(
     model: nn.Module, eigenvalues: Tensor, steps: int | None, lr: float | None, rows: Tensor | None
 ) -> Trainer:
-    if isinstance(model, SignalPlusNoise | CompoundWishart):
-        return ByHand(model, eigenvalues, steps, lr, rows)
+    if isinstance(model, SignalPlusNoise):
+        return by_hand.Signal(model, eigenvalues, steps, lr)
+    if isinstance(model, CompoundWishart):
+        return by_hand.Population(model, eigenvalues, steps, lr, rows)
     core, model = unwrap(model), without_data_parallel(model)
     seen, recipe = _prepare(core, eigenvalues, steps or _STEPS)
 
