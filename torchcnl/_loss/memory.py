@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -17,7 +18,7 @@ class Memory:
     def __init__(self) -> None:
         self.copy: Tensor | None = None
         self.source: tuple[Tensor | None, int] = None, -1
-        self.found: dict[Any, Any] = {}
+        self.found: dict[str, tuple[Any, Any]] = {}
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Memory, ()
@@ -30,13 +31,20 @@ class Memory:
         """
         last, may_wait = self.copy, may_wait or not _shows_its_writes(given)
         source, self.source = self.source, (None, -1) if may_wait else (given, given._version)
-        if last is not None and _kind(last) == _kind(matrix) and self.found:
+        if last is not None and _kind(last) == _kind(matrix):
             if not may_wait and source[0] is given and source[1] == self.source[1]:
                 return (last == matrix).all()
             if may_wait and _equal(last, matrix):
                 return None
         self.copy, self.found = matrix.detach().clone(), {}
         return None
+
+    def keep(self, name: str, settings: Any, make: Callable[[], Any]) -> Any:
+        """`make()`, once for this matrix and these `settings`."""
+        if name not in self.found or self.found[name][0] != settings:
+            with torch.inference_mode(False), torch.no_grad():
+                self.found[name] = settings, make()
+        return self.found[name][1]
 
 
 def _kind(matrix: Tensor) -> tuple[Any, ...]:

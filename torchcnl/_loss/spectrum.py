@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable
 from typing import Any, cast
 
@@ -13,16 +14,12 @@ from .._autograd.tracing import can_branch, guard, zero_unless
 from .._errors import warn
 from .._models import matrices
 from .._models.base import SpectralModel, unwrap, without_data_parallel
-from .._models.compound_wishart import ScaledCompoundWishart
 from .._models.signal_plus_noise import SignalPlusNoise
 from . import fused_objective, leverage, nodes, objective
 from .cauchy_noise import l1_norm, reduce, require_finite
-from .fused_objective import FusedObjective
 from .memory import Memory, is_constant
 from .observation import Observation, observe
 from .roughness import Roughness, roughness_of
-
-Found = dict[str, Any]  # what has been computed from a matrix
 
 
 class SpectrumLoss(nn.Module):
@@ -106,7 +103,7 @@ class SpectrumLoss(nn.Module):
         check = ours is None or ours.check
         given, matrix = matrix, matrices.as_matrix("matrix", matrix)
         parameters = list(core.parameters())
-        like = (parameters or [*core.buffers(), matrix])[0]
+        like = parameters[0] if parameters else next(core.buffers(), matrix)
         if matrix.device != like.device:
             if isinstance(given, Tensor):
                 raise ValueError(
@@ -117,14 +114,26 @@ class SpectrumLoss(nn.Module):
         learns = self._learns(parameters)
         fitting = any(learns) if self.role == "auto" else self.role == "fit"
         dtype = _checks.working_dtype(matrix.dtype, like.dtype)
+        is_fixed = not torch.compiler.is_compiling() and is_constant(matrix)
+        is_same = self._memory.recall(matrix, given, check or matrix.is_cpu) if is_fixed else None
+
+        def once(name: str, make: Callable[[], Any], *settings: Any) -> Any:
+            keeps = is_fixed and not any(isinstance(each, Tensor) for each in settings)
+            return self._memory.keep(name, settings, make) if keeps else make()
+
         with torch.autocast(matrix.device.type, enabled=False):
-            found, is_same = self._decompose(core, matrix, given, dtype, fitting)
-            loss = self._fused(core, found, all(learns)) if fitting else None
+            values = once("values", lambda: _spectrum(core, matrix, dtype, check, fitting), dtype)
+            settings = dtype, self.gamma, isinstance(self.l1, str)
+            loss: Any = None
+            if fitting and self._is_fused(core, values, is_fixed):
+                fused = once("fused", lambda: self._fuse(core, values), *settings)
+                plain = functools.partial(self._plain, core, all(learns))
+                loss = fused.loss(core, all(learns), plain)
             if not (is_checked := loss is not None):
-                loss = self._compare(
-                    core, self._seen(core, found, matrix, fitting), learns, fitting
-                )
-        assert loss is not None
+                look = functools.partial(self._observe, core, values, fitting, matrix)
+                # A target's nodes can change while the matrix does not.
+                seen = once("seen", look, *settings) if fitting else look()
+                loss = self._compare(core, seen, learns, fitting)
         if is_same is not None:
             loss = loss * torch.where(is_same, 1, torch.nan)
         return require_finite(reduce(loss, self.reduction).to(dtype), check and not is_checked)
@@ -145,73 +154,34 @@ class SpectrumLoss(nn.Module):
                 )
         return self._learned
 
-    def _decompose(
-        self, core: nn.Module, matrix: Tensor, given: Any, dtype: torch.dtype, fitting: bool
-    ) -> tuple[Found, Tensor | None]:
-        """What is known of the matrix; and, where that was not checked, whether it still holds."""
-        check = not isinstance(core, SpectralModel) or core.check
-        dtype = _checks.loss_dtype(matrix.device, dtype)
-        if torch.compiler.is_compiling() or not is_constant(matrix):
-            values = _spectrum(core, matrix, check).to(dtype)
-            if check and can_branch() and not fitting and not values.any(-1).all():
-                warn(
-                    "matrix has no nonzero singular value, and the loss has no gradient there; "
-                    "start it from small random values"
-                )
-            return {"values": values}, None
-        is_same = self._memory.recall(matrix, given, check or matrix.is_cpu)
-        found = self._memory.found
-        if "values" not in found or found["values"].dtype != dtype:
-            with torch.inference_mode(False), torch.no_grad():
-                found.clear()
-                found |= {"values": _spectrum(core, matrix, check).to(dtype), "is_kept": True}
-        return found, is_same
-
-    def _kept(self, found: Found, name: str, make: Callable[[], Any]) -> Any:
-        """`make()`, once for each matrix and setting. A tensor `gamma` can change unseen."""
-        if "is_kept" not in found or isinstance(self.gamma, Tensor):
-            return make()
-        settings = self.gamma, isinstance(self.l1, str)
-        if name not in found or found[name][0] != settings:
-            with torch.inference_mode(False), torch.no_grad():
-                found[name] = settings, make()
-        return found[name][1]
-
-    def _observe(self, core: nn.Module, values: Tensor, fitting: bool) -> Observation:
+    def _observe(
+        self, core: nn.Module, values: Tensor, fitting: bool, matrix: Tensor | None = None
+    ) -> Observation:
         table = self._table if fitting and isinstance(self.l1, str) else None
         eigenvalues = values**2 if isinstance(core, SignalPlusNoise) else values
-        return observe(core, eigenvalues, self.gamma, fitting, table)
+        seen = observe(core, eigenvalues, self.gamma, fitting, table)
+        if fitting and isinstance(self.gamma, str) and matrix is not None:
+            rows = leverage.rows_of(core, matrix, matrix.device)
+            return seen._replace(nodes=leverage.moved(seen.nodes, rows, values.shape[-1]))
+        return seen
 
-    def _seen(self, core: nn.Module, found: Found, matrix: Tensor, fitting: bool) -> Observation:
-        def look() -> Observation:
-            seen = self._observe(core, found["values"], fitting)
-            if fitting and isinstance(self.gamma, str) and isinstance(core, ScaledCompoundWishart):
-                rows = leverage.rows_of(core, matrix, matrix.device)
-                return seen._replace(nodes=leverage.moved(seen.nodes, rows, core.d))
-            return seen
-
-        # A target's nodes can change while the matrix does not.
-        return self._kept(found, "seen", look) if fitting else look()
-
-    def _fused(self, core: nn.Module, found: Found, bound_noise: bool) -> Tensor | None:
-        """The loss of signal plus noise, if its kernel serves."""
-        s, is_auto = found["values"], isinstance(self.gamma, str)
-        if torch.compiler.is_compiling() or not (
-            isinstance(core, SignalPlusNoise)
+    def _is_fused(self, core: nn.Module, s: Tensor, is_fixed: bool) -> bool:
+        """The kernel differentiates only the nodes that it has placed itself."""
+        return (
+            not torch.compiler.is_compiling()
+            and isinstance(core, SignalPlusNoise)
             and without_data_parallel(self.model) is core
             and isinstance(self.l1, str)
-            and (is_auto or ("is_kept" in found and not isinstance(self.gamma, Tensor)))
+            and (isinstance(self.gamma, str) or (is_fixed and not isinstance(self.gamma, Tensor)))
             and fused_objective.serves(core, s)
-        ):
-            return None
+        )
 
-        def plain(s: Tensor, a: Tensor, sigma: Tensor) -> Tensor:
-            return self._observe(core, s, True).objective(core._transform, a, sigma, bound_noise)
+    def _fuse(self, core: Any, s: Tensor) -> fused_objective.FusedObjective:
+        seen = None if isinstance(self.gamma, str) else self._observe(core, s, True)
+        return fused_objective.FusedObjective(s, core.p, seen)
 
-        def make() -> FusedObjective:
-            return FusedObjective(s, core.p, None if is_auto else self._observe(core, s, True))
-
-        return self._kept(found, "fused", make).loss(core, bound_noise, plain)
+    def _plain(self, core: Any, bound_noise: bool, s: Tensor, a: Tensor, sigma: Tensor) -> Tensor:
+        return self._observe(core, s, True).objective(core._transform, a, sigma, bound_noise)
 
     def _compare(
         self, core: nn.Module, seen: Observation, learns: tuple[bool, ...], fitting: bool
@@ -248,21 +218,26 @@ def _narrowed(dtype: torch.dtype, device: torch.device) -> torch.dtype:
     return torch.complex64 if dtype.is_complex else torch.float32
 
 
-def _spectrum(model: nn.Module, matrix: Tensor, check: bool) -> Tensor:
+def _spectrum(model: Any, matrix: Tensor, dtype: torch.dtype, check: bool, fitting: bool) -> Tensor:
     """Descending eigenvalues or, for signal plus noise, their roots, which cannot overflow. A bad
     matrix raises or, without `check`, gives NaN."""
     good = None
     if check and can_branch():
         _checks.finite("matrix", matrix)
     else:
-        good = torch.isfinite(matrix).all()
-        matrix = zero_unless(good, matrix)
+        matrix = zero_unless(good := torch.isfinite(matrix).all(), matrix)
     if isinstance(model, SpectralModel):
         is_signal = isinstance(model, SignalPlusNoise)
-        values = (model._singular_values if is_signal else model._eigenvalues)(matrix)  # type: ignore[operator]
+        values = (cast(Any, model)._singular_values if is_signal else model._eigenvalues)(matrix)
         _checks.broadcast(matrix=values.shape[:-1], model=model._batch_shape())
     else:
         values = matrices.padded_squares(matrix, min(matrix.shape[-2:]))
+    if good is None and values.requires_grad and not fitting and not values.any(-1).all():
+        warn(
+            "matrix has no nonzero singular value, and the loss has no gradient there; "
+            "start it from small random values"
+        )
+    values = values.to(_checks.loss_dtype(matrix.device, dtype))
     return (
         values if good is None else guard(values, good, "matrix has NaN or infinite values", check)
     )

@@ -17,7 +17,7 @@ from .._loss import fused_objective, leverage, nodes, objective
 from .._loss.observation import observe
 from .._loss.roughness import roughness_of
 from .._models.compound_wishart import CompoundWishart
-from .._models.scaled import POSITIVE, SIGNED
+from .._models.scaled import FAR
 from .._models.signal_plus_noise import SignalPlusNoise, singular_values, unit_of
 from .adam import Adam
 from .history import Trace, measure
@@ -29,7 +29,6 @@ _RATE = 0.04
 # A short memory of the gradient's size, which falls by orders of magnitude from a poor start.
 _MEMORY, _EPSILON = 0.99, 1e-12
 _APART = 0.1  # the most by which equal starting values are moved apart, in their logarithm
-_LOWEST = -30.0  # of a logarithm, which leaves its square in the range of float32
 
 
 def _untied(raw: Tensor) -> Tensor:
@@ -61,7 +60,7 @@ class _ByHand:
             raise ValueError("model has no parameter that requires a gradient")
         values = [v.detach().reshape(*unit.shape[:-1], -1) for v in model._values().values()]
         start = self._raw(torch.cat(values, -1).to(unit).abs() / unit)
-        low = self._raw(torch.zeros_like(start)).clamp_min(_LOWEST)
+        low = self._raw(torch.zeros_like(start)).clamp_min(-FAR)
         high = self._raw(most.expand_as(start).minimum((model.bound or math.inf) / unit))
         for free, part in zip(self.free, (slice(self.size), slice(self.size, None)), strict=False):
             if not free:
@@ -72,18 +71,21 @@ class _ByHand:
         self.adam = Adam(self.raw.clamp_(low, high), _MEMORY, _EPSILON)
 
     def _raw(self, values: Tensor) -> Tensor:
-        raise NotImplementedError
+        parts = zip(self.model._charts.values(), values.split(self.size, -1), strict=True)
+        return torch.cat([chart.inverse(part) for chart, part in parts], -1)
 
     def _values(self, raw: Tensor) -> tuple[Tensor, Tensor | None]:
         """The spectrum and sigma, in the data's units."""
-        raise NotImplementedError
+        parts = zip(self.model._charts.values(), raw.split(self.size, -1), strict=True)
+        spectrum, *sigma = (chart.forward(part) * self.unit for chart, part in parts)
+        return spectrum, sigma[0][..., 0] if sigma else None
+
+    def _loss(self, kept: Tensor, before: Tensor) -> Tensor:
+        return kept
 
     def _gradient(self) -> tuple[Tensor, Tensor, Tensor]:
         """By `raw`; the solver's status; and what `_loss` needs."""
         raise NotImplementedError
-
-    def _loss(self, kept: Tensor, before: Tensor) -> Tensor:
-        return kept
 
     def step(self, step: int) -> Trace:
         gradient, status, kept = self._gradient()
@@ -131,12 +133,6 @@ class Signal(_ByHand):
         l1 = objective.PRICE / (model.d**2 * prior.threshold * unit)[..., 0]  # its slope near zero
         self.recipe = Recipe(steps or _STEPS, lr or _RATE, gamma, l1, roots=True)
 
-    def _raw(self, values: Tensor) -> Tensor:
-        return torch.cat([SIGNED.inverse(values[..., :-1]), POSITIVE.inverse(values[..., -1:])], -1)
-
-    def _values(self, raw: Tensor) -> tuple[Tensor, Tensor]:
-        return raw[..., :-1].sinh() * self.unit, raw[..., -1].exp() * self.unit[..., 0]
-
     def _gradient(self) -> tuple[Tensor, Tensor, Tensor]:
         if self.fused:
             a, sigma = self.raw.split(self.size, -1)
@@ -177,14 +173,8 @@ class Population(_ByHand):
         # With m = -Im(G w), a gradient by m is one by G after a product with this.
         self.direction = (1j * self.nodes.weight).conj().resolve_conj()
         self.roughness = roughness_of(model)
-        super().__init__(model, unit, unit.new_full((), math.exp(-_LOWEST)))
+        super().__init__(model, unit, unit.new_full((), math.exp(FAR)))
         self.recipe = Recipe(steps or _STEPS, lr or _RATE, (self.nodes.gamma * unit)[..., 0])
-
-    def _raw(self, values: Tensor) -> Tensor:
-        return POSITIVE.inverse(values)
-
-    def _values(self, raw: Tensor) -> tuple[Tensor, None]:
-        return raw.exp() * self.unit, None
 
     def _gradient(self) -> tuple[Tensor, Tensor, Tensor]:
         model, b = self.model, self.raw.exp()
