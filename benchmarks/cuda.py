@@ -18,7 +18,8 @@ from .measure import race, table
 
 SOURCE = Path(__file__).parents[1] / "csrc/cuda/launch.cu"
 KERNEL = re.compile(
-    r"entry function '_ZN3cnl4cuda\d+(?:run_stageILi\dENS_\d+)?([A-Za-z_]+?)I(?:NS_\d+\w+?E)?([fd])E"
+    r"entry function '_ZN3cnl4cuda\d+(?:run_stageILi\dENS_\d+)?"
+    r"([A-Za-z_]+?)I(?:NS_\d+\w+?E)?([fd])E"
     r".*?(\d+) bytes spill stores.*?Used (\d+) registers",
     re.DOTALL,
 )

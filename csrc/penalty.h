@@ -98,7 +98,8 @@ struct SpectralCost {
     for (int64_t i = team.first(); i < n; i += team.size())
       x[i] = diagonal[i], weight[i] = is_rule ? Z[i * n] * Z[i * n] : T(1) / n;
     const T mean = inner(team, x, weight, n), total = integrate(team, row, mean, x, weight, f, slope);
-    const bool good = converged && is_finite(mean + total) && (sizes || (mean > T(1e-12) && mean < T(1e12)));
+    const bool good = converged && is_finite(mean + total + inner(team, slope, weight, n)) &&
+                      (sizes || (mean > T(1e-12) && mean < T(1e12)));
     if (team.leads()) cost[row] = good ? total : T(NAN);
     team.sync();
 

@@ -89,6 +89,7 @@ def matrices(options: argparse.Namespace) -> Tensor:
 
 def by_spectrum(Y: Tensor, options: argparse.Namespace, device: torch.device) -> Problem:
     """In the data's own units."""
+    Y = Y - Y.mean(1, keepdim=True) if options.center else Y  # before it is rounded
     Y = Y.to(getattr(torch, options.dtype)).to(device)
     # With check=False a step never waits for the GPU; a failure shows as NaN and in model.status.
     if options.model == "spn":

@@ -126,6 +126,10 @@ def test_a_decomposition_is_never_stale(kind):
     Y.data.mul_(1.5)  # nothing tells of this without a wait
     (loss := criterion(Y)).backward()
     assert loss.isnan() and next(model.parameters()).grad.isnan().all()
+    with pytest.warns(UserWarning, match="changed through .data"):
+        assert criterion(Y) == SpectrumLoss(model)(Y)
+    criterion = SpectrumLoss(model)
+    assert [count(lambda: criterion(Y[:]))[1]["_linalg_svd"] for _ in range(3)] == [1, 0, 0]
 
 
 def test_a_wrong_kernel_is_not_used(monkeypatch):

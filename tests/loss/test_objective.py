@@ -121,6 +121,11 @@ def test_lbfgs_finds_the_rank(start):
         assert model.rank == rank and model.noise_std == pytest.approx(1, rel=0.05)
 
 
+def test_rounding_errors_do_not_set_the_unit():
+    Y = torch.randn(40, 20) * (torch.arange(20) < 7)
+    assert SPN.from_matrix(Y).unit > 1e-3 * torch.linalg.matrix_norm(Y, 2)
+
+
 def test_lbfgs_returns_from_an_overshoot_to_almost_no_noise():
     Y = noisy(300, 300, 15)
     training.lbfgs(model := SPN.from_matrix(Y, 0.03), Y)

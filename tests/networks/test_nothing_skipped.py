@@ -119,6 +119,22 @@ def test_a_network_that_was_compiled_in_place():
     assert [found.rank for found in outputs(network, x, "function")] == [4]
     network(x)
     assert len(calls) == 2
+    monitor = torchcnl.SpectrumMonitor(network, activations="function")
+    network(x), network(x)  # the first is watched, and no step follows
+    assert len(calls) == 3 and monitor.step()["function.output"].rank == 4
+
+
+def test_features_come_before_a_mask():
+    network = nn.Sequential(Function(lambda x: {"mask": x[:, :20] > 0, "hidden": x}))
+    assert [found.rank for found in outputs(network, features(400), "0")] == [4]
+
+
+def test_what_may_be_a_kernel_is_named():
+    penalty, short = torchcnl.SpectrumPenalty(), nn.Conv1d(16, 32, 3)
+    with pytest.warns(UserWarning, match="is read as a batch"):
+        penalty(nn.Conv1d(16, 32, 9).weight)
+    with pytest.warns(UserWarning, match="is read as a batch"), torch.no_grad():
+        penalty(2 * short.weight)
 
 
 def test_fit_refuses_other_rows_and_logs_its_start_and_verdict(tmp_path):

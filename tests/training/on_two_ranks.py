@@ -176,6 +176,8 @@ parallelize_module(split, mesh, {"2": ColwiseParallel(), "3": RowwiseParallel()}
 for each, batch in ((network, x[rank]), (split, x), (alone, x)):
     (each(batch).square().mean() + penalty(each)).backward()
     (penalty(each) + each(batch).square().mean()).backward()
+    for loss in (each(batch).square().mean(), penalty(each)):
+        loss.backward()
 with torchcnl.SpectrumMonitor(alone) as monitor:
     expected = monitor.step().scalars
 for each in (network, split):
@@ -184,9 +186,16 @@ for each in (network, split):
     with torchcnl.SpectrumMonitor(each, every=1) as monitor:
         for _ in range(2):
             assert monitor.step().scalars == pytest.approx(expected) and bool(expected) != rank
+torch.manual_seed(rank)  # copies of a weight get one gradient, though each process draws probes
+torchcnl.SpectrumPenalty(probes=2)(split).backward()
+dist.all_gather(both := [torch.empty(31, 12) for _ in range(2)], split[0].weight.grad)
+assert torch.equal(*both)
+torch.manual_seed(0)
 if not rank:  # the other process never comes
     with mock.patch.object(parallel, "_PATIENCE", 0.1), pytest.warns(UserWarning, match="sharded"):
         assert not torchcnl.SpectrumMonitor(network).step()
+dist.barrier()
+assert torchcnl.SpectrumMonitor(network).step().scalars == pytest.approx(expected)
 
 
 class Branches(nn.Module):

@@ -63,7 +63,9 @@ def test_tensorboard_and_progress(data, tmp_path, capsys):
     result = torchcnl.fit(torchcnl.SPN(100, 50), data, steps=8, log_dir=tmp_path, progress=True)
     log = events(tmp_path)
     for name in ("loss", "sigma", "rank", "iterations"):
-        assert [e.value for e in log.Scalars(name)] == pytest.approx(result.history[name].tolist())
+        logged = [event.value for event in log.Scalars(name) if event.step]
+        assert logged == pytest.approx(result.history[name].tolist())
+        assert log.Scalars(name)[0].step == (name == "iterations")
     assert log.Histograms("parameters/a")[-1].histogram_value.num == 50
     assert [image.step for image in log.Images("density")] == [0, 2, 4, 6, 8]
     assert "fit:" in capsys.readouterr().err

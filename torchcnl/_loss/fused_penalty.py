@@ -34,7 +34,11 @@ def serves(W: Tensor, probes: int) -> bool:
 
 
 def cost(
-    W: Tensor, probes: int, table: Tensor, scale: float | None, plain: Callable[[Tensor], Tensor]
+    W: Tensor,
+    signs: Tensor | None,
+    table: Tensor,
+    scale: float | None,
+    plain: Callable[..., Tensor],
 ) -> tuple[Tensor, Tensor | None] | None:
     """Of each matrix of a batch, and on a device its largest entry, by which it is divided.
 
@@ -44,13 +48,11 @@ def cost(
     if not W.is_cpu:
         largest = torch.linalg.vector_norm(X, math.inf, (1, 2), keepdim=True)
         X = X / (size := torch.where(largest > 0, largest, 1))
-    costs, pull, is_finite = _run(
-        X, size, lanczos.signs(X, probes) if probes else None, table, scale
-    )
+    costs, pull, is_finite = _run(X, size, signs, table, scale)
     if W.is_cpu and not is_finite:
         return None
-    keeps = not probes or min(W.shape[1:]) < lanczos.VERY_WIDE
-    return _Known.apply(W, (costs, pull, keeps, None if probes else plain)), largest
+    keeps = signs is None or min(W.shape[1:]) < lanczos.VERY_WIDE
+    return _Known.apply(W, (costs, pull, keeps, plain if signs is None else None)), largest
 
 
 def _run(
@@ -90,7 +92,7 @@ def _lanczos(X: Tensor, signs: Tensor) -> tuple[Tensor, Tensor, Tensor | None]:
     basis[:, 0] = signs
     gram = X.mT @ X if d < lanczos.VERY_WIDE else None
     if gram is not None and X.is_cpu and d <= _NARROW:
-        native.run("narrow_lanczos", X, gram, basis, small, signs)
+        native.run("narrow_lanczos", X, gram, basis, small, torch.empty_like(signs))
         return small, basis, None
     for step, q in enumerate(basis.unbind(1)):
         if gram is None:

@@ -20,11 +20,11 @@ STEPS = 12
 VERY_WIDE = 384
 
 
-def rule(W: Tensor, probes: int) -> tuple[Tensor, Tensor]:
+def rule(W: Tensor, signs: Tensor) -> tuple[Tensor, Tensor]:
     """Nodes and weights, (batch, steps), for a batch of matrices."""
     if min(W.shape[1:]) < VERY_WIDE:
-        return _Rule.apply(gram_of(W), True, signs(W, probes))[:2]
-    return _Rule.apply(W if W.shape[1] >= W.shape[2] else W.mT, False, signs(W, probes))[:2]
+        return _Rule.apply(gram_of(W), True, signs)[:2]
+    return _Rule.apply(W if W.shape[1] >= W.shape[2] else W.mT, False, signs)[:2]
 
 
 def gram_of(W: Tensor) -> Tensor:

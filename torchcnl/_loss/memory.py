@@ -10,6 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from .._autograd.tracing import is_plain_eager
+from .._errors import warn
 
 
 class Memory:
@@ -18,6 +19,8 @@ class Memory:
     def __init__(self) -> None:
         self.copy: Tensor | None = None
         self.source: tuple[Tensor | None, int] = None, -1
+        self.was_right: Tensor | None = None
+        self.compares = False
         self.found: dict[str, tuple[Any, Any]] = {}
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -27,14 +30,22 @@ class Memory:
         """Forgets what was found, unless `matrix` is the last one, which it then becomes.
 
         Comparing values waits for a device. Where that is not wanted, the version of the tensor
-        that was `given` decides, and the result says on the device whether it was right.
+        that was `given` decides, and the result says on the device whether it was right. The host
+        learns that a little later, and from then on compares.
         """
-        last, may_wait = self.copy, may_wait or not _shows_its_writes(given)
+        if self.was_right is not None and not self.was_right:
+            warn("matrix was changed through .data, which gave a NaN loss; it is now compared")
+            self.was_right, self.compares = None, True
+        last, may_wait = self.copy, may_wait or self.compares or not _shows_its_writes(given)
         source, self.source = self.source, (None, -1) if may_wait else (given, given._version)
         if last is not None and _kind(last) == _kind(matrix):
             if not may_wait and source[0] is given and source[1] == self.source[1]:
-                return (last == matrix).all()
-            if may_wait and _equal(last, matrix):
+                if self.was_right is None:
+                    with torch.inference_mode(False):
+                        self.was_right = torch.tensor(True, device="cpu", pin_memory=last.is_cuda)
+                self.was_right.copy_(is_same := (last == matrix).all(), non_blocking=True)
+                return is_same
+            if _equal(last, matrix):
                 return None
         self.copy, self.found = matrix.detach().clone(), {}
         return None

@@ -12,7 +12,7 @@ from .. import _checks
 from .._errors import warn
 
 # Trailing sides up to this are a convolution's window: a matrix so small has no spectrum to fit.
-_WINDOW = 7
+_WINDOW, _LONG_WINDOW = 7, 16
 _STEPS = 4  # operations between a parameter and the kernel that is computed from it
 # A square random matrix has singular values near 0, 1, 2, ... times a spacing. The first exceeds
 # this share of the tenth about once in 50,000.
@@ -41,6 +41,16 @@ def is_kernel(value: Any) -> bool:
     shape = getattr(value, "shape", ())
     small = len(shape) > 2 and max(shape[2:]) <= _WINDOW
     return small if len(shape) > 3 else small and _is_weight(value)
+
+
+def may_be_kernel(value: Any) -> bool:
+    """For three dimensions that `is_kernel` takes for a batch: a weight with a longer window, or a
+    tensor whose origin `no_grad` has hidden."""
+    if torch.compiler.is_compiling() or not isinstance(value, Tensor):
+        return False
+    if _is_weight(value):
+        return value.shape[-1] <= min(_LONG_WINDOW, value.shape[0])
+    return not torch.is_grad_enabled() and value.shape[-1] <= _WINDOW
 
 
 def _is_weight(value: Any) -> bool:

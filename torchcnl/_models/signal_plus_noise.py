@@ -11,7 +11,7 @@ from torch import Tensor
 from .. import _checks
 from .._autograd.transform import require_tall
 from .._devices import home
-from .._noise.floor import floor_width
+from .._noise.floor import floor_width, narrowest
 from .._noise.under import guarded_posterior
 from . import matrices
 from .base import (
@@ -202,7 +202,7 @@ class ScaledSignalPlusNoise(Scaled, SignalPlusNoise):
 
 def unit_of(s: Tensor) -> Tensor:
     """For descending singular values, the size under which Adam's steps in `a` are absolute."""
-    return _UNIT * floor_width(s)[..., 0]
+    return _UNIT * floor_width(s)[..., 0].maximum(narrowest(s.dtype)[0] * s[..., 0])
 
 
 def singular_values(eigenvalues: Tensor, p: int) -> Tensor:

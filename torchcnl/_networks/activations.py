@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 import contextlib
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import torch
 from torch import Tensor, nn
+
+from .._models.base import unwrap
 
 _ROWS = 8192  # several for each feature of most layers, and little memory
 _FEATURES_LAST = (
@@ -106,11 +108,21 @@ class _Eager(_Hook):
             self.stances[-1].enter_context(torch.compiler.set_stance("force_eager"))
 
 
+class _Then(_Hook):
+    def __init__(self, action: Callable[[], None]) -> None:
+        self.action = action
+
+    def __call__(self, *_: Any) -> None:
+        self.action()
+
+
 def _first(output: Any) -> Tensor | None:
     """The first matrix in tuples and dictionaries, such as a PackedSequence and a ModelOutput."""
     if isinstance(output, Mapping | tuple | list):
         parts = map(_first, output.values() if isinstance(output, Mapping) else output)
-        return next((part for part in parts if part is not None), None)
+        found = [part for part in parts if part is not None]
+        features = (part for part in found if part.is_floating_point() or part.is_complex())
+        return next(features, found[0] if found else None)  # before a mask, or token numbers
     if not isinstance(output, Tensor) or output.is_nested or output.layout != torch.strided:
         return None
     return output if output.dim() >= 2 and output.numel() else None
@@ -145,13 +157,18 @@ class Recorder:
                 self._handles.append(module.register_forward_hook(self._axis))
         for name, module in self._watched.items() if keep else ():
             self._handles.append(module.register_forward_hook(self.taps[name]))
+        if self._compiled:  # for one pass, even if no step follows
+            self._handles.append(unwrap(self._network).register_forward_hook(_Then(self._unhook)))
 
-    def stop(self) -> None:
+    def _unhook(self) -> None:
         while self._handles:
             self._handles.pop().remove()
         while self._compiled:
             module, call = self._compiled.popitem()
             module._compiled_call_impl = call
+
+    def stop(self) -> None:
+        self._unhook()
         self._axis.size = 0
         for tap in self.taps.values():
             tap.matrix, tap.ran = None, False

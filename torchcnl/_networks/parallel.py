@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import itertools
 import time
-from collections import Counter
+from collections.abc import Iterable
 from typing import Any
 
 import torch
@@ -11,7 +12,6 @@ from torch import Tensor, nn
 from torch.nn.parallel import DistributedDataParallel
 
 _PATIENCE = 30.0  # seconds by which processes may come to the same step apart
-_MEETINGS = Counter[tuple[int, ...]]()
 
 
 class Gatherer:
@@ -34,8 +34,9 @@ class Gatherer:
 
 def _meet(members: tuple[int, ...]) -> bool:
     store = torch.distributed.distributed_c10d._get_default_store()
-    key, deadline = f"torchcnl/{hash(members)}/{_MEETINGS[members]}", time.monotonic() + _PATIENCE
-    _MEETINGS[members] += 1
+    keys = (f"torchcnl/{hash(members)}/{number}" for number in itertools.count())
+    key = next(key for key in keys if not store.check([f"{key}/full"]))  # not yet decided
+    deadline = time.monotonic() + _PATIENCE
     store.add(key, 1)
     while not (is_full := store.add(key, 0) == len(members)) and time.monotonic() < deadline:
         time.sleep(0.01)
@@ -46,6 +47,32 @@ def _meet(members: tuple[int, ...]) -> bool:
 def whole(weight: Any) -> Any:
     """A DTensor is gathered, so all its processes must come here. Each gets its own gradient."""
     return weight.full_tensor() if hasattr(weight, "device_mesh") else weight
+
+
+def reshard(network: nn.Module) -> None:
+    """After a forward pass, `fully_shard` may leave a gathered copy in a weight's place, which
+    loses its gradient once a backward pass has freed it."""
+    for module in () if torch.compiler.is_compiling() else network.modules():
+        state = getattr(type(module), "_get_fsdp_state", None)
+        if state and state(module)._training_state.name == "IDLE":
+            module.reshard()  # type: ignore[operator]
+
+
+def meshes_of(weights: Iterable[Any], known: list[Any]) -> list[Any]:
+    """Each once, in order, without the `known`."""
+    found: list[Any] = []
+    for weight in weights:
+        if hasattr(weight, "device_mesh") and weight.device_mesh not in known + found:
+            found.append(weight.device_mesh)
+    return found
+
+
+def alike(tensor: Tensor, meshes: list[Any]) -> Tensor:
+    """The first process's. Nothing averages the gradient that copies of a weight get from the
+    penalty, so with other probes they would drift apart."""
+    for group in (group for mesh in meshes for group in mesh.get_all_groups()):
+        torch.distributed.broadcast(tensor, torch.distributed.get_global_rank(group, 0), group)
+    return tensor
 
 
 def read(module: nn.Module, weight: Tensor) -> Tensor:

@@ -102,13 +102,14 @@ class SpectrumPenalty(nn.Module):
         self.target = self.target
 
     def forward(self, source: Any) -> Tensor:
-        if not (stacks := _stacks(self._matrices(source))):
+        meshes: list[Any] = []
+        if not (stacks := _stacks(self._matrices(source, meshes))):
             raise ValueError(f"the {type(source).__name__} holds no matrix of 2 x 2 or more")
         costs: list[Tensor] = []
         sizes: list[Tensor] = []
         for members in stacks:
             with torch.autocast(members[0][1].device.type, enabled=False):
-                cost, size = self._cost(members)
+                cost, size = self._cost(members, meshes)
             costs.append(cost.to(costs[0].device) if costs else cost)
             sizes += [] if size is None else [size.to(costs[0].device)]
         value = _joined(costs).mean()
@@ -118,26 +119,35 @@ class SpectrumPenalty(nn.Module):
                 raise ValueError(f"the matrices are too far from scale={self.scale} for their type")
         return parallel.for_ddp(source, value)
 
-    def _matrices(self, source: Any, name: str = "matrix") -> Iterator[Named]:
-        """Each as a batch (count, rows, columns)."""
+    def _matrices(self, source: Any, meshes: list[Any], name: str = "matrix") -> Iterator[Named]:
+        """Each as a batch (count, rows, columns). `meshes` gains those that any is sharded on."""
         if isinstance(source, nn.Module):
+            parallel.reshard(source)
+            meshes += parallel.meshes_of(source.parameters(), meshes)
             for key, weight in selection.computed_weights(source, self.include, self.exclude):
-                yield from self._matrices(weight, key)
+                yield key, matrices.as_any_matrix(key, weight)
         elif isinstance(source, (list, tuple, Iterator)):  # torch 2.6 compiles no union
             for place, item in enumerate(source):
                 if not (isinstance(item, nn.Parameter) and item.dim() < 2):  # such as a bias
-                    yield from self._matrices(item, f"{name} {place}")
+                    yield from self._matrices(item, meshes, f"{name} {place}")
         else:
             W = matrices.as_any_matrix(name, parallel.whole(source))
+            meshes += parallel.meshes_of([source], meshes)
             W = W.flatten(1) if matrices.is_kernel(source) else W
+            if W.dim() == 3 and matrices.may_be_kernel(source):
+                warn(
+                    f"{name} of shape {tuple(W.shape)} is read as a batch of matrices; pass "
+                    "flatten(1) of it if it is a convolution's kernel, and else unbind() of it"
+                )
             yield name, W.reshape(-1, *W.shape[-2:])
 
-    def _cost(self, members: list[Named]) -> tuple[Tensor, Tensor | None]:
+    def _cost(self, members: list[Named], meshes: list[Any]) -> tuple[Tensor, Tensor | None]:
         """One for each matrix of one shape; and their sizes, if these are still to be checked."""
         W = matrices.as_matrix("matrix", _joined([W for _, W in members]))
         p, d = max(W.shape[1], W.shape[2]), min(W.shape[1], W.shape[2])
         usual = min(d // _SIDE_PER_PROBE, _MOST_PROBES) if d >= _WIDE else 0
         probes = usual if isinstance(self.probes, str) else self.probes
+        signs = parallel.alike(lanczos.signs(W, probes), meshes) if probes else None
         table = self._tables.get(p, d, W.device, _checks.loss_dtype(W.device, W.dtype))
 
         def plain(W: Tensor) -> Tensor:
@@ -147,8 +157,8 @@ class SpectrumPenalty(nn.Module):
                 _explain(members)
             size = torch.where(good & (size > 0), size, 1)  # against overflow
             X = (W if is_eager else zero_unless(good, W)) / size
-            if probes:
-                values, weights = lanczos.rule(X, probes)
+            if signs is not None:
+                values, weights = lanczos.rule(X, signs)
             else:
                 values = torch.linalg.eigvalsh(lanczos.gram_of(X)).to(table.dtype)
                 weights = torch.ones_like(values) / d
@@ -162,7 +172,7 @@ class SpectrumPenalty(nn.Module):
             return cost if is_eager else guard(cost, good[:, 0, 0], message, self.check)
 
         is_fused = fused_penalty.serves(W, probes)
-        found = fused_penalty.cost(W, probes, table, self.scale, plain) if is_fused else None
+        found = fused_penalty.cost(W, signs, table, self.scale, plain) if is_fused else None
         return (plain(W), None) if found is None else found
 
     def extra_repr(self) -> str:

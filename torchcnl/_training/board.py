@@ -9,9 +9,12 @@ import torch
 from torch import Tensor, nn
 
 from .._models.base import SpectralModel
+from .._models.compound_wishart import CompoundWishart
+from .._models.signal_plus_noise import SignalPlusNoise
 from .._optional import require
 from .._plots.density import draw_density, new_figure
 from .._results import to_numpy
+from .history import measure
 from .recipe import Recipe
 
 _SCALARS, _HISTOGRAMS, _PICTURES = 200, 40, 4  # over a whole fit
@@ -43,7 +46,9 @@ class Board:
         self.last = 0
 
     def __enter__(self) -> Board:
-        self._noise(0)
+        if isinstance(model := self.model, SignalPlusNoise | CompoundWishart):
+            sigma = getattr(model, "sigma", None)
+            self.scalars(0, measure(model, self.recipe, model._spectrum(), sigma, None))
         self.finish(0)
         return self
 
@@ -54,9 +59,7 @@ class Board:
         return step * times // self.recipe.steps > self.last * times // self.recipe.steps
 
     def log(self, step: int, row: dict[str, Tensor]) -> None:
-        for name, value in row.items():
-            self.writer.add_scalar(name, value.float().mean().item(), step)
-        self._noise(step)
+        self.scalars(step, row)
         if step < self.recipe.steps:  # the last are left to `finish`
             if self.is_due(step, _HISTOGRAMS):
                 self._histograms(step)
@@ -68,9 +71,11 @@ class Board:
         self._histograms(step)
         self._picture(step)
 
-    def _noise(self, step: int) -> None:
-        if (level := getattr(self.model, "noise_std", None)) is not None:
-            self.writer.add_scalar("noise_std", float(to_numpy(level).mean()), step)
+    def scalars(self, step: int, row: dict[str, Tensor]) -> None:
+        if isinstance(self.model, SignalPlusNoise) and "sigma" in row:
+            row = row | {"noise_std": row["sigma"] / self.model.d**0.5}
+        for name, value in row.items():
+            self.writer.add_scalar(name, float(to_numpy(value).mean()), step)
 
     def _histograms(self, step: int) -> None:
         values: dict[str, Tensor] = dict(self.model.named_parameters())

@@ -140,10 +140,12 @@ def _spectrum_of(model: nn.Module, data: Any, train: bool) -> tuple[Any, Tensor 
         matrix, like = matrices.as_matrix("eigenvalues", data).detach(), model._like()
         try:
             return model._eigenvalues(matrix).to(like), leverage.rows_of(model, matrix, like.device)
-        except ValueError:  # a batch of spectra is in order, and a matrix of another size is not
+        except (
+            ValueError
+        ) as error:  # a batch of spectra is in order, and a matrix of another size is not
             steps = matrix.real.diff(dim=-1)
             if not ((steps >= 0).all(-1) | (steps <= 0).all(-1)).all():
-                raise
+                raise ValueError(f"{error}. If its rows are spectra, sort each") from None
     if isinstance(model, ScaledCompoundWishart) and shape[-1:] == (model.p,):
         values = _checks.spectrum("eigenvalues", data).sort(descending=True).values
         return nn.functional.pad(values, (0, model.d - model.p)).to(model._like().device), None

@@ -66,6 +66,9 @@ def _take_steps(
         with tqdm(total=trainer.recipe.steps, desc="fit", disable=hidden, leave=False) as bar:
             while step < trainer.recipe.steps:
                 trace = trainer.step(step)
+                if board and not step:  # a step's loss is the one that it starts from
+                    first = trainer.measure(tuple(part[None] for part in trace))
+                    board.scalars(0, {"loss": first["loss"]})
                 step += 1
                 if not history.add(trace, step):
                     continue
