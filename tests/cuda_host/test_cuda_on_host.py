@@ -22,7 +22,7 @@ from .launches import of
 @pytest.fixture(scope="module")
 def program(tmp_path_factory):
     path = tmp_path_factory.mktemp("cuda") / "kernels"
-    flags = ["-std=c++17", "-O1", "-fsanitize=address", "-Wno-unknown-pragmas"]
+    flags = ["-std=c++17", "-O0", "-fsanitize=address", "-Wno-unknown-pragmas"]
     source = Path(__file__).with_name("main.cpp")
     subprocess.run([os.environ.get("CXX", "c++"), *flags, source, "-o", path], check=True)
 
