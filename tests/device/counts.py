@@ -104,6 +104,8 @@ def test_the_penalty_on_extreme_matrices(shape):
     with pytest.warns(UserWarning, match="all zeros"):
         value = SpectrumPenalty()(X := torch.zeros(shape).to(DEVICE).requires_grad_())
     assert not torch.autograd.grad(value, X)[0].any()
+    with pytest.raises(ValueError, match="too far from scale"):
+        SpectrumPenalty(scale=1)((1e18 * W).to(DEVICE))
     W[1, 2] = torch.inf
     with pytest.raises(ValueError, match="matrix has 1 NaN or infinite"):
         SpectrumPenalty()(W.to(DEVICE))

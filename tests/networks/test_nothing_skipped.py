@@ -1,5 +1,7 @@
 """No matrix or output is left out or misread in silence."""
 
+import warnings
+
 import pytest
 import torch
 from helpers import events
@@ -138,9 +140,13 @@ def test_what_may_be_a_kernel_is_named():
 
 
 def test_fit_refuses_other_rows_and_logs_its_start_and_verdict(tmp_path):
-    for kind, Y in ((torchcnl.CW, torch.randn(40, 60)), (torchcnl.SPN, torch.rand(60, 20))):
+    for kind, Y in ((torchcnl.CW, torch.randn(40, 60).relu()), (torchcnl.SPN, torch.rand(60, 20))):
         with pytest.raises(ValueError, match="the model is for"):
             torchcnl.fit(kind.from_matrix(Y), Y[:30], steps=5)
+        spectra = torch.stack([kind.from_matrix(Y).sample() for _ in range(2)])
+        shuffled = spectra[:, torch.randperm(spectra.shape[1])]
+        with warnings.catch_warnings(action="ignore"):
+            assert torchcnl.fit(kind.from_matrix(Y), shuffled, steps=5).steps == 5
     result = torchcnl.fit(torchcnl.SPN.from_matrix(Y := features(200)), Y, 300, log_dir=tmp_path)
     log = events(tmp_path)
     assert log.Scalars("noise_std")[0].step == log.Images("density")[0].step == 0

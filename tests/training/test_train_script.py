@@ -81,7 +81,7 @@ def test_other_settings_do_not_overwrite_a_run(unbroken):
 
 @pytest.mark.parametrize("loss", ["spectrum", "sampled"])
 def test_a_files_rows_are_centred_and_the_values_exported(tmp_path, rng, loss):
-    np.save(tmp_path / "X.npy", 50 + 3 * rng.normal(size=(60, 20)))
+    np.save(tmp_path / "X.npy", 1e8 + 3 * rng.normal(size=(60, 20)))
     flags = "--file", tmp_path / "X.npy", "--model", "cw", "--loss", loss, "--out", tmp_path
     train(*flags, "--steps", 50)
     model, saved = torchcnl.CW(20, 59, torch.ones(1, 20)), checkpoint(tmp_path)

@@ -140,13 +140,21 @@ def _spectrum_of(model: nn.Module, data: Any, train: bool) -> tuple[Any, Tensor 
         matrix, like = matrices.as_matrix("eigenvalues", data).detach(), model._like()
         try:
             return model._eigenvalues(matrix).to(like), leverage.rows_of(model, matrix, like.device)
-        except (
-            ValueError
-        ) as error:  # a batch of spectra is in order, and a matrix of another size is not
-            steps = matrix.real.diff(dim=-1)
-            if not ((steps >= 0).all(-1) | (steps <= 0).all(-1)).all():
+        except ValueError as error:
+            if not _are_spectra(model, matrix.real):
                 raise ValueError(f"{error}. If its rows are spectra, sort each") from None
     if isinstance(model, ScaledCompoundWishart) and shape[-1:] == (model.p,):
         values = _checks.spectrum("eigenvalues", data).sort(descending=True).values
         return nn.functional.pad(values, (0, model.d - model.p)).to(model._like().device), None
     return data, None
+
+
+def _are_spectra(model: SpectralModel, rows: Tensor) -> bool:
+    """Rather than a matrix of another size: they are in order, or else have the model's trace."""
+    if ((steps := rows.diff(dim=-1)) >= 0).all(-1).logical_or((steps <= 0).all(-1)).all():
+        return True
+    if isinstance(model, ScaledCompoundWishart) and rows.shape[-1] == model.p:
+        return False  # positive features often have a mean like their variance
+    trace = float(model.sample(torch.Generator().manual_seed(0)).sum(-1).mean())
+    is_possible = rows.min() >= -1e-4 * rows.max() and rows.frac().any()  # and not counts
+    return bool(is_possible and trace / 4 < rows.sum(-1).mean() < 4 * trace)
