@@ -195,6 +195,10 @@ def loss_dtype(device: torch.device, *dtypes: torch.dtype) -> torch.dtype:
     return torch.float64 if device.type == "cpu" else working_dtype(*dtypes)
 
 
+def some_of(names: Sequence[str], most: int = 5) -> str:
+    return ", ".join(map(repr, names[:most])) + ", ..." * (len(names) > most)
+
+
 def plural(number: int, noun: str) -> str:
     return f"{number:,} {noun}{'' if number == 1 else 's'}"
 

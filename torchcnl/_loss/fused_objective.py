@@ -79,7 +79,7 @@ class FusedObjective:
     ) -> Tensor | None:
         """Of each batch entry. After a failure that should raise, None: ``plain(s, a, sigma)``
         then names the cause."""
-        s, (a, sigma), scaled = self.s, _leaves(model), isinstance(model, Scaled)
+        s, (a, sigma) = self.s, _leaves(model)
         unit = model.unit if isinstance(model, Scaled) else None
         loss, gradient, model._last.codes, _, is_finite = self.run(
             a, sigma, unit, bound_noise, by_matrix=s.requires_grad
@@ -88,8 +88,8 @@ class FusedObjective:
             return None
 
         def from_leaves(s: Tensor, a: Tensor, sigma: Tensor) -> Tensor:
-            if scaled:
-                a, sigma = model._value("a", a), model._value("sigma", sigma)  # type: ignore[operator]
+            if isinstance(model, Scaled):
+                a, sigma = model._value("a", a), model._value("sigma", sigma)
             return plain(s, a, sigma)
 
         return Precomputed.apply(s, a, sigma, (loss, gradient, from_leaves))

@@ -27,10 +27,14 @@ def serves(W: Tensor, probes: int) -> bool:
     return (
         has_kernel("auto", W)
         and W.is_floating_point()
-        and (probes > 0 or (d := min(W.shape[1:])) <= _DECOMPOSED)
-        and (probes > 0 or not W.is_cpu or len(W) * d**3 <= _LAPACK_PAYS)
+        and (probes > 0 or _is_decomposed(W))
         and agrees_with_the_cpu(_example, W.device)
     )
+
+
+def _is_decomposed(W: Tensor) -> bool:
+    d = min(W.shape[1:])
+    return d <= _DECOMPOSED and (not W.is_cpu or len(W) * d**3 <= _LAPACK_PAYS)
 
 
 def cost(
@@ -90,7 +94,7 @@ def _lanczos(X: Tensor, signs: Tensor) -> tuple[Tensor, Tensor, Tensor | None]:
     steps, images = min(lanczos.STEPS, d), []
     small, basis = X.new_zeros(count, steps, steps), X.new_empty(count, steps, probes, d)
     basis[:, 0] = signs
-    gram = X.mT @ X if d < lanczos.VERY_WIDE else None
+    gram = lanczos.gram_of(X) if d < lanczos.VERY_WIDE else None
     if gram is not None and X.is_cpu and d <= _NARROW:
         native.run("narrow_lanczos", X, gram, basis, small, torch.empty_like(signs))
         return small, basis, None

@@ -36,7 +36,6 @@ _SCALARS = (
     "alpha",
     "under_noise",
 )
-_LISTED = 5
 # TensorBoard's Custom Scalars page: a chart for each of these, with a curve for each layer.
 _PAGE = {
     "Outputs": {
@@ -139,7 +138,7 @@ class SpectrumMonitor:
                     self._lay_out()
                 if hasattr(self._writer, "flush"):
                     self._writer.flush()
-        elif not late and any(hasattr(p, "device_mesh") for p in self._model.parameters()):
+        elif not late and parallel.meshes_of(self._model.parameters(), []):
             with _contained("the network", step):
                 for weight in self._weights().values():
                     with contextlib.suppress(Exception):  # the first process reports it
@@ -156,14 +155,14 @@ class SpectrumMonitor:
         taps = self._recorder.taps if self._recorder else {}
         if idle := [name for name, tap in taps.items() if not tap.ran]:
             _warn(
-                f"SpectrumMonitor saw no activations of {_listed(idle)}: not called since the last "
-                "step, or only by compiled code. Give the monitor the module that torch.compile "
-                "returned"
+                f"SpectrumMonitor saw no activations of {_checks.some_of(idle)}: not called since "
+                "the last step, or only by compiled code. Give the monitor the module that "
+                "torch.compile returned"
             )
         if odd := [
             n for n, tap in taps.items() if tap.ran and tap.matrix is None and not tap.sharded
         ]:
-            _warn(f"SpectrumMonitor found no matrix in the output of {_listed(odd)}")
+            _warn(f"SpectrumMonitor found no matrix in the output of {_checks.some_of(odd)}")
         for name, tap in taps.items():
             name = f"{name}.output".lstrip(".")
             if tap.sharded:
@@ -267,10 +266,6 @@ def _watched(model: nn.Module, activations: Patterns | bool) -> dict[str, nn.Mod
             raise ValueError(f"activations: no module's name matches {pattern!r}")
         chosen |= {name: modules[name] for name in names}
     return chosen
-
-
-def _listed(names: list[str]) -> str:
-    return ", ".join(map(repr, names[:_LISTED])) + ", ..." * (len(names) > _LISTED)
 
 
 def _is_other_rank() -> bool:

@@ -52,10 +52,9 @@ def choose(
             f"{names[0]!r} and {names[-1]!r}"
         )
     if names and not torch.compiler.is_compiling():
-        known = [*names, *others] if unwanted else names
         for option, given, among in (
             ("include", wanted or [], names),
-            ("exclude", unwanted, known),
+            ("exclude", unwanted, [*names, *others]),
         ):
             for pattern in (p for p in given if not any(matches(name, p) for name in among)):
                 warn(f"{option}: no matrix's name matches {pattern!r}; they are like {names[0]!r}")
@@ -72,7 +71,7 @@ def computed_weights(
         if min(layout.sizes(like.shape)[1:]) >= 2:
             found[name] = module, key, layout
     # Reading a parametrised weight can update its state, so only the chosen ones are read.
-    aliases = dict(network.named_parameters(remove_duplicate=False))
+    aliases = dict(network.named_parameters(remove_duplicate=False)) if exclude else {}
     chosen = choose(list(found), include, exclude, aliases)
     weights = {name: getattr(*found[name][:2]) for name in chosen}
     if weights and not torch.compiler.is_compiling():
@@ -85,7 +84,7 @@ def _check(weights: dict[str, Tensor], aliases: Mapping[str, Tensor], exclude: l
     if torch.is_grad_enabled() and not any(weight.requires_grad for weight in weights.values()):
         warn("all the selected matrices are frozen, so the penalty cannot change them")
     names = {id(weight): name for name, weight in weights.items()}
-    for alias, weight in aliases.items() if exclude else ():
+    for alias, weight in aliases.items():
         if id(weight) in names and any(matches(alias, pattern) for pattern in exclude):
             warn(
                 f"{alias} is excluded, but is the same matrix as {names[id(weight)]}, which is "

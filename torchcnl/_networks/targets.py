@@ -12,6 +12,7 @@ from torch import Tensor, nn
 
 from .._autograd.operators import operator
 from .._autograd.tracing import host
+from .._checks import Array
 from .._loss.target import SHAPE, tabulate
 from .._models.base import SpectralModel
 from .._models.signal_plus_noise import SignalPlusNoise
@@ -25,7 +26,7 @@ class Tables:
 
     def __init__(self, build: Build, label: str | None = None) -> None:
         self.build, self.label = build, label or uuid.uuid4().hex
-        self.solved: dict[tuple[int, int], list[list[float]]] = {}
+        self.solved: dict[tuple[int, int], Array] = {}
         self.copies: dict[tuple[Any, ...], Tensor] = {}
         _BY_LABEL[self.label] = self
 
@@ -36,7 +37,7 @@ class Tables:
         if torch.compiler.is_compiling():
             return _look_up(torch.empty(0, device=device, dtype=dtype), self.label, p, d)
         if (p, d) not in self.solved:
-            self.solved[p, d] = host(tabulate(_checked(self.build(p, d), p, d))).tolist()
+            self.solved[p, d] = host(tabulate(_checked(self.build(p, d), p, d)))
         if (key := (p, d, device, dtype)) not in self.copies:
             with torch.inference_mode(False), torch._C._DisableFuncTorch():
                 self.copies[key] = torch.tensor(self.solved[p, d], dtype=dtype, device=device)

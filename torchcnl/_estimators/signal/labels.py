@@ -12,8 +12,6 @@ import numpy as np
 from ... import _checks
 from ..inputs import Named
 
-_LISTED = 5
-
 
 def names_of(value: Any) -> tuple[str, ...] | None:
     """As text, so that a fit also serves a file that was read another way."""
@@ -38,7 +36,7 @@ def places(name: str, given: Sequence[str], fitted: Sequence[str]) -> list[int]:
     }
     for fault, columns in faults.items():
         if columns:
-            listed = ", ".join(map(repr, columns[:_LISTED])) + ", ..." * (len(columns) > _LISTED)
+            listed = _checks.some_of(columns)
             raise ValueError(f"{name} {fault} column{'s' * (len(columns) > 1)} {listed}")
     place = {column: j for j, column in enumerate(given)}
     return [place[column] for column in fitted]
