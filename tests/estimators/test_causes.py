@@ -7,7 +7,6 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
-from tests.estimators.rates import at_least
 from torchcnl import ReliabilityWarning, decompose, denoise, estimate_covariance, estimate_signal
 from torchcnl.sklearn import CauchyPCA
 
@@ -64,9 +63,7 @@ def test_identifiers(rng, name):
 
 @pytest.mark.parametrize("mean", [12, 30])
 @pytest.mark.parametrize("kinds", [["ratio"] * 6, ["total", "ratio"] * 3])
-@at_least(3, of=5)
 def test_derived_columns(rng, kinds, mean):
-    """A ratio and its parts follow from each other, and in a tenth of the draws a part is named."""
     Y = mean + table(rng)
     for k, kind in enumerate(kinds):
         parts = Y.iloc[:, 5 * k : 5 * k + 5]
