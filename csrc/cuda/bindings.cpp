@@ -11,7 +11,7 @@ struct Cuda {
   template <class T>
   static bool solve(const Inputs& in, const Problem<T>& problem, const Solution<T>& out,
                     const Array& scratch, uintptr_t stream) {
-    const int64_t size = problem.batch * cuda::kScratchPerModel;
+    const int64_t size = scratch_size(problem.batch, 0);
     cuda::solve(problem, out, in.data<T>(scratch, size, "scratch"), in.theta.device_id(), stream);
     return false;
   }
@@ -39,9 +39,7 @@ struct Cuda {
 NB_MODULE(_cuda, module) {
   cnl::define_kernels<cnl::Cuda, cnl::Array, uintptr_t>(module);
   cnl::define_losses<cnl::Cuda, uintptr_t>(module);
-  module.attr("SCRATCH_PER_MODEL") = cnl::cuda::kScratchPerModel;
-  module.attr("SCRATCH_PER_POINT") = cnl::cuda::kScratchPerPoint;
-  module.attr("SCRATCH_FOR_SLICES") = cnl::cuda::kScratchForSlices;
+  module.def("scratch_size", &cnl::Cuda::scratch_size);
   module.attr("TOOLKIT") = cnl::cuda::toolkit();
   module.def("driver", &cnl::cuda::driver);
 }

@@ -79,7 +79,7 @@ def use_cuda_source(program, monkeypatch):
     def start():
         monkeypatch.setattr(native, "run", run)
         monkeypatch.setattr("torchcnl._checks.loss_dtype", lambda _, *dtypes: dtypes[0])
-        monkeypatch.setattr("torchcnl._loss.fused_penalty._NARROW", 0)
+        monkeypatch.setattr("torchcnl._loss.lanczos._NARROW", 0)
 
     on_host = native.run
     return start

@@ -105,11 +105,8 @@ def run(name: str, like: Tensor, *arguments: Any) -> Any:
 def _call(name: str, problem: Problem, *rest: Any) -> Any:
     _, p, d, z, theta, sigma, counts = problem
     if z.is_cuda:
-        module = module_for(z)
-        size = theta.shape[:-1].numel() * module.SCRATCH_PER_MODEL
-        if name == "backward":
-            size += z.numel() * module.SCRATCH_PER_POINT + module.SCRATCH_FOR_SLICES
-        rest = *rest, theta.new_empty(size)
+        points = z.shape[-1] if name == "backward" else 0
+        rest = *rest, theta.new_empty(module_for(z).scratch_size(theta.shape[:-1].numel(), points))
     return run(name, z, problem.equations.code, p, d, z, theta, counts, sigma, *rest)
 
 

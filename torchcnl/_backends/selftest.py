@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
+import functools
+from collections.abc import Callable, Sequence
 from types import ModuleType
 
 import torch
+from torch import Tensor
 
 from .._checks import widest_dtype
 from . import native, tensor
@@ -26,23 +29,35 @@ def probes(dtype: torch.dtype) -> list[Problem]:
     ]
 
 
+def fault(
+    run: Callable[[torch.device], Sequence[Tensor]],
+    device: torch.device,
+    tolerance: float,
+    reference: Callable[[torch.device], Sequence[Tensor]] | None = None,
+) -> str | None:
+    """What is wrong with `run` on `device`, beside its own answer on the CPU or a `reference`'s."""
+    expected = (reference or run)(torch.device("cpu"))
+    try:
+        pairs = [(a.cpu(), b) for a, b in zip(run(device), expected, strict=True)]
+    except (RuntimeError, TypeError, ValueError) as error:
+        return f"the kernel failed to run ({error})"
+    is_right = all((a - b).abs().max() <= tolerance * b.abs().max() for a, b in pairs)
+    return None if is_right else "the kernel disagrees with the CPU's answer"
+
+
+def _both_passes(backend: ModuleType, problem: Problem, device: torch.device) -> list[Tensor]:
+    moved = Problem._make(v.to(device) if torch.is_tensor(v) else v for v in problem)
+    G = backend.solve(moved)[0]
+    return [G, *backend.backward(moved, G, G)]
+
+
 def mismatch(device: torch.device, backend: ModuleType = native) -> str | None:
     """What is wrong with `backend` on `device`, or None if it agrees with torch on the CPU."""
     for dtype in {torch.float32, widest_dtype(device)}:
         for problem in probes(dtype):
-            G = tensor.solve(problem)[0]
-            expected = (G, *tensor.backward(problem, G, G))
-            moved = Problem._make(v.to(device) if torch.is_tensor(v) else v for v in problem)
-            try:
-                G = backend.solve(moved)[0]
-                found = [value.cpu() for value in (G, *backend.backward(moved, G, G))]
-            except (RuntimeError, TypeError, ValueError) as error:
-                return f"the kernel failed to run ({error})"
-            for ours, theirs in zip(found, expected, strict=True):
-                if not (ours - theirs).abs().max() <= _TOLERANCE[dtype] * theirs.abs().max():
-                    return (
-                        f"the kernel disagrees with the torch back end ({problem.model}, {dtype})"
-                    )
+            ours, plain = (functools.partial(_both_passes, b, problem) for b in (backend, tensor))
+            if found := fault(ours, device, _TOLERANCE[dtype], plain):
+                return f"{found}, for {problem.model} in {dtype}"
     return None
 
 

@@ -12,6 +12,7 @@ from torch import Tensor, nn
 
 from .. import _checks
 from .._autograd.tracing import can_branch, guard, is_plain_eager
+from .._autograd.transform import beside
 from .._errors import warn
 from .._models import matrices
 from .._models.base import SpectralModel, require_length, unwrap, without_data_parallel
@@ -95,13 +96,12 @@ class CauchyNoiseLoss(nn.Module):
         gamma = self.gamma
         if isinstance(gamma, Tensor):
             batch = _checks.broadcast(eigenvalues=eigenvalues.shape[:-1], gamma=gamma.shape)
-            eigenvalues, gamma = eigenvalues.expand(*batch, -1), gamma.to(eigenvalues)[..., None]
+            eigenvalues = eigenvalues.expand(*batch, -1)
 
         if self.method == "sample":
             x, noise = _draw(eigenvalues, self.num_samples, generator or self.generator)
             plain = functools.partial(_sampled_at, ours, noise, gamma, self.l1)
-            loss = fused.sampled_loss(model, x, noise, self.gamma, self.l1, plain)
-            if loss is not None:
+            if (loss := fused.sampled_loss(model, x, noise, gamma, self.l1, plain)) is not None:
                 return reduce(loss, self.reduction)
             z = _points(x, noise, gamma)
             costly = ours is not None and ours._kind == "polynomial" and check and can_branch()
@@ -111,22 +111,12 @@ class CauchyNoiseLoss(nn.Module):
             else:
                 loss = _surprise(model, z).mean(-1)
         else:
-            loss = quadrature.cross_entropy(
-                functools.partial(_surprise, model),
-                # DDP expects one call a step in every process, however many rounds each one needs.
-                functools.partial(_surprise, core),
-                eigenvalues,
-                gamma if isinstance(gamma, Tensor) else eigenvalues.new_full((1,), gamma),
-                self.num_nodes,
-                "auto" if ours is None else ours.backend.replace("reference", "torch"),
-                check,
-            )
+            # DDP expects one call a step in every process, however many rounds each one needs.
+            first, later = (functools.partial(_surprise, each) for each in (model, core))
+            settings = self.num_nodes, "auto" if ours is None else ours.backend, check
+            loss = quadrature.cross_entropy(first, later, eigenvalues, gamma, *settings)
 
-        if isinstance(self.l1, Tensor):
-            loss = loss + self.l1.to(loss) * l1_norm(core)
-        elif self.l1:
-            loss = loss.add(l1_norm(core), alpha=self.l1)
-        return require_finite(reduce(loss, self.reduction), check)
+        return require_finite(reduce(with_l1(loss, core, self.l1), self.reduction), check)
 
     def _inspect(self, model: nn.Module, eigenvalues: Tensor) -> None:
         """Warn, once, of settings and data that give a wrong fit without any error."""
@@ -134,18 +124,15 @@ class CauchyNoiseLoss(nn.Module):
         values = eigenvalues.detach().cpu()
         if isinstance(model, SpectralModel):
             matrices.warn_of_mistake(model._kind, values, model.p)
-        gamma = self.gamma.detach().cpu() if isinstance(self.gamma, Tensor) else self.gamma
+        gamma = torch.as_tensor(self.gamma, dtype=torch.float64, device="cpu").detach()
         # With a strong signal of high rank, the bulk that matters is the lowest fifth.
         lowest = values.sort().values[..., : max(values.shape[-1] // 5, 4)]
-        wide, narrow = bulk_width(values), torch.minimum(bulk_width(values), bulk_width(lowest))
-        if (
-            (gamma > _FAR * GAMMA_OVER_WIDTH * wide) | (gamma * _FAR < GAMMA_OVER_WIDTH * narrow)
-        ).any():
-            shown = float(gamma.max()) if isinstance(gamma, Tensor) else gamma
+        wide, suited = bulk_width(values), gamma / GAMMA_OVER_WIDTH
+        if ((suited > _FAR * wide) | (suited * _FAR < wide.minimum(bulk_width(lowest)))).any():
             warn(
-                f"gamma={shown:.3g} is far from the scale of these "
-                f"eigenvalues, whose bulk is {float(wide.max()):.3g} wide, so the fit will be "
-                "poor. SpectrumLoss takes the matrix and follows its scale"
+                f"gamma={float(gamma.max()):.3g} is far from the scale of these eigenvalues, whose "
+                f"bulk is {float(wide.max()):.3g} wide, so the fit will be poor. SpectrumLoss "
+                "takes the matrix and follows its scale"
             )
 
     def extra_repr(self) -> str:
@@ -159,9 +146,8 @@ def reduce(loss: Tensor, reduction: str) -> Tensor:
 
 
 def require_finite(loss: Tensor, check: bool) -> Tensor:
-    if check and not (can_branch() and _sum_is_finite(loss)):
-        return guard(loss, torch.isfinite(loss), _NOT_FINITE, check)
-    return loss
+    is_fine = not check or (can_branch() and _sum_is_finite(loss))
+    return loss if is_fine else guard(loss, torch.isfinite(loss), _NOT_FINITE, check)
 
 
 def _sum_is_finite(tensor: Tensor) -> bool:
@@ -177,19 +163,11 @@ def prepare_eigenvalues(values: Any, model: nn.Module, check: bool) -> Tensor:
         if batch := model._batch_shape():
             _checks.broadcast(eigenvalues=eigenvalues.shape[:-1], model=batch)
     else:
-        like = (
-            next(model.parameters(), eigenvalues) if isinstance(model, nn.Module) else eigenvalues
-        )
+        like = next(model.parameters() if isinstance(model, nn.Module) else iter(()), eigenvalues)
     if eigenvalues.device != like.device:
-        if isinstance(values, Tensor):
-            raise ValueError(
-                f"eigenvalues is on {eigenvalues.device} but the model is on {like.device}; "
-                "move them to one device"
-            )
-        eigenvalues = eigenvalues.to(like)
+        eigenvalues = beside(like, "eigenvalues", values, "the model")
     dtype = _checks.working_dtype(eigenvalues.dtype, like.dtype)
-    if eigenvalues.dtype != dtype:
-        eigenvalues = eigenvalues.to(dtype)
+    eigenvalues = eigenvalues if eigenvalues.dtype == dtype else eigenvalues.to(dtype)
     # A minibatch may miss a bad value, so all of them are looked at here.
     if not (check and can_branch()):
         good = torch.isfinite(eigenvalues).all(-1, keepdim=True)
@@ -205,8 +183,7 @@ def _draw(
     """The eigenvalues of this step, and standard Cauchy noise for each."""
     device = eigenvalues.device
     source: dict[str, Any] = {"device": device}
-    if generator is not None:
-        source = {"device": generator.device, "generator": generator}
+    source |= {} if generator is None else {"device": generator.device, "generator": generator}
     if num_samples is not None:
         shape = (*eigenvalues.shape[:-1], num_samples)
         index = torch.randint(eigenvalues.shape[-1], shape, **source)
@@ -217,14 +194,12 @@ def _draw(
 
 
 def _points(x: Tensor, noise: Tensor, gamma: float | Tensor) -> Tensor:
-    """``x + gamma * (noise + i)``."""
-    if isinstance(gamma, Tensor):
-        return torch.complex(x + gamma * noise, gamma.expand_as(noise))
-    return torch.complex(x.add(noise, alpha=gamma), torch.full_like(noise, gamma))
+    gamma = quadrature.as_column(gamma, x)
+    return torch.complex(x.addcmul(gamma, noise), gamma.expand_as(noise))
 
 
 def _sampled_at(
-    model: Any, noise: Tensor, gamma: Any, l1: Any, x: Tensor, theta: Tensor, sigma: Tensor | None
+    model: Any, noise: Tensor, gamma: Any, l1: Any, theta: Tensor, sigma: Tensor | None, x: Tensor
 ) -> Tensor:
     """A built-in model's sampled loss, as a function of the parameters that it had."""
     transform = functools.partial(model._transform, theta=theta, sigma=sigma)
@@ -235,7 +210,9 @@ def _surprise(model: Callable[[Tensor], Tensor], z: Tensor) -> Tensor:
     return -torch.log(model(z).imag * (-1 / math.pi))
 
 
-def l1_norm(model: nn.Module) -> Tensor:
-    if isinstance(model, SpectralModel):
-        return model._l1_norm()
-    return torch.stack([parameter.abs().sum() for parameter in model.parameters()]).sum()
+def with_l1(loss: Tensor, model: nn.Module, l1: float | Tensor) -> Tensor:
+    if not (isinstance(l1, Tensor) or l1):
+        return loss
+    sizes = (parameter.abs().sum() for parameter in model.parameters())
+    norm = model._l1_norm() if isinstance(model, SpectralModel) else sum(sizes)
+    return loss + (l1.to(loss) if isinstance(l1, Tensor) else l1) * norm

@@ -14,7 +14,7 @@ from torch import Tensor, nn
 from torch.autograd import forward_ad
 
 from .._autograd.tracing import is_plain_eager
-from .._backends import native, select
+from .._backends import native, select, selftest
 from .._backends.problem import Problem
 from .._models.base import SpectralModel
 from .._models.compound_wishart import CompoundWishart
@@ -24,7 +24,7 @@ from .._models.signal_plus_noise import SignalPlusNoise
 def sampled_loss(
     model: nn.Module, x: Tensor, noise: Tensor, gamma: Any, l1: Any, plain: Callable[..., Tensor]
 ) -> Tensor | None:
-    """The loss of each batch entry, or None if only ``plain(x, theta, sigma)`` will do.
+    """The loss of each batch entry, or None if only ``plain(theta, sigma, x)`` will do.
 
     That is so if a hook or a tracer needs `model` to be called, and after any failure, for which
     the plain form gives the proper error.
@@ -43,25 +43,25 @@ def sampled_loss(
         and may_skip_call(model, x, theta)
     ):
         return None
-    problem, needed = (
-        Problem(model._kind, model.p, model.d, x, theta, sigma),
-        torch.is_grad_enabled(),
-    )
-    found = native.sampled_loss(problem, noise, gamma, l1, needed)
-    if found is None:
+    problem = Problem(model._kind, model.p, model.d, x, theta, sigma)
+    if not (found := native.sampled_loss(problem, noise, gamma, l1, torch.is_grad_enabled())):
         return None
     loss, model._last.codes, gradient = found
-    return Precomputed.apply(x, theta, sigma, (loss, gradient, plain)) if needed else loss
+    return (
+        Precomputed.apply((loss, gradient, plain), theta, sigma, x)
+        if gradient is not None
+        else loss
+    )
+
+
+def is_untraced(*tensors: Tensor) -> bool:
+    """Whether no tracer or transform could miss what is done with `tensors` out of its sight."""
+    is_eager = not torch.compiler.is_compiling() and all(map(is_plain_eager, tensors))
+    return is_eager and forward_ad._current_level < 0
 
 
 def has_kernel(backend: str, *tensors: Tensor) -> bool:
-    """Whether a kernel can read `tensors`, with no tracer to miss it."""
-    return (
-        not torch.compiler.is_compiling()
-        and all(map(is_plain_eager, tensors))
-        and forward_ad._current_level < 0
-        and select(backend, tensors[0].device) is native
-    )
+    return is_untraced(*tensors) and select(backend, tensors[0].device) is native
 
 
 def may_skip_call(model: SpectralModel, *tensors: Tensor) -> bool:
@@ -71,19 +71,13 @@ def may_skip_call(model: SpectralModel, *tensors: Tensor) -> bool:
 
 
 @functools.cache
-def agrees_with_the_cpu(example: Callable[[torch.device], Tensor], device: torch.device) -> bool:
+def agrees_with_the_cpu(example: Callable[..., list[Tensor]], device: torch.device) -> bool:
     """A fused kernel's self-test, on its first use on a device."""
-    if device.type == "cpu" or native.missing("cpu"):
-        return True
-    expected, fault = example(torch.device("cpu")), "it disagrees with the CPU's"
-    try:
-        if (example(device).cpu() - expected).abs().max() <= 0.01 * expected.abs().max():
-            return True
-    except RuntimeError as error:
-        fault = f"it failed to run ({error})"
-    message = f"torchcnl is using the slower torch back end in place of a kernel on {device}"
-    warnings.warn(f"{message}: {fault}", RuntimeWarning, stacklevel=2)
-    return False
+    is_testable = device.type != "cpu" and not native.missing("cpu")
+    if fault := is_testable and selftest.fault(example, device, 0.01):
+        message = f"torchcnl is using the slower torch back end for a loss on {device}: {fault}"
+        warnings.warn(message, RuntimeWarning, stacklevel=2)
+    return not fault
 
 
 def _is_constant(value: float | Tensor, batch: torch.Size) -> bool:
@@ -96,26 +90,27 @@ def _is_constant(value: float | Tensor, batch: torch.Size) -> bool:
 
 
 class Precomputed(torch.autograd.Function):
-    """A loss whose value and gradient are `known`, beside its plain form for higher derivatives."""
+    """A loss whose value and gradient are `known`, beside its plain form for higher derivatives.
+
+    The inputs are a vector for each batch entry, and perhaps a number and a second vector. The
+    gradient's last dimension has their parts in turn.
+    """
 
     @staticmethod
-    def forward(
-        ctx: Any, x: Tensor | None, theta: Tensor, sigma: Tensor | None, known: Any
-    ) -> Tensor:
+    def forward(ctx: Any, known: Any, *inputs: Tensor | None) -> Tensor:
         loss, ctx.gradient, ctx.plain = known
-        ctx.save_for_backward(x, theta, sigma)
+        ctx.save_for_backward(*inputs)
         return loss
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> tuple[Any, ...]:
         inputs, needs = ctx.saved_tensors, ctx.needs_input_grad
         if torch.is_grad_enabled():  # a higher derivative needs the plain form's graph
-            # Aliases keep the derivatives partial, even if x was computed from the parameters.
+            # Aliases keep the derivatives partial, even if one input was computed from another.
             inputs = [t if t is None else t.view_as(t) for t in inputs]
-            wanted = [t for t, needed in zip(inputs, needs, strict=False) if needed]
+            wanted = [t for t, needed in zip(inputs, needs[1:], strict=True) if needed]
             found = iter(torch.autograd.grad(ctx.plain(*inputs), wanted, grad, create_graph=True))
             return tuple(next(found) if needed else None for needed in needs)
-        size = inputs[1].shape[-1]
-        by = ctx.gradient * (grad[..., None] if grad.dim() else grad)
-        by_x = by[..., size + 1 :] if needs[0] else None
-        return by_x, by.narrow(-1, 0, size), by.select(-1, size) if needs[2] else None, None
+        by, size = ctx.gradient * (grad[..., None] if grad.dim() else grad), inputs[0].shape[-1]
+        at = None, slice(size), size, slice(size + 1, None)
+        return tuple(by[..., at[i]] if needed else None for i, needed in enumerate(needs))

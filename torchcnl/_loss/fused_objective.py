@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Callable
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -77,31 +78,29 @@ class FusedObjective:
     def loss(
         self, model: SignalPlusNoise, bound_noise: bool, plain: Callable[..., Tensor]
     ) -> Tensor | None:
-        """Of each batch entry. After a failure that should raise, None: ``plain(s, a, sigma)``
+        """Of each batch entry. After a failure that should raise, None: ``plain(a, sigma, s)``
         then names the cause."""
-        s, (a, sigma) = self.s, _leaves(model)
-        unit = model.unit if isinstance(model, Scaled) else None
-        loss, gradient, model._last.codes, _, is_finite = self.run(
-            a, sigma, unit, bound_noise, by_matrix=s.requires_grad
-        )
+        s, (a, sigma, unit) = self.s, _leaves(model)
+        found = self.run(a, sigma, unit, bound_noise, by_matrix=s.requires_grad)
+        loss, gradient, model._last.codes, _, is_finite = found
         if model.check and not (is_finite or loss.isfinite().all()):
             return None
 
-        def from_leaves(s: Tensor, a: Tensor, sigma: Tensor) -> Tensor:
+        def from_leaves(a: Tensor, sigma: Tensor, s: Tensor) -> Tensor:
             if isinstance(model, Scaled):
                 a, sigma = model._value("a", a), model._value("sigma", sigma)
-            return plain(s, a, sigma)
+            return plain(a, sigma, s)
 
-        return Precomputed.apply(s, a, sigma, (loss, gradient, from_leaves))
+        return Precomputed.apply((loss, gradient, from_leaves), a, sigma, s)
 
 
-def _leaves(model: SignalPlusNoise) -> tuple[Tensor, Tensor]:
-    names = ("raw_a", "raw_sigma") if isinstance(model, Scaled) else ("a", "sigma")
-    return getattr(model, names[0]), getattr(model, names[1])
+def _leaves(model: SignalPlusNoise) -> tuple[Any, ...]:
+    is_scaled = isinstance(model, Scaled)
+    return (model.raw_a, model.raw_sigma, model.unit) if is_scaled else (model.a, model.sigma, None)
 
 
 def serves(model: SignalPlusNoise, s: Tensor) -> bool:
-    a, sigma = _leaves(model)
+    a, sigma, _ = _leaves(model)
     return (
         type(model).forward is SignalPlusNoise.forward
         and a.shape[:-1] == sigma.shape == s.shape[:-1]
@@ -111,6 +110,6 @@ def serves(model: SignalPlusNoise, s: Tensor) -> bool:
     )
 
 
-def _example(device: torch.device) -> Tensor:
+def _example(device: torch.device) -> list[Tensor]:
     s = (torch.linspace(2, 1, 74, device="cpu").view(2, 37) ** 3).float().to(device)
-    return FusedObjective(s, 50).run(s - 1, s[:, -1], None, True, by_matrix=True)[1]
+    return [FusedObjective(s, 50).run(s - 1, s[:, -1], None, True, by_matrix=True)[1]]

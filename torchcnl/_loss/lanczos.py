@@ -8,96 +8,116 @@ differs from the value's only by the rule's error, and is exact if the steps rea
 
 from __future__ import annotations
 
+import functools
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from .. import _checks
+from .._backends import native
 
 STEPS = 12
 # From this shorter side on, the probes' products with the matrix cost less than its Gram matrix.
 VERY_WIDE = 384
-
-
-def rule(W: Tensor, signs: Tensor) -> tuple[Tensor, Tensor]:
-    """Nodes and weights, (batch, steps), for a batch of matrices."""
-    if min(W.shape[1:]) < VERY_WIDE:
-        return _Rule.apply(gram_of(W), True, signs)[:2]
-    return _Rule.apply(W if W.shape[1] >= W.shape[2] else W.mT, False, signs)[:2]
-
-
-def gram_of(W: Tensor) -> Tensor:
-    """The smaller of ``W* W`` and ``W W*``."""
-    return W.mH @ W if W.shape[1] >= W.shape[2] else W @ W.mH
+_NARROW = 256  # up to it, the CPU's products are too small to pay for a call to BLAS
 
 
 def signs(like: Tensor, probes: int) -> Tensor:
-    d = min(like.shape[1:])
-    bits = torch.randint(2, (len(like), probes, d), device=like.device)
+    count, _, d = like.shape
+    bits = torch.randint(2, (count, probes, d), device=like.device)
     return (bits.to(like.dtype) - 0.5) * (2 / (probes * d) ** 0.5)
 
 
-def times(rows: Tensor, matrix: Tensor) -> Tensor:
-    """``rows @ matrix``, in the form that reads the matrix as it is stored: up to twice as fast."""
-    return rows @ matrix if matrix.stride(-1) == 1 else (matrix.mT @ rows.mT).mT
+def _times(left: Tensor, right: Tensor, by_rows: bool) -> Tensor:
+    """``left @ right``, by rows or by columns as W is stored: up to twice as fast."""
+    return left @ right if by_rows else (right.mT @ left.mT).mT
 
 
-class _Rule(torch.autograd.Function):
+def _step(product: Tensor, Q: Tensor, T: Tensor, k: int) -> None:
+    """Fills in row `k` of `T`, and the next vector of `Q`."""
+    T[:, k, k] = along = torch.linalg.vecdot(Q[:, k].flatten(1), product.flatten(1)).real
+    if k + 1 < T.shape[1]:
+        rest = product - along[:, None, None] * Q[:, k]
+        rest = rest - T[:, k, k - 1, None, None] * Q[:, k - 1] if k else rest
+        # At an orthogonal matrix nothing is left, and the later nodes get no weight.
+        T[:, k, k + 1] = T[:, k + 1, k] = length = torch.linalg.vector_norm(rest, dim=(1, 2))
+        Q[:, k + 1] = rest / (length[:, None, None] + torch.finfo(T.dtype).tiny ** 0.5)
+
+
+class Compressed(torch.autograd.Function):
+    """For tall matrices: T, Q and, if they are very wide, ``Q W*``. Without `signs`, ``W* W``."""
+
     generate_vmap_rule = True
 
     @staticmethod
-    def forward(matrix: Tensor, is_gram: bool, q: Tensor) -> tuple[Tensor, ...]:
-        """The probes are the rows of `q`. `matrix` is ``W* W``, or else a tall W."""
-        steps, least = min(STEPS, q.shape[-1]), torch.finfo(q.dtype).tiny ** 0.5
-        basis, images, diagonal = [q], [], []
-        beside: list[Tensor] = []
-        while True:
-            images.append(q if is_gram else times(q, matrix.mH))
-            r = times(images[-1], matrix)
-            diagonal.append(torch.linalg.vecdot(q.flatten(1), r.flatten(1)).real.view(-1, 1, 1))
-            if len(basis) == steps:
-                break
-            r = r.addcmul(diagonal[-1], q, value=-1)
-            if beside:
-                r = r.addcmul(beside[-1], basis[-2], value=-1)
-            # At an orthogonal matrix nothing is left, and the later nodes get no weight.
-            beside.append(torch.linalg.vector_norm(r, dim=(1, 2), keepdim=True))
-            basis.append(q := r / (beside[-1] + least))
-        T = torch.diag_embed(torch.cat(diagonal, -1)[:, 0])
-        if beside:
-            T = T + torch.diag_embed(torch.cat(beside, -1)[:, 0], -1)
-        nodes, U = torch.linalg.eigh(T.to(_checks.loss_dtype(T.device, T.dtype)))
-        left = torch.cat(images, 1) * (1 if is_gram else 2)
-        return nodes, U[:, 0].square(), U, torch.cat(basis, 1), left
+    def forward(W: Tensor, signs: Tensor | None, by_kernel: bool) -> tuple[Tensor, ...]:
+        if signs is None:
+            return (W.mH @ W,)
+        (count, probes, d), by_rows, images = signs.shape, W.stride(-1) == 1, []
+        steps, gram = min(STEPS, d), W.mH @ W if d < VERY_WIDE else None
+        like = W if by_kernel else W[:, :1, :1] * signs  # vmap may have batched either
+        T, Q = like.real.new_zeros(count, steps, steps), like.new_empty(count, steps, probes, d)
+        Q[:, 0] = signs
+        if by_kernel and gram is not None and W.is_cpu and d <= _NARROW:
+            native.run("narrow_lanczos", W, gram, Q, T, torch.empty_like(signs))
+            return T, Q
+        step = functools.partial(native.run, "lanczos_step", W) if by_kernel else _step
+        for k in range(steps):
+            if gram is None:
+                images.append(_times(Q[:, k], W.mH, not by_rows))
+            step(_times(images[-1], W, by_rows) if gram is None else Q[:, k].bmm(gram), Q, T, k)
+        return (T, Q, torch.cat(images, 1)) if images else (T, Q)
 
     @staticmethod
     def setup_context(ctx: Any, inputs: Any, output: tuple[Tensor, ...]) -> None:
-        ctx.mark_non_differentiable(*output[2:])
-        ctx.save_for_backward(inputs[0], output[0], *output[2:])
+        ctx.by_rows = inputs[0].stride(-1) == 1
+        ctx.mark_non_differentiable(*output[1:])
+        # With its images W need not be kept, and T leads `_Last` back to it.
+        ctx.save_for_backward(output[0] if len(output) == 3 else inputs[0], *output[1:])
 
     @staticmethod
-    def backward(ctx: Any, by_nodes: Tensor, by_weights: Tensor, *_: Any) -> tuple[Any, ...]:
+    def backward(ctx: Any, by: Tensor, *_: Any) -> tuple[Any, ...]:
+        (W, *kept), by = ctx.saved_tensors, by + by.mH
+        if not kept:
+            return _times(W, by, ctx.by_rows), None, None
+        Q = kept[0].flatten(1, 2)
+        by = (by.to(Q.dtype) @ kept[0].flatten(2)).view_as(Q)
+        left, by = (kept[1].mH, by) if len(kept) == 2 else (W, Q.mH @ by)
+        gradient = _times(left, by, ctx.by_rows)
+        return _Last.apply(gradient, W) if torch.is_grad_enabled() else gradient, None, None
+
+
+class GaussRule(torch.autograd.Function):
+    """The nodes and weights of T, and its eigenvectors."""
+
+    generate_vmap_rule = True
+
+    @staticmethod
+    def forward(T: Tensor) -> tuple[Tensor, ...]:
+        nodes, U = torch.linalg.eigh(T.to(_checks.loss_dtype(T.device, T.dtype)))
+        return nodes, U[:, 0].square(), U
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: Any, output: tuple[Tensor, ...]) -> None:
+        ctx.mark_non_differentiable(output[2])
+        ctx.save_for_backward(inputs[0], output[0], output[2])
+
+    @staticmethod
+    def backward(ctx: Any, by_nodes: Tensor, by_weights: Tensor, _: Any) -> Tensor:
         """For a value ``sum weights f(nodes)``, `by_weights` is f and `by_nodes` is weights f'.
 
         The gradient by T holds f's divided differences (Daleckii and Krein), and that of two nodes
         that coincide is f' itself.
         """
-        matrix, nodes, U, Q, left = ctx.saved_tensors
-        first, eps = U[:, :1], torch.finfo(Q.dtype).eps
+        T, nodes, U = ctx.saved_tensors
+        first, eps = U[:, :1], torch.finfo(T.dtype).eps
         slopes = by_nodes[:, None] / (first.square() + eps**4)
         gaps = nodes[:, :, None] - nodes[:, None]
         apart = gaps.abs() > (eps**0.5 / STEPS) * nodes.mean(-1)[:, None, None]
         differences = (by_weights[:, :, None] - by_weights[:, None]) / gaps
         differences = differences.where(apart, (slopes + slopes.mT) / 2)
-        weighted = U * first
-        by_T = (weighted @ differences @ weighted.mT).to(Q.dtype)
-        gradient = left.mH @ (by_T @ Q.view(*nodes.shape, -1)).view_as(Q)
-        return final(gradient, matrix), None, None
-
-
-def final(gradient: Tensor, matrix: Tensor) -> Tensor:
-    return _Last.apply(gradient, matrix) if torch.is_grad_enabled() else gradient
+        return ((U * first) @ differences @ (U * first).mT).to(T.dtype)
 
 
 class _Last(torch.autograd.Function):

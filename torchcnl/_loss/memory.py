@@ -9,7 +9,6 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from .._autograd.tracing import is_plain_eager
 from .._errors import warn
 
 
@@ -69,9 +68,8 @@ def _shows_its_writes(value: Any) -> bool:
     base = value if value._base is None else value._base
     # The storage's own Python object is one of its owners.
     owners = torch._C._storage_Use_Count(value.untyped_storage()._cdata) - 1
-    return owners <= 1 + (base is not value) and not (
-        base.requires_grad or isinstance(base, nn.Parameter)
-    )
+    is_trained = base.requires_grad or isinstance(base, nn.Parameter)
+    return owners <= 1 + (base is not value) and not is_trained
 
 
 def _equal(first: Tensor, second: Tensor) -> bool:
@@ -79,12 +77,3 @@ def _equal(first: Tensor, second: Tensor) -> bool:
     if first.is_cpu:
         return np.array_equal(first.numpy(force=True), second.numpy(force=True))
     return torch.equal(first, second)
-
-
-def is_constant(matrix: Tensor) -> bool:
-    """Whether nothing can be differentiating or tracing `matrix`."""
-    return (
-        is_plain_eager(matrix)
-        and not (matrix.requires_grad and torch.is_grad_enabled())
-        and torch.autograd.forward_ad._current_level < 0
-    )

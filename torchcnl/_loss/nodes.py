@@ -8,8 +8,6 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._autograd.functions import Settings
-from .._autograd.transform import cauchy_transform
 from .._noise.floor import floor_width, lowest_count
 from . import quadrature
 
@@ -45,26 +43,12 @@ class Nodes(NamedTuple):
     def mass(self, G: Tensor) -> Tensor:
         return -(G * self.weight).imag
 
-    def observed(self, eigenvalues: Tensor, backend: str, check: bool) -> Tensor:
-        d = eigenvalues.shape[-1]
-        settings = Settings("empirical", d, d, backend.replace("reference", "torch"), check)
-        return self.mass(cauchy_transform(self.z, eigenvalues, None, settings)[0])
-
 
 def divergence(q: Tensor, m: Tensor) -> Tensor:
     """``sum q log(q / m) - q + m``: the cross-entropy less the data's own entropy."""
     tiny = torch.finfo(q.dtype).tiny
     q, m = q.clamp_min(tiny), m.clamp_min(tiny)
     return (q * (q.log() - m.log()) - q + m).sum(-1)
-
-
-def count_gap(q: Tensor, m: Tensor, spacing: Tensor) -> Tensor:
-    """The integral of the squared difference between the two masses above each node.
-
-    This is the Cramer distance of the blurred spectra. The divergence compares densities, so it
-    moves a value only toward a shortfall nearby; this term moves it toward one anywhere above.
-    """
-    return ((q - m).flip(-1).cumsum(-1).square() * spacing).sum(-1)
 
 
 def _on_roots(x: Tensor, gamma: Tensor, width: Tensor) -> tuple[Tensor, Tensor]:

@@ -67,8 +67,10 @@ def noise_table(p: int, d: int) -> Tensor:
 
 
 def misfit(q: Tensor, m: Tensor, spacing: Tensor, d: int) -> Tensor:
-    """Of the model's masses `m` to the data's `q`."""
-    distance = nodes.divergence(q, m) + CRAMER * nodes.count_gap(q, m, spacing)
+    """Of the model's masses `m` to the data's `q`. The divergence moves a value only toward a
+    shortfall nearby, and the Cramer distance moves it toward one anywhere above."""
+    cramer = ((q - m).flip(-1).cumsum(-1).square() * spacing).sum(-1)
+    distance = nodes.divergence(q, m) + CRAMER * cramer
     return torch.log1p(distance * (d / LARGE_MISFIT)) * (LARGE_MISFIT / d)
 
 
@@ -112,8 +114,7 @@ class Prior(NamedTuple):
     def of(cls, s: Tensor, p: int, table: Tensor) -> Prior:
         """For descending singular values, and the `noise_table` of their shape."""
         d, kappa = s.shape[-1], p / s.shape[-1]
-        edges, least = table.to(s.dtype).to(s.device, non_blocking=True)
-        s = torch.maximum(s, 1e-3 * floor_width(s))
+        s, (edges, least) = torch.maximum(s, 1e-3 * floor_width(s)), table
         ceiling = (s / least)[..., : d - max(lowest_count(d), 1) + 1].amin(-1, keepdim=True)
         k = floor_index(d)
         floor = torch.minimum(s[..., k, None] / edges[k], ceiling)

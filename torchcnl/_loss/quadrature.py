@@ -32,27 +32,26 @@ _PANEL_ERROR = {torch.float32: 1e-5, torch.float64: 2e-8}
 _nodes, _weights = np.polynomial.legendre.leggauss(ORDER)
 _last_two = np.polynomial.legendre.legvander(_nodes, ORDER - 1)[:, -2:].T * _weights * ORDER
 _RULE = torch.from_numpy(np.vstack([_nodes, _weights, _last_two]))
-_RULES: dict[tuple[torch.dtype, torch.device], Tensor] = {}
 
 Surprise = Callable[[Tensor], Tensor]
 
 
-def _rule_like(like: Tensor) -> Tensor:
-    """It is copied to a device once. A tracer gets a constant of its own."""
-    key = like.dtype, like.device
-    if torch.compiler.is_compiling() or torch._C._len_torch_dispatch_stack() or not can_branch():
-        return _RULE.to(like.dtype).to(like.device)
-    if key not in _RULES:
-        with torch.inference_mode(False):
-            _RULES[key] = _RULE.to(like.dtype).to(like.device)
-    return _RULES[key]
+def as_column(gamma: float | Tensor, like: Tensor) -> Tensor:
+    return gamma.to(like)[..., None] if isinstance(gamma, Tensor) else like.new_full((1,), gamma)
+
+
+def empirical(z: Tensor, eigenvalues: Tensor, backend: str, check: bool) -> Tensor:
+    """The Cauchy transform of the eigenvalues themselves."""
+    d = eigenvalues.shape[-1]
+    settings = Settings("empirical", d, d, backend.replace("reference", "torch"), check)
+    return cauchy_transform(z, eigenvalues, None, settings)[0]
 
 
 def cross_entropy(
     surprise: Surprise,
     refine: Surprise,
     eigenvalues: Tensor,
-    gamma: Tensor,
+    gamma: float | Tensor,
     num_nodes: int | None,
     backend: str,
     check: bool,
@@ -60,22 +59,21 @@ def cross_entropy(
     """The integral of `surprise` against the smoothed spectrum, for each batch entry.
 
     `surprise(z)` is minus the log of the model's density; `refine` is the same for later rounds.
-    `gamma` has shape (..., 1).
     """
     adaptive = num_nodes is None and check and can_branch()
-    panels = None if adaptive else -(-(num_nodes or DEFAULT_STATIC_NODES) // ORDER)
-    edges, step = _edges(eigenvalues.detach(), gamma.detach(), panels)
+    gamma = as_column(gamma, eigenvalues)
+    ruler = Ruler.along(eigenvalues.detach(), gamma.detach(), _TAIL[eigenvalues.dtype])
+    panels = -(-(num_nodes or DEFAULT_STATIC_NODES) // ORDER)
+    panels = math.ceil(float(ruler.length.max()) / _STEP) if adaptive else panels
+    edges = ruler.at(torch.linspace(0, 1, panels + 1, dtype=gamma.dtype, device=gamma.device))[0]
+    step = ruler.length[..., 0] / panels
     low, high = edges[..., :-1], edges[..., 1:]
-    rule = _rule_like(edges)
-    d = eigenvalues.shape[-1]
-    settings = Settings("empirical", d, d, backend, check)
-
-    total = torch.zeros_like(step)
+    rule, total = _RULE.to(edges.dtype).to(edges.device, non_blocking=True), torch.zeros_like(step)
     while True:
         half = (high - low)[..., None] / 2
         x = (low[..., None] + half * (1 + rule[0])).flatten(-2)
         z = torch.complex(x, gamma.expand_as(x))
-        density = cauchy_transform(z, eigenvalues, None, settings)[0].imag / -math.pi
+        density = empirical(z, eigenvalues, backend, check).imag / -math.pi
         mass = density.unflatten(-1, (-1, ORDER)) * half * rule[1]
         values = surprise(z).unflatten(-1, (-1, ORDER))
         parts = (mass * values).sum(-1)
@@ -125,12 +123,3 @@ class Ruler(NamedTuple):
         offset = phi - self.marks.gather(-1, nearest)
         x = self.values.gather(-1, nearest) + self.gamma * offset.sinh()
         return x, self.gamma * offset.cosh()
-
-
-def _edges(eigenvalues: Tensor, gamma: Tensor, panels: int | None) -> tuple[Tensor, Tensor]:
-    """The panels' edges, and their step in phi."""
-    ruler = Ruler.along(eigenvalues, gamma, _TAIL[eigenvalues.dtype])
-    if panels is None:
-        panels = math.ceil(float(ruler.length.max()) / _STEP)
-    shares = torch.linspace(0, 1, panels + 1, dtype=eigenvalues.dtype, device=eigenvalues.device)
-    return ruler.at(shares)[0], ruler.length[..., 0] / panels

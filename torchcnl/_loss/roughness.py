@@ -6,12 +6,11 @@ fit that sample's fluctuations, and the longer they are trained the further.
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 import torch
-from torch import Tensor, nn
-
-from .. import _checks
-from .._models.compound_wishart import ScaledCompoundWishart
+from torch import Tensor
 
 # The descending logarithms are averaged in bins that are even in log(j) + _LINEAR j / p. A change
 # of slope between bins has a Cauchy prior of this scale, so a true gap costs a bounded price. The
@@ -19,36 +18,26 @@ from .._models.compound_wishart import ScaledCompoundWishart
 _BINS, _LINEAR, _SCALE, _WEIGHT = 24, 4.0, 0.5, 0.2
 
 
-class Roughness:
-    """For `p` eigenvalues seen through `d` samples."""
+def bends_table(p: int) -> Tensor:
+    """On the host, the map from `p` descending logarithms to their changes of slope."""
+    place = np.log(np.arange(1, p + 1)) + _LINEAR * np.arange(p) / p
+    bins = np.searchsorted(np.linspace(0, place[-1], _BINS + 1)[1:-1], place)
+    means = (bins[:, None] == np.unique(bins)) / np.bincount(bins)[bins, None]
+    with torch.inference_mode(False):
+        return torch.from_numpy(np.diff(np.diff(means) / np.diff(place @ means)) / _SCALE)
 
-    def __init__(self, p: int, d: int) -> None:
-        place = np.log(np.arange(1, p + 1)) + _LINEAR * np.arange(p) / p
-        bins = np.searchsorted(np.linspace(0, place[-1], _BINS + 1)[1:-1], place)
-        means = (bins[:, None] == np.unique(bins)) / np.bincount(bins)[bins, None]
-        slopes = np.diff(means) / np.diff(place @ means)
-        with torch.inference_mode(False):
-            self.bends = torch.from_numpy(np.diff(slopes) / _SCALE)
-        self._copies: dict[tuple[torch.dtype, torch.device], Tensor] = {}
-        self.weight = _WEIGHT / d**2
+
+class Roughness(NamedTuple):
+    bends: Tensor
+    d: int
 
     def cost(self, log_b: Tensor) -> Tensor:
-        ordered = log_b.to(_checks.working_dtype(log_b.dtype)).sort(descending=True).values
-        return self.weight * (ordered @ self._like(ordered)).square().log1p().sum(-1)
+        ordered = log_b.to(self.bends.dtype).sort(descending=True).values
+        return _WEIGHT / self.d**2 * (ordered @ self.bends).square().log1p().sum(-1)
 
     def slope(self, log_b: Tensor) -> Tensor:
         """The gradient of `cost`."""
         ordered, order = log_b.sort(descending=True)
-        bends = ordered @ self._like(ordered)
-        by_ordered = (bends / (bends * bends).add_(1)) @ self._like(ordered).T
-        return ordered.scatter_(-1, order, by_ordered).mul_(2 * self.weight)
-
-    def _like(self, other: Tensor) -> Tensor:
-        if (key := (other.dtype, other.device)) not in self._copies:
-            with torch.inference_mode(False):
-                self._copies[key] = self.bends.to(other.dtype).to(other.device)
-        return self._copies[key]
-
-
-def roughness_of(model: nn.Module) -> Roughness | None:
-    return Roughness(model.p, model.d) if isinstance(model, ScaledCompoundWishart) else None
+        bends = ordered @ self.bends
+        by_ordered = (bends / (bends * bends).add_(1)) @ self.bends.T
+        return ordered.scatter_(-1, order, by_ordered).mul_(2 * _WEIGHT / self.d**2)

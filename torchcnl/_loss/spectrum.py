@@ -11,15 +11,19 @@ from torch import Tensor, nn
 
 from .. import _checks
 from .._autograd.tracing import can_branch, guard, zero_unless
+from .._autograd.transform import beside
 from .._errors import warn
 from .._models import matrices
 from .._models.base import SpectralModel, unwrap, without_data_parallel
 from .._models.signal_plus_noise import SignalPlusNoise
-from . import fused_objective, leverage, nodes, objective
-from .cauchy_noise import l1_norm, reduce, require_finite
-from .memory import Memory, is_constant
-from .observation import Observation, observe
-from .roughness import Roughness, roughness_of
+from . import fused_objective, leverage
+from .cauchy_noise import reduce, require_finite, with_l1
+from .fused import is_untraced
+from .memory import Memory
+from .observation import Observation, observe, prior_table
+from .roughness import Roughness
+
+_NOT_FINITE = "matrix has NaN or infinite values"
 
 
 class SpectrumLoss(nn.Module):
@@ -59,9 +63,7 @@ class SpectrumLoss(nn.Module):
         (4, 50.0)
     """
 
-    # Of a pickle that has none.
-    role = "auto"
-    _roughness: Roughness | None = None
+    role = "auto"  # of a pickle that has none
 
     def __init__(
         self,
@@ -79,12 +81,8 @@ class SpectrumLoss(nn.Module):
             )
         _checks.choice("reduction", reduction, ("mean", "sum", "none"))
         self.model, self.gamma, self.l1, self.reduction = model, gamma, l1, reduction
-        self.role = role
-        core = unwrap(model)
-        is_spn = isinstance(core, SignalPlusNoise)
-        self._table = objective.noise_table(core.p, core.d) if is_spn else None
-        self._roughness = roughness_of(core)
-        self._memory = Memory()
+        self.role, core = role, unwrap(model)
+        self._table, self._memory = prior_table(core), Memory()
         self._learned = tuple(parameter.requires_grad for parameter in core.parameters())
 
     def __setattr__(self, name: str, value: Any) -> None:
@@ -105,16 +103,12 @@ class SpectrumLoss(nn.Module):
         parameters = list(core.parameters())
         like = parameters[0] if parameters else next(core.buffers(), matrix)
         if matrix.device != like.device:
-            if isinstance(given, Tensor):
-                raise ValueError(
-                    f"matrix is on {matrix.device} but the model is on {like.device}; "
-                    "move them to one device"
-                )
-            matrix = matrix.to(like.device, _narrowed(matrix.dtype, like.device))
+            stray = matrix if isinstance(given, Tensor) else matrix.numpy()
+            matrix = beside(like, "matrix", stray, "the model")
         learns = self._learns(parameters)
         fitting = any(learns) if self.role == "auto" else self.role == "fit"
         dtype = _checks.working_dtype(matrix.dtype, like.dtype)
-        is_fixed = not torch.compiler.is_compiling() and is_constant(matrix)
+        is_fixed = is_untraced(matrix) and not (matrix.requires_grad and torch.is_grad_enabled())
         is_same = self._memory.recall(matrix, given, check or matrix.is_cpu) if is_fixed else None
 
         def once(name: str, make: Callable[[], Any], *settings: Any) -> Any:
@@ -140,13 +134,12 @@ class SpectrumLoss(nn.Module):
 
     def _learns(self, parameters: list[nn.Parameter]) -> tuple[bool, ...]:
         """Which parameters are trained. `functional_call` swaps in tensors that cannot tell."""
+        now = tuple(parameter.requires_grad for parameter in parameters)
         if torch.compiler.is_compiling():
-            return tuple(p.requires_grad for p in parameters)
-        if all(isinstance(p, nn.Parameter) for p in parameters):
-            before = self._learned
-            if before != (now := tuple(p.requires_grad for p in parameters)):
-                self._learned = now
-            if self.role == "auto" and any(self._learned) and not any(before):
+            return now
+        if now != self._learned and all(isinstance(p, nn.Parameter) for p in parameters):
+            before, self._learned = self._learned, now
+            if self.role == "auto" and any(now) and not any(before):
                 warn(
                     "the model of this SpectrumLoss was a frozen target, but now requires "
                     "gradients, so it will be fitted to the matrix. To keep a target fixed, build "
@@ -155,15 +148,12 @@ class SpectrumLoss(nn.Module):
         return self._learned
 
     def _observe(
-        self, core: nn.Module, values: Tensor, fitting: bool, matrix: Tensor | None = None
+        self, core: nn.Module, values: Tensor, fitting: bool, matrix: Any = None
     ) -> Observation:
         table = self._table if fitting and isinstance(self.l1, str) else None
         eigenvalues = values**2 if isinstance(core, SignalPlusNoise) else values
-        seen = observe(core, eigenvalues, self.gamma, fitting, table)
-        if fitting and isinstance(self.gamma, str) and matrix is not None:
-            rows = leverage.rows_of(core, matrix, matrix.device)
-            return seen._replace(nodes=leverage.moved(seen.nodes, rows, values.shape[-1]))
-        return seen
+        rows = leverage.rows_of(core, matrix, values.device) if fitting else None
+        return observe(core, eigenvalues, self.gamma, fitting, table, rows)
 
     def _is_fused(self, core: nn.Module, s: Tensor, is_fixed: bool) -> bool:
         """The kernel differentiates only the nodes that it has placed itself."""
@@ -180,15 +170,14 @@ class SpectrumLoss(nn.Module):
         seen = None if isinstance(self.gamma, str) else self._observe(core, s, True)
         return fused_objective.FusedObjective(s, core.p, seen)
 
-    def _plain(self, core: Any, bound_noise: bool, s: Tensor, a: Tensor, sigma: Tensor) -> Tensor:
+    def _plain(self, core: Any, bound_noise: bool, a: Tensor, sigma: Tensor, s: Tensor) -> Tensor:
         return self._observe(core, s, True).objective(core._transform, a, sigma, bound_noise)
 
     def _compare(
         self, core: nn.Module, seen: Observation, learns: tuple[bool, ...], fitting: bool
     ) -> Tensor:
-        model, at = without_data_parallel(self.model), seen.nodes
-        if seen.prior is not None:
-            assert isinstance(core, SignalPlusNoise)
+        model = without_data_parallel(self.model)
+        if seen.prior is not None and isinstance(core, SignalPlusNoise):
             is_ours = type(core).forward is SignalPlusNoise.forward
 
             def transform(z: Tensor, *within: Tensor) -> Tensor:
@@ -196,26 +185,15 @@ class SpectrumLoss(nn.Module):
 
             # If `a` or sigma is fixed, the misfit alone settles sigma.
             return seen.objective(transform, core.a, core.sigma, bound_noise=all(learns))
-        loss = nodes.divergence(seen.mass, at.mass(model(at.z)))
-        if seen.outside is not None:
-            return loss + seen.outside
-        if not fitting:
-            return loss
-        if isinstance(self.l1, str):
-            return (
-                loss + self._roughness.cost(cast(Tensor, core.raw_b)) if self._roughness else loss
-            )
-        weight = self.l1.to(loss) if isinstance(self.l1, Tensor) else self.l1
-        return loss + weight * l1_norm(core)
+        loss = seen.divergence(model)
+        if isinstance(seen.prior, Roughness):
+            return loss + seen.prior.cost(cast(Tensor, core.raw_b))
+        if not fitting or isinstance(self.l1, str):
+            return loss if seen.outside is None else loss + seen.outside
+        return with_l1(loss, core, self.l1)
 
     def extra_repr(self) -> str:
         return f"gamma={self.gamma!r}, l1={self.l1!r}"
-
-
-def _narrowed(dtype: torch.dtype, device: torch.device) -> torch.dtype:
-    if _checks.widest_dtype(device) == torch.float64:
-        return dtype
-    return torch.complex64 if dtype.is_complex else torch.float32
 
 
 def _spectrum(model: Any, matrix: Tensor, dtype: torch.dtype, check: bool, fitting: bool) -> Tensor:
@@ -238,6 +216,4 @@ def _spectrum(model: Any, matrix: Tensor, dtype: torch.dtype, check: bool, fitti
             "start it from small random values"
         )
     values = values.to(_checks.loss_dtype(matrix.device, dtype))
-    return (
-        values if good is None else guard(values, good, "matrix has NaN or infinite values", check)
-    )
+    return values if good is None else guard(values, good, _NOT_FINITE, check)

@@ -5,8 +5,6 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from .._models.base import Extent
-
 # The paper's ratio of gamma to the spectrum's width.
 GAMMA_OVER_WIDTH = 0.1
 # A spectrum narrower than this share of its size counts as that wide.
@@ -24,12 +22,9 @@ def bulk_width(eigenvalues: Tensor) -> Tensor:
     place = torch.cat([0.25 * last, 0.75 * last], -1)
     under, over = (ordered.gather(-1, index.long()) for index in (place.floor(), place.ceil()))
     low, high = torch.lerp(under, over, place.frac()).unbind(-1)
-    width = torch.maximum(2 * (high - low), _NARROWEST * torch.maximum(low.abs(), high.abs()))
-    return torch.where(width > 0, width, 1.0)
+    return at_least_narrow(2 * (high - low), low, high)
 
 
-def width_of(extent: Extent) -> Tensor:
-    """A model's counterpart of `bulk_width`."""
-    size = torch.maximum(extent.low.abs(), extent.high.abs())
-    width = torch.maximum(2 * extent.spread, _NARROWEST * size)
+def at_least_narrow(width: Tensor, low: Tensor, high: Tensor) -> Tensor:
+    width = torch.maximum(width, _NARROWEST * torch.maximum(low.abs(), high.abs()))
     return torch.where(width > 0, width, 1.0)

@@ -12,7 +12,8 @@ from .. import _checks
 from .._errors import warn
 
 # Trailing sides up to this are a convolution's window: a matrix so small has no spectrum to fit.
-_WINDOW, _LONG_WINDOW = 7, 16
+_WINDOW = 7
+LONG_WINDOW = 16  # a longer last side of three is taken for a matrix's, and not a window's
 _STEPS = 4  # operations between a parameter and the kernel that is computed from it
 # A square random matrix has singular values near 0, 1, 2, ... times a spacing. The first exceeds
 # this share of the tenth about once in 50,000.
@@ -49,7 +50,7 @@ def may_be_kernel(value: Any) -> bool:
     if torch.compiler.is_compiling() or not isinstance(value, Tensor):
         return False
     if _is_weight(value):
-        return value.shape[-1] <= min(_LONG_WINDOW, value.shape[0])
+        return value.shape[-1] <= min(LONG_WINDOW, value.shape[0])
     return not torch.is_grad_enabled() and value.shape[-1] <= _WINDOW
 
 

@@ -8,8 +8,9 @@ from typing import NamedTuple
 
 from torch import Tensor, nn
 
+from .._models.matrices import LONG_WINDOW
+
 NAMES = ("channels_first", "channels_last", "transposed", "stack")
-_WINDOW = 16  # a longer last side of three is taken for a matrix's, and not a window's
 
 
 class Layout(NamedTuple):
@@ -66,13 +67,13 @@ def guess(name: str, shape: Sequence[int]) -> Layout:
     if "expert" in name and "conv" not in name and min(shape[-2:]) > 1 and len(shape) == 3:
         kind = "stack"
     elif len(shape) > 3:
-        square = shape[-1] == shape[-2] <= _WINDOW and shape[0] != shape[1]
+        square = shape[-1] == shape[-2] <= LONG_WINDOW and shape[0] != shape[1]
         first = square or max(shape[2:]) <= max(shape[:-2])
         kind = "channels_first" if first else "channels_last" if shape[0] <= 32 else "stack"
-    elif "kernel" in name and shape[0] <= min(_WINDOW, shape[2]):
+    elif "kernel" in name and shape[0] <= min(LONG_WINDOW, shape[2]):
         kind = "channels_last"
-    elif shape[2] <= _WINDOW or "conv" in name:
-        kind = "channels_first" if shape[2] <= max(shape[0], _WINDOW) else "channels_last"
+    elif shape[2] <= LONG_WINDOW or "conv" in name:
+        kind = "channels_first" if shape[2] <= max(shape[0], LONG_WINDOW) else "channels_last"
     else:
         kind = "stack"
     return Layout(kind, guessed=True)

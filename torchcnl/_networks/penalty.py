@@ -144,36 +144,37 @@ class SpectrumPenalty(nn.Module):
     def _cost(self, members: list[Named], meshes: list[Any]) -> tuple[Tensor, Tensor | None]:
         """One for each matrix of one shape; and their sizes, if these are still to be checked."""
         W = matrices.as_matrix("matrix", _joined([W for _, W in members]))
-        p, d = max(W.shape[1], W.shape[2]), min(W.shape[1], W.shape[2])
+        _, p, d = (W := W if W.shape[1] >= W.shape[2] else W.mT).shape
         usual = min(d // _SIDE_PER_PROBE, _MOST_PROBES) if d >= _WIDE else 0
         probes = usual if isinstance(self.probes, str) else self.probes
         signs = parallel.alike(lanczos.signs(W, probes), meshes) if probes else None
         table = self._tables.get(p, d, W.device, _checks.loss_dtype(W.device, W.dtype))
 
-        def plain(W: Tensor) -> Tensor:
-            size = W.detach().abs().amax((1, 2), keepdim=True)
-            good, is_eager = size < math.inf, self.check and can_branch()
-            if is_eager and not (good & (size > 0)).all():
-                _explain(members)
-            size = torch.where(good & (size > 0), size, 1)  # against overflow
-            X = (W if is_eager else zero_unless(good, W)) / size
+        def plain(small: Tensor, size: Tensor | None) -> Tensor:
             if signs is not None:
-                values, weights = lanczos.rule(X, signs)
+                values, weights, _ = lanczos.GaussRule.apply(small)
             else:
-                values = torch.linalg.eigvalsh(lanczos.gram_of(X)).to(table.dtype)
+                values = torch.linalg.eigvalsh(small).to(table.dtype)
                 weights = torch.ones_like(values) / d
             if self.scale is None:
                 mean = (values * weights).sum(-1, keepdim=True)
                 values = values / torch.where(mean > 0, mean, 1)
             else:
-                values = values * (size[:, 0].to(values.dtype) / self.scale).square()
-            cost = Target(*table.unbind()).cost(values.clamp_min(0), weights).to(size.dtype)
-            message = "a matrix has NaN or infinite values"
-            return cost if is_eager else guard(cost, good[:, 0, 0], message, self.check)
+                values = values * ((1 if size is None else size[:, 0].to(values)) / self.scale) ** 2
+            return Target(*table.unbind()).cost(values.clamp_min(0), weights).to(small.real.dtype)
 
         is_fused = fused_penalty.serves(W, probes)
-        found = fused_penalty.cost(W, signs, table, self.scale, plain) if is_fused else None
-        return (plain(W), None) if found is None else found
+        if is_fused and (found := fused_penalty.cost(W, signs, table, self.scale, plain)):
+            return found
+        size = W.detach().abs().amax((1, 2), keepdim=True)
+        good, is_eager = size < math.inf, self.check and can_branch()
+        if is_eager and not (good & (size > 0)).all():
+            _explain(members)
+        size = torch.where(good & (size > 0), size, 1)  # against overflow
+        X = (W if is_eager else zero_unless(good, W)) / size
+        cost = plain(lanczos.Compressed.apply(X, signs, False)[0] if probes else X.mH @ X, size)
+        message = "a matrix has NaN or infinite values"
+        return cost if is_eager else guard(cost, good[:, 0, 0], message, self.check), None
 
     def extra_repr(self) -> str:
         return f"{self.target!r}, scale={self.scale}, probes={self.probes!r}"

@@ -9,7 +9,6 @@ import torch
 from torch import Tensor, nn
 
 from .._models.base import SpectralModel
-from .._models.compound_wishart import CompoundWishart
 from .._models.signal_plus_noise import SignalPlusNoise
 from .._optional import require
 from .._plots.density import draw_density, new_figure
@@ -46,9 +45,7 @@ class Board:
         self.last = 0
 
     def __enter__(self) -> Board:
-        if isinstance(model := self.model, SignalPlusNoise | CompoundWishart):
-            sigma = getattr(model, "sigma", None)
-            self.scalars(0, measure(model, self.recipe, model._spectrum(), sigma, None))
+        self.scalars(0, measure(self.model, self.recipe))
         self.finish(0)
         return self
 
@@ -60,11 +57,9 @@ class Board:
 
     def log(self, step: int, row: dict[str, Tensor]) -> None:
         self.scalars(step, row)
-        if step < self.recipe.steps:  # the last are left to `finish`
-            if self.is_due(step, _HISTOGRAMS):
-                self._histograms(step)
-            if self.is_due(step, _PICTURES):
-                self._picture(step)
+        for times, draw in ((_HISTOGRAMS, self._histograms), (_PICTURES, self._picture)):
+            if step < self.recipe.steps and self.is_due(step, times):  # `finish` draws the last
+                draw(step)
         self.last = step
 
     def finish(self, step: int) -> None:
@@ -83,9 +78,8 @@ class Board:
             values = self.model._values()
         for name, parameter in values.items():
             if parameter.numel() > 1 and torch.isfinite(parameter).all():
-                self.writer.add_histogram(
-                    f"parameters/{name}", parameter.detach().cpu().double(), step, "sqrt"
-                )
+                entries = parameter.detach().cpu().double()
+                self.writer.add_histogram(f"parameters/{name}", entries, step, "sqrt")
 
     def _picture(self, step: int) -> None:
         figure, axes = new_figure(1)

@@ -30,11 +30,9 @@ class ByAutograd:
         self.model, self.loss, self.recipe = model, loss, recipe
         named = {name: p for name, p in model.named_parameters() if p.requires_grad}
         self.parameters = list(named.values())
-        if not self.parameters:
-            raise ValueError("model has no parameter that requires a gradient")
-        self.bound = (model.bound or recipe.bound) if isinstance(model, SpectralModel) else None
-        if isinstance(model, Scaled):  # it projects itself, in the data's units
-            self.bound = None
+        self.bound = None  # a model from `from_matrix` projects itself, in the data's units
+        if isinstance(model, SpectralModel) and not isinstance(model, Scaled):
+            self.bound = model.bound or recipe.bound
         self.units = [self._unit(name, p.detach()) for name, p in named.items()]
         self.rate = recipe.lr
         if lr is not None:  # the caller's rate is absolute, so all must share one unit
@@ -75,11 +73,7 @@ class ByAutograd:
         return loss.detach(), self.model.status.iterations, *values
 
     def measure(self, traces: Trace) -> dict[str, Tensor]:
-        if len(traces) == 1:
-            return {"loss": traces[0]}
-        loss, status, theta, *sigma = traces
-        found = measure(self.model, self.recipe, theta, sigma[0] if sigma else None, status)
-        return {"loss": loss} | found
+        return {"loss": traces[0]} | measure(self.model, self.recipe, *traces[1:])
 
     @torch.no_grad()
     def publish(self) -> None:

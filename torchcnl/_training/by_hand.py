@@ -14,8 +14,9 @@ from .. import _backends, _checks
 from .._autograd.functions import EagerSolve, Settings
 from .._backends.problem import Problem
 from .._loss import fused_objective, leverage, nodes, objective
-from .._loss.observation import observe
-from .._loss.roughness import roughness_of
+from .._loss.observation import observe, prior_table
+from .._loss.quadrature import empirical
+from .._loss.roughness import Roughness
 from .._models.compound_wishart import CompoundWishart
 from .._models.scaled import FAR
 from .._models.signal_plus_noise import SignalPlusNoise, singular_values, unit_of
@@ -56,8 +57,6 @@ class _ByHand:
     ) -> None:
         self.model, self.unit, self.size = model, unit, model._spectrum().shape[-1]
         self.free = [parameter.requires_grad for parameter in model.parameters()]
-        if not any(self.free):
-            raise ValueError("model has no parameter that requires a gradient")
         values = [v.detach().reshape(*unit.shape[:-1], -1) for v in model._values().values()]
         start = self._raw(torch.cat(values, -1).to(unit).abs() / unit)
         low = self._raw(torch.zeros_like(start)).clamp_min(-FAR)
@@ -74,11 +73,11 @@ class _ByHand:
         parts = zip(self.model._charts.values(), values.split(self.size, -1), strict=True)
         return torch.cat([chart.inverse(part) for chart, part in parts], -1)
 
-    def _values(self, raw: Tensor) -> tuple[Tensor, Tensor | None]:
-        """The spectrum and sigma, in the data's units."""
+    def _values(self, raw: Tensor) -> tuple[Tensor, ...]:
+        """The spectrum and any sigma, in the data's units."""
         parts = zip(self.model._charts.values(), raw.split(self.size, -1), strict=True)
         spectrum, *sigma = (chart.forward(part) * self.unit for chart, part in parts)
-        return spectrum, sigma[0][..., 0] if sigma else None
+        return spectrum, *(each[..., 0] for each in sigma)
 
     def _loss(self, kept: Tensor, before: Tensor) -> Tensor:
         return kept
@@ -97,14 +96,14 @@ class _ByHand:
 
     def measure(self, traces: Trace) -> dict[str, Tensor]:
         raw, before, kept, status = traces
-        found = measure(self.model, self.recipe, *self._values(raw), status)
+        found = measure(self.model, self.recipe, status, *self._values(raw))
         return {"loss": self._loss(kept, before)} | found
 
     def publish(self) -> None:
         """Write the parameters into the model, unless a failed solve has made them NaN."""
         olds, news = self.model._values().items(), self._values(self.raw)
         for (name, old), new, free in zip(olds, news, self.free, strict=False):
-            if free and new is not None:
+            if free:
                 self.model._assign_(name, torch.where(new.isfinite(), new.to(old), old.detach()))
         self.model.project_()
 
@@ -116,11 +115,11 @@ class Signal(_ByHand):
         self, model: SignalPlusNoise, eigenvalues: Tensor, steps: int | None, lr: float | None
     ) -> None:
         s = singular_values(_descending(model, eigenvalues), model.p)
-        unit, table = unit_of(s)[..., None], objective.noise_table(model.p, model.d)
+        unit, table = unit_of(s)[..., None], prior_table(model)
         with torch.inference_mode(False):  # autograd will keep its tensors
-            self.seen = observe(model, (s := s / unit).square(), "auto", True, table)
+            self.seen = observe(model, (s := s / unit).square(), table=table)
         prior = self.seen.prior
-        assert prior is not None
+        assert isinstance(prior, objective.Prior)
         most = prior.highest[..., :1].expand(*s.shape[:-1], model.d + 1).clone()
         if all(parameter.requires_grad for parameter in model.parameters()):
             # Just under the ceiling, whose kink then has no slope to give.
@@ -167,12 +166,15 @@ class Population(_ByHand):
     ) -> None:
         unit = (data := _descending(model, eigenvalues))[..., :1]
         self.nodes = nodes.logarithmic(data := data.clamp_min(0) / unit, model.p)
-        self.mass = self.nodes.observed(data, model.backend, model.check)
+        self.mass = self.nodes.mass(empirical(self.nodes.z, data, model.backend, model.check))
         if rows is not None:
             self.nodes = leverage.moved(self.nodes, rows / unit.sqrt()[..., None], model.d)
         # With m = -Im(G w), a gradient by m is one by G after a product with this.
         self.direction = (1j * self.nodes.weight).conj().resolve_conj()
-        self.roughness = roughness_of(model)
+        table = prior_table(model)
+        self.roughness = (
+            None if table is None else Roughness(table.to(data.dtype).to(data.device), model.d)
+        )
         super().__init__(model, unit, unit.new_full((), math.exp(FAR)))
         self.recipe = Recipe(steps or _STEPS, lr or _RATE, (self.nodes.gamma * unit)[..., 0])
 

@@ -21,7 +21,7 @@ from .._models.compound_wishart import ScaledCompoundWishart
 from .._models.scaled import Scaled
 from . import loop, paper, spectrum_loss, uncertainty
 from .board import log_verdict
-from .history import no_rows
+from .history import blank
 from .result import FitResult, assemble
 
 
@@ -93,7 +93,9 @@ def fit(
         if any(setting is not None for setting in settings):
             raise ValueError("the settings of a fit, such as steps, cannot go with train=False")
         recipe = spectrum_loss.untrained(model, eigenvalues)
-        return assemble(model, eigenvalues, recipe, loop.Run(no_rows(), 0, False), rows)
+        return assemble(model, eigenvalues, recipe, loop.Run(blank([]), 0, False), rows)
+    if not any(parameter.requires_grad for parameter in core.parameters()):
+        raise ValueError("model has no parameter that requires a gradient")
     if isinstance(core, SpectralModel):
         core._adapt_(eigenvalues, paper=preset is not None)
     steps = None if steps is None else _checks.count("steps", steps)
@@ -104,9 +106,8 @@ def fit(
         _checks.positive("lr", lr)
 
     of_the_paper = gamma, l1, batch_size, preset
-    if all(setting is None for setting in of_the_paper) and spectrum_loss.suits(
-        model, eigenvalues, lr
-    ):
+    is_default = all(setting is None for setting in of_the_paper)
+    if is_default and spectrum_loss.suits(model, eigenvalues, lr):
         trainer = spectrum_loss.trainer(model, eigenvalues, steps, lr, rows)
     else:
         trainer = paper.trainer(model, eigenvalues, steps, lr, *of_the_paper, generator)

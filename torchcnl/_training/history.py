@@ -28,14 +28,14 @@ class Trainer(Protocol):
 
 
 def measure(
-    model: nn.Module, recipe: Recipe, theta: Tensor, sigma: Tensor | None, status: Tensor | None
+    model: nn.Module, recipe: Recipe, status: Tensor | None = None, *values: Tensor
 ) -> dict[str, Tensor]:
-    """A built-in model's sigma, rank and iterations at these parameters."""
-    found = {}
-    if isinstance(model, SignalPlusNoise) and sigma is not None:
-        found["sigma"], found["rank"] = sigma.abs(), model._rank(theta, sigma)
-    elif isinstance(model, CompoundWishart):
-        found["rank"] = model._rank(theta)
+    """A built-in model's sigma, rank and iterations, at its own parameters or at these `values`."""
+    if not isinstance(model, SignalPlusNoise | CompoundWishart):
+        return {}
+    theta, *sigma = values or (value.detach() for value in model._values().values())
+    found = {"sigma": sigma[0].abs()} if sigma else {}
+    found["rank"] = model._rank(theta, *sigma)
     if recipe.threshold is not None:
         found["rank"] = (theta.abs() > recipe.threshold).sum(-1)
     if status is not None:
@@ -43,8 +43,8 @@ def measure(
     return found
 
 
-def no_rows() -> dict[str, Tensor]:
-    return {"step": torch.empty(0, dtype=torch.int64), "loss": torch.empty(0)}
+def blank(steps: list[int]) -> dict[str, Tensor]:
+    return {"step": torch.tensor(steps, dtype=torch.int64), "loss": torch.empty(0)}
 
 
 class History:
@@ -86,7 +86,7 @@ class History:
 
     def columns(self) -> dict[str, Tensor]:
         self._reduce()
-        found = no_rows() | {"step": torch.tensor(self.steps, dtype=torch.int64)}
+        found = blank(self.steps)
         for name in self.blocks[0] if self.blocks else ():
             found[name] = torch.cat([block[name] for block in self.blocks]).cpu()
         return found

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -33,24 +33,15 @@ def run(
     history = History(trainer)
     board = None if log_dir is None else Board(log_dir, model, eigenvalues, trainer.recipe)
     with board or contextlib.nullcontext():
-        with torch.enable_grad(), _without_waiting(model, eigenvalues.device):
+        with torch.enable_grad(), contextlib.ExitStack() as afterwards:
+            # Off the CPU a step's checks would wait for the device. A failure shows at the end.
+            if isinstance(model, SpectralModel) and not eigenvalues.is_cpu:
+                afterwards.callback(setattr, model, "check", model.check)
+                model.check = False
             steps, interrupted = _take_steps(trainer, history, board, progress, callback)
         if board:
             board.finish(steps)
     return Run(history.columns(), steps, interrupted)
-
-
-@contextlib.contextmanager
-def _without_waiting(model: nn.Module, device: torch.device) -> Iterator[None]:
-    """Off the CPU a step's checks would wait for the device. A failure then shows at the end."""
-    if device.type == "cpu" or not isinstance(model, SpectralModel):
-        yield
-        return
-    check, model.check = model.check, False
-    try:
-        yield
-    finally:
-        model.check = check
 
 
 def _take_steps(

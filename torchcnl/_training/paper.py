@@ -50,20 +50,13 @@ def trainer(
         _checks.positive("gamma", gamma)
     tensors = {name: v.shape for name, v in (("gamma", gamma), ("l1", l1)) if isinstance(v, Tensor)}
     _checks.broadcast(eigenvalues=eigenvalues.shape[:-1], **tensors)
-    if batch_size is None:
-        batch_size = 1 if preset else _BATCH_SIZE
     core, model = unwrap(model), without_data_parallel(model)
     recipe = _published(core, eigenvalues) if preset else _scaled(core, eigenvalues, gamma)
-    recipe = replace(
-        recipe,
-        steps=steps or recipe.steps,
-        gamma=_setting(gamma, recipe.gamma, eigenvalues),
-        l1=_setting(l1, recipe.l1, eigenvalues),
-    )
-    draws = _checks.count("batch_size", batch_size)
-    criterion = CauchyNoiseLoss(
-        recipe.gamma, recipe.l1, "sample", draws, generator=generator, reduction="none"
-    )
+    gamma, l1 = _setting(gamma, recipe.gamma, eigenvalues), _setting(l1, recipe.l1, eigenvalues)
+    recipe = replace(recipe, steps=steps or recipe.steps, gamma=gamma, l1=l1)
+    usual = 1 if preset else _BATCH_SIZE
+    draws = usual if batch_size is None else _checks.count("batch_size", batch_size)
+    criterion = CauchyNoiseLoss(gamma, l1, "sample", draws, generator=generator, reduction="none")
     criterion._inspected = True  # no early warnings: the check at the end of the fit knows more
     if recipe.roots:
         model, eigenvalues = Dilation(model), eigenvalues.clamp_min(0).sqrt()

@@ -10,8 +10,6 @@ import torch
 from torch import Tensor, nn
 
 from .._models.base import unwrap
-from .._models.compound_wishart import CompoundWishart
-from .._models.signal_plus_noise import SignalPlusNoise
 from .._plots.results import Plots
 from .._results import brief, report_doubts
 from . import verdict
@@ -74,13 +72,11 @@ def assemble(
     model: nn.Module, eigenvalues: Tensor, recipe: Recipe, run: Run, rows: Tensor | None
 ) -> FitResult:
     """Judges the fit, and warns if it is not reliable."""
-    core, losses, state = unwrap(model), run.history["loss"], {}
+    core, losses = unwrap(model), run.history["loss"]
     if not torch.isfinite(losses).all():  # without checks, a failed solve is NaN
         status = getattr(core, "status", None)
         raise FloatingPointError(f"the loss was not finite during the fit; last solve: {status}")
-    if isinstance(core, SignalPlusNoise | CompoundWishart):
-        theta, *noise = (value.detach() for value in core._values().values())
-        state = measure(core, recipe, theta, noise[0] if noise else None, None)
+    state = measure(core, recipe)
     sigma = _plain(state.get("sigma"))
     doubts = verdict.doubts(core, eigenvalues, rows, state.get("rank"), run.interrupted)
     messages = report_doubts("fit", doubts.ravel().tolist(), doubts.shape, quiet=run.interrupted)

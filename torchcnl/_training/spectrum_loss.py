@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+import functools
+
 import torch
 from torch import Tensor, nn
 
 from .. import _checks
-from .._loss import nodes
 from .._loss.observation import Observation, observe
 from .._models.base import SpectralModel, unwrap, without_data_parallel
 from .._models.compound_wishart import CompoundWishart
@@ -48,10 +49,7 @@ def trainer(
         return by_hand.Population(model, eigenvalues, steps, lr, rows)
     core, model = unwrap(model), without_data_parallel(model)
     seen, recipe = _prepare(core, eigenvalues, steps or _STEPS)
-
-    def loss() -> Tensor:
-        return nodes.divergence(seen.mass, seen.nodes.mass(model(seen.nodes.z)))
-
+    loss = functools.partial(seen.divergence, model)
     # A draw from the model itself has a loss of a few times 1 / d^2, so under 1 / d is near.
     search.rescale_(core, loss, 1 / eigenvalues.shape[-1], recipe.steps)
     return ByAutograd(core, loss, recipe, None)
@@ -64,6 +62,6 @@ def untrained(model: nn.Module, eigenvalues: Tensor) -> Recipe:
 
 
 def _prepare(model: nn.Module, eigenvalues: Tensor, steps: int) -> tuple[Observation, Recipe]:
-    seen = observe(model, eigenvalues.sort(descending=True).values, "auto", fitting=True)
+    seen = observe(model, eigenvalues.sort(descending=True).values)
     roots = isinstance(model, SpectralModel) and model._has_roots
     return seen, Recipe(steps, _RATE, seen.nodes.gamma[..., 0], roots=roots)

@@ -25,7 +25,7 @@ from .verdict import misfit
 _UNSEEN, _INVOLVED = 4.0, 0.05
 
 
-@dataclass(frozen=True, eq=False, kw_only=True)
+@dataclass(frozen=True, eq=False)
 class Uncertainty:
     """Each dictionary has a tensor for each learned parameter, in the data's units.
 
@@ -54,7 +54,10 @@ def _learned(model: nn.Module) -> dict[str, Tensor]:
     return {name: value for name, value in values.items() if value.requires_grad}
 
 
-def _batch_of(model: SpectralModel, count: int) -> SpectralModel:
+def _twins(model: nn.Module, count: int) -> list[Any]:
+    """So many copies, as one batch if the model is of this package."""
+    if not isinstance(model, SpectralModel):
+        return [copy.deepcopy(model) for _ in range(count)]
     twin = copy.deepcopy(model)
     for module in twin.modules():
         for name, old in list(module.named_parameters(recurse=False)):
@@ -62,7 +65,7 @@ def _batch_of(model: SpectralModel, count: int) -> SpectralModel:
             setattr(module, name, nn.Parameter(repeated, old.requires_grad))
     if isinstance(twin, Scaled):
         twin.unit = twin.unit.expand(count).clone()
-    return twin
+    return [twin]
 
 
 def simulate(
@@ -75,36 +78,27 @@ def simulate(
 ) -> Uncertainty:
     fitted, refitted, misfits = _learned(model), [], []
     ours = isinstance(model, SpectralModel)
-    twins: list[Any] = (
-        [_batch_of(model, count)]
-        if isinstance(model, SpectralModel)
-        else [copy.deepcopy(model) for _ in range(count)]
-    )
-    for twin in twins:
+    for twin in _twins(model, count):
         data = twin.sample(generator, complex=complex_noise) if ours else twin.sample()
         refit(twin, data := data.detach().to(eigenvalues))
         misfits.append(misfit(twin, data).flatten())
-        refitted.append(
-            {n: v.detach().reshape(-1, *fitted[n].shape) for n, v in _learned(twin).items()}
-        )
+        refitted.append(_learned(twin))
 
     unseen, confounded = _unseen(model, eigenvalues)
     errors, intervals, reach = {}, {}, float(stdtrit(count - 1, 0.95))
     for name, value in fitted.items():
-        value, draws = value.detach(), torch.cat([part[name] for part in refitted])
+        draws = torch.cat([part[name].detach().reshape(-1, *value.shape) for part in refitted])
         if ours and model._charts and value.dim():
             # The order of a built-in model's values means nothing, so they are matched by size.
             draws = draws.sort().values[:, value.argsort().argsort()]
         errors[name] = draws.std(0).masked_fill(unseen[name], torch.inf)
-        centre, half = 2 * value - draws.mean(0), reach * errors[name] * (1 + 1 / count) ** 0.5
+        centre, half = (
+            2 * value.detach() - draws.mean(0),
+            reach * errors[name] * (1 + 1 / count) ** 0.5,
+        )
         intervals[name] = centre - half, centre + half
     worse = int((torch.cat(misfits) >= misfit(model, eigenvalues)).sum())
-    return Uncertainty(
-        standard_errors=errors,
-        intervals=intervals,
-        p_value=(1 + worse) / (1 + count),
-        confounded=confounded,
-    )
+    return Uncertainty(errors, intervals, (1 + worse) / (1 + count), confounded)
 
 
 def _unseen(
@@ -113,42 +107,24 @@ def _unseen(
     """Which entries the smoothed spectrum does not determine, by its Fisher information."""
     learned = _learned(model)
     if isinstance(model, SignalPlusNoise):  # its penalty decides what the spectrum leaves open
-        return {
-            name: torch.zeros_like(value, dtype=torch.bool) for name, value in learned.items()
-        }, ()
-    at = observe(model, eigenvalues.sort(descending=True).values, "auto", fitting=True).nodes
+        return {name: torch.zeros_like(v, dtype=torch.bool) for name, v in learned.items()}, ()
+    at = observe(model, eigenvalues.sort(descending=True).values).nodes
     parameters, rows = [p for p in model.parameters() if p.requires_grad], []
-    sizes = [
-        torch.ones(()) if isinstance(model, Scaled) else p.detach().abs().max() for p in parameters
-    ]
+    sizes = [1 if isinstance(model, Scaled) else p.detach().abs().max() or 1 for p in parameters]
     for z, weight in zip(at.z, at.weight, strict=True):
         mass = -(model(z[None]) * weight).imag.sum()
         slopes = torch.autograd.grad(2 * mass.sqrt(), parameters, materialize_grads=True)
-        rows.append(
-            torch.cat(
-                [
-                    (g.abs() if g.is_complex() else g).flatten() * (size if size else 1)
-                    for g, size in zip(slopes, sizes, strict=True)
-                ]
-            )
-        )
-    _, s, Vh = torch.linalg.svd(
-        torch.stack(rows).cpu().double() * len(eigenvalues), full_matrices=False
-    )
-    seen = Vh[s**2 > _UNSEEN]
-    open_ = 1 - seen.square().sum(0) > _INVOLVED
-    counts = [value.numel() for value in learned.values()]
-    parts, masks = seen.split(counts, 1), open_.split(counts)
-    grams = [part[:, mask] @ part[:, mask].T for part, mask in zip(parts, masks, strict=True)]
-    linked = np.array([[float((a * b).sum()) > _INVOLVED**2 for b in grams] for a in grams])
-    group, names = (
-        connected_components(linked)[1],
-        [name for name, mask in zip(learned, masks, strict=True) if mask.any()],
-    )
-    label = dict(zip(learned, group, strict=True))
-    groups = dict.fromkeys(tuple(n for n in names if label[n] == label[name]) for name in names)
-    unseen = {
-        name: mask.reshape(value.shape).to(value.device)
-        for (name, value), mask in zip(learned.items(), masks, strict=True)
-    }
-    return unseen, tuple(groups)
+        scaled = (slope.flatten() * size for slope, size in zip(slopes, sizes, strict=True))
+        rows.append(torch.cat([g.abs() if g.is_complex() else g for g in scaled]).cpu().double())
+    _, s, Vh = torch.linalg.svd(torch.stack(rows) * len(eigenvalues), full_matrices=False)
+    parts = Vh[s**2 > _UNSEEN].split([value.numel() for value in learned.values()], 1)
+    unseen, grams = {}, {}
+    for (name, value), part in zip(learned.items(), parts, strict=True):
+        mask = 1 - part.square().sum(0) > _INVOLVED
+        unseen[name] = mask.reshape(value.shape).to(value.device)
+        grams[name] = part[:, mask] @ part[:, mask].T
+    linked = [[float((a * b).sum()) > _INVOLVED**2 for b in grams.values()] for a in grams.values()]
+    group = dict(zip(learned, connected_components(np.array(linked))[1], strict=True))
+    names = [name for name in learned if unseen[name].any()]
+    groups = (tuple(other for other in names if group[other] == group[name]) for name in names)
+    return unseen, tuple(dict.fromkeys(groups))

@@ -6,7 +6,6 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from .._loss import leverage, nodes
 from .._loss.observation import observe
 from .._models import matrices
 from .._models.base import SpectralModel
@@ -27,9 +26,8 @@ def misfit(model: nn.Module, eigenvalues: Tensor, rows: Tensor | None = None) ->
     size = min(eigenvalues.shape[-1], _TRUSTED_SIZE)
     if isinstance(model, SpectralModel):
         size = min(size, model.p)
-    seen = observe(model, eigenvalues.sort(descending=True).values, "auto", fitting=True)
-    at = leverage.moved(seen.nodes, rows, eigenvalues.shape[-1])
-    return nodes.divergence(seen.mass, at.mass(model(at.z))) * size**2
+    seen = observe(model, eigenvalues.sort(descending=True).values, rows=rows)
+    return seen.divergence(model) * size**2
 
 
 def _own_misfit(model: SpectralModel) -> Tensor:
@@ -58,7 +56,8 @@ def doubts(
         "the model's spectrum is far from the data's: the fit has not converged, or the model "
         "does not describe this data"
     )
-    if isinstance(model, SignalPlusNoise) and rank is not None:
+    knows_its_noise = [parameter.requires_grad for parameter in model.parameters()][1:] == [False]
+    if isinstance(model, SignalPlusNoise) and rank is not None and not knows_its_noise:
         _cross_check(reasons, model, eigenvalues, rank)
     if isinstance(model, SpectralModel) and poor.any():
         cause = matrices.mistake(model._kind, eigenvalues, model.p)
@@ -82,15 +81,9 @@ def _cross_check(
         second.rank,
         np.sqrt(second.variance * model.d),
     )
-    known = [parameter.requires_grad for parameter in model.parameters()][1:] == [False]
+    apart = (abs(ours - theirs) > _RANK_SLACK) | (abs(levels / expected - 1) > _LEVEL_SLACK)
     for i in np.ndindex(reasons.shape):
-        apart = (
-            abs(ours[i] - theirs[i]) > _RANK_SLACK
-            or abs(levels[i] / expected[i] - 1) > _LEVEL_SLACK
-        )
-        if known:
-            continue
-        if apart:
+        if apart[i]:
             reasons[i] = (
                 f"the fit has rank {ours[i]} and sigma {levels[i]:.3g}, but the likelihood of the "
                 f"singular values favours rank {theirs[i]} and sigma {expected[i]:.3g}; "
