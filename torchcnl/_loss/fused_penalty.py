@@ -43,7 +43,8 @@ def cost(
     if not W.is_cpu:
         largest = torch.linalg.vector_norm(W.detach(), math.inf, (1, 2), keepdim=True)
         W = W / (size := torch.where(largest > 0, largest, 1))
-    small = lanczos.Compressed.apply(W, signs, True)[0]
+    # The public `apply` first inspects its arguments, which is a tenth of a small matrix's time.
+    small = super(torch.autograd.Function, lanczos.Compressed).apply(W, signs, True)[0]
     costs, by, is_finite = _run(small.detach(), size, signs is not None, table, scale)
     known = costs, by.flatten(1), lambda flat: plain(flat.view_as(small), size)
     if W.is_cpu and not is_finite:
