@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
+from tests.estimators.rates import at_least
 from torchcnl import ReliabilityWarning, decompose, denoise, estimate_covariance, estimate_signal
 from torchcnl.sklearn import CauchyPCA
 
@@ -63,17 +64,19 @@ def test_identifiers(rng, name):
 
 @pytest.mark.parametrize("mean", [12, 30])
 @pytest.mark.parametrize("kinds", [["ratio"] * 6, ["total", "ratio"] * 3])
-def test_derived_columns(rng, kinds, mean):
+@pytest.mark.parametrize("in_front", [False, True])
+@at_least(5, of=7)
+def test_derived_columns(rng, kinds, mean, in_front):
     Y = mean + table(rng)
     for k, kind in enumerate(kinds):
         parts = Y.iloc[:, 5 * k : 5 * k + 5]
         Y[f"{kind}{k}"] = (
             parts.sum(axis=1) if kind == "total" else 100 * parts.iloc[:, 0] / parts.iloc[:, 1]
         )
+    names = ", ".join(f'"{name}"' for name in Y.columns[30:])
+    Y = Y[np.roll(Y.columns, 6 * in_front)]
     text = said(estimate_signal, Y.round(2), center=True)
-    assert (
-        ", ".join(f'"{name}"' for name in Y.columns[30:]) in text and "the rank is 2, not" in text
-    )
+    assert names in text and "the rank is 2, not" in text
 
 
 @pytest.mark.parametrize("drop_first", [False, True])

@@ -74,8 +74,17 @@ def derived(Y: Array) -> list[int]:
 
 def solved_for(relations: Array) -> Array:
     """All columns, starting with one for each relation: its largest term, or the last of equals."""
-    weighted = relations * np.linspace(1, 2, relations.shape[1])
+    weighted = relations * np.linspace(1, 1.1, relations.shape[1])
     return scipy.linalg.qr(weighted, mode="r", pivoting=True)[1]
+
+
+def _by_own_variation(relations: Array, X: Array) -> Array:
+    """With each term measured by what the unrelated columns leave of it. Those remainders are
+    independent but for the derived column's, which is their sum and so the largest."""
+    parts = np.linalg.norm(relations, axis=0)
+    unrelated = X[:, parts < _UNUSED * parts.max()]
+    own = np.linalg.norm(X - unrelated @ np.linalg.lstsq(unrelated, X, rcond=None)[0], axis=0)
+    return np.linalg.qr((relations * own).T)[0].T
 
 
 def _related(Y: Array) -> list[int]:
@@ -89,7 +98,8 @@ def _related(Y: Array) -> list[int]:
     ends = np.flatnonzero((values[:-1] < _EXACT) & (_GAP * values[:-1] < values[1:]))
     if not len(ends):
         return []
-    order = solved_for(relations := vectors[:, : ends[-1] + 1].T)
+    relations = vectors[:, : ends[-1] + 1].T
+    order = solved_for(_by_own_variation(relations, X / std))
     solved, others = order[: len(relations)], order[len(relations) :]
     terms = np.abs(np.linalg.solve(relations[:, solved], relations[:, others]))
     few = (terms > _UNUSED * terms.max(1, keepdims=True)).mean(1) <= 0.5
