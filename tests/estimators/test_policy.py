@@ -22,7 +22,8 @@ def levels(rank, noise_std=1.1, **fields):
 
 
 def correlated(rank, down, across, **fields):
-    return replace(levels(rank, 2, **fields), kind="correlated", smoothness=(down, across))
+    found = levels(rank, 2, **{"span": 1 + 2 * max(down, across) ** 2} | fields)
+    return replace(found, kind="correlated", smoothness=(down, across))
 
 
 @pytest.mark.parametrize(
@@ -58,6 +59,12 @@ def test_a_fitted_model_without_a_gap_must_win_by_a_margin():
     assert policy.for_counting([start, levels(11, **FADES, shared=True)]) == 1
 
 
+def test_a_richer_model_must_win_by_a_margin_where_a_simpler_one_will_do():
+    assert policy.for_counting([white(16, very_tall=True), levels(14)]) == 0
+    assert policy.for_counting([white(30, misfit=True), levels(16), correlated(14, 1, 0)]) == 1
+    assert policy.for_counting([white(30, misfit=True), levels(12), correlated(9, 1, 0)]) == 2
+
+
 def test_mixed_units_do_not_fall_back_to_white_noise():
     fitted = levels(18, misfit=True, **FADES)
     starts = [white(39, level, misfit=True, levels_off=False) for level in (0.01, 0.5)]
@@ -73,6 +80,9 @@ def test_mixed_units_do_not_fall_back_to_white_noise():
         (correlated(3, 1, 0, **FADES), 1, 1),
         (correlated(3, 2, 0, **FADES), 1, 0),
         (correlated(1, 2, 0, only_mean=True), 1, 0),
+        (correlated(1, 2, 0, near=1), 1, 0),
+        (correlated(3, 2, 0), 1, 1),
+        (correlated(3, 1, 0, span=30), 1, 0),
         (correlated(3, 1, 1), 1, 1),
         (correlated(3, 1, 1, **FADES), 0, 0),
     ],
@@ -93,7 +103,8 @@ def test_zero_singular_values_ask_for_a_clear_floor():
     few, many = white(38, 0.0), white(20, 0.0)
     assert policy.is_possible(levels(3), few) and not policy.is_possible(levels(3), many)
     assert policy.is_possible(levels(3, convincing=True), many)
-    assert not policy.is_possible(levels(15, convincing=True, crowded=True), many)
+    assert not policy.is_possible(levels(15, convincing=True), many)
+    assert policy.is_possible(correlated(15, 1, 0, convincing=True), many)
     assert not policy.is_possible(levels(3, levels_off=False), few)
 
 

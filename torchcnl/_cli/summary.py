@@ -10,7 +10,6 @@ from torch import nn
 
 from .._checks import plural
 from .._estimators.flags import message_of
-from .._estimators.noise.models import MODELS
 from .._estimators.signal.verdict import concerning
 from .._io.source import Matrix
 from .._results import RANK_ADVICE, to_numpy
@@ -22,7 +21,11 @@ _MODELS = {
     "subspace": "confined to some directions",
     "map": "as given",
     "sample": "like that of the noise sample",
-} | {name: model.description for name, model in MODELS.items()}
+    "poisson": "that of counts",
+    "binomial": "that of counts out of a fixed number",
+    "levels": "independent, with levels that differ",
+    "correlated": "correlated between neighbours",
+}
 
 
 def of_input(source: Matrix) -> list[str]:

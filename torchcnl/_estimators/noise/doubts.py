@@ -18,33 +18,25 @@ _FEWEST_EVENTS, _SAMPLED = 6, 31
 
 def of_model(found: Evidence) -> list[flags.Flag]:
     left = found.size - found.rank
-    # Correlation that a model misses comes out as many components of similar size.
-    clustered = found.kind == "correlated" and 3 * found.rank > found.size and found.near
     raised = {
         flags.NO_PATTERN: not found.is_identified,
         flags.dependent(True): found.correlation > STRONG,
         flags.dependent(False): found.correlation > SLIGHT or found.is_too_wide,
         flags.UNSETTLED: not found.converged,
-        flags.FADES: found.may_absorb and (found.fades or clustered),
+        flags.FADES: found.may_absorb and found.fades,
         flags.BARELY: found.fitted and found.crowded and left**2 < 2 * (found.size + found.rank),
     }
     return [flag for flag, holds in raised.items() if holds]
 
 
-def of_choice(
-    ours: Evidence, tried: Sequence[Evidence], problem: Problem
-) -> list[flags.Flag | None]:
+def of_choice(tried: Sequence[Evidence], problem: Problem) -> list[flags.Flag | None]:
     """For a single matrix."""
-    Y = problem.raw[0]
+    ours, Y = tried[policy.for_counting(tried)], problem.raw[0]
     events = float((Y[:_SAMPLED].real.nanmedian(0).values != Y).sum(0).median())
-    few = events < _FEWEST_EVENTS or (ours.noise_std > 0 and 2 * ours.rank > ours.size)
-    rare = ours.rank > 1 and 10 * events < len(Y) and few
+    rare = ours.rank > 1 and events < min(_FEWEST_EVENTS, len(Y) / 10)
     smooth = problem.model == "auto" and policy.is_all_smooth(ours)
-    return [
-        of_rivals(ours, tried),
-        flags.RARE_EVENTS if rare else None,
-        flags.ALL_NOISE if smooth else None,
-    ]
+    found = flags.RARE_EVENTS if rare else None, flags.ALL_NOISE if smooth else None
+    return [of_rivals(ours, tried), *found]
 
 
 def of_rivals(ours: Evidence, tried: Sequence[Evidence]) -> flags.Flag | None:

@@ -34,6 +34,7 @@ class Evidence:
         convincing: Whether a wide gap and a floor of the right width leave no other reading.
         fitted, shared: Whether the model was fitted; and whether to a whole batch at once.
         smoothness: The strength of the noise's correlation down the rows and across the columns.
+        span: How many neighbours count as one, along the axis where they are most.
     """
 
     kind: str
@@ -54,6 +55,7 @@ class Evidence:
     shared: bool = False
     converged: bool = True
     smoothness: tuple[float, ...] = (0.0, 0.0)
+    span: float = 1.0
 
     @classmethod
     def of(cls, fit: SpectrumFit, kind: str, misfit: bool, **more: Any) -> Evidence:
@@ -61,6 +63,10 @@ class Evidence:
         weak, near = fit.count_under(WEAK), fit.count_under(CLEAR)
         more |= {"very_tall": fit.is_very_tall, "levels_off": floor, "misfit": misfit}
         return cls(kind, fit.rank, len(fit.s), fit.noise_std, weak, near, fit.crowded, **more)
+
+    @property
+    def richness(self) -> int:
+        return self.fitted + any(self.smoothness)
 
     @property
     def may_absorb(self) -> bool:
@@ -94,4 +100,5 @@ class Evidence:
     @property
     def stands_clear(self) -> bool:
         """One weak component under strong ones leaves a gap. More show a signal that fades."""
-        return self.passes and self.weak <= (not self.crowded)
+        has_strong = self.near < self.rank and not self.only_mean
+        return self.passes and has_strong and self.weak <= (not self.crowded)

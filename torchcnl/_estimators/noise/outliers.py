@@ -60,14 +60,9 @@ def _thinned(M: Tensor, dim: int) -> Tensor:
 
 def _steps(Y: Tensor, dim: int) -> Tensor:
     """For rows or columns of discrete values, their usual distance from the median when they leave
-    it.
-
-    Most residuals there can be near zero, and yet one step of the scale is no outlier.
-    """
-    middle = _median(Y.real, dim)
-    discrete = (_thinned(Y, dim) == middle).sum(dim, keepdim=True) > max(
-        _TIED * min(Y.shape[dim], _SAMPLED), 2
-    )
+    it. Most residuals there can be near zero, and yet one step of the scale is no outlier."""
+    middle, many = _median(Y.real, dim), max(_TIED * min(Y.shape[dim], _SAMPLED), 2)
+    discrete = (_thinned(Y, dim) == middle).sum(dim, keepdim=True) > many
     if not discrete.any():
         return discrete.double()
     sizes = torch.where(middle != Y, (Y - middle).abs(), torch.nan)
@@ -93,14 +88,12 @@ def find(Y: Tensor, rounds: int = 12) -> tuple[Tensor, Tensor] | None:
     middle = _median(given.real, 0)
     size = (given - middle).abs()
     found = size > _GROSS * torch.maximum(_typical(size), step)
-    Z = torch.where(found, middle, given) if _share(found) <= LARGEST_SHARE else given
+    Z = torch.where(found, middle, given)
     for _ in range(rounds):
         surprise, deviation = _surprises(Z)
         predicted, before, deviation = Z - surprise, found, torch.maximum(deviation, step)
         found = (given - predicted).abs() > limit * deviation
-        if _share(found) > 2 * LARGEST_SHARE:
-            return None
-        if torch.equal(found, before) and not (surprise.abs() > 3 * deviation)[found].any():
+        if _share(found) > 2 * LARGEST_SHARE or torch.equal(found, before):
             break
         Z = torch.where(found, predicted, given)
     if not 0 < _share(found) <= LARGEST_SHARE:

@@ -17,8 +17,9 @@ from .evidence import RELATIONS, SLIGHT, STRONG, Evidence
 _FEW, _MARGIN = 5, 2.0
 # White noise this far under another model's level is only that of the columns in the smallest unit.
 _UNITS = 0.1
-# The strengths of a correlation at which neighbours predict a twentieth of the noise, and a half.
-_TEXTURED, _SMOOTH = 0.3, 1.2
+_TEXTURED = 0.3  # the smoothness at which neighbours predict a twentieth of the noise
+# So many neighbours count as one under lag-one correlations of 0.77 and 0.95.
+_SMOOTH, _DRIFTING = 4, 20
 
 
 def settles(found: Evidence) -> bool:
@@ -33,21 +34,20 @@ def settles(found: Evidence) -> bool:
 
 def is_possible(found: Evidence, white: Evidence) -> bool:
     """A rank-deficient matrix is taken to have no noise, unless a model finds a floor. The more
-    singular values are zero, the clearer that floor must be."""
+    singular values are zero, the clearer that floor must be; a filter at least explains them."""
     few = white.size - white.rank <= RELATIONS * white.size
-    gap = found.convincing and (4 * found.rank <= found.size or not (found.near or found.crowded))
-    return white.noise_std > 0 or (found.has_floor if few else found.passes and gap)
+    is_clear = found.convincing and (settles(found) if found.kind == "levels" else found.passes)
+    return white.noise_std > 0 or (found.has_floor if few else is_clear)
 
 
 def is_worth_trying(kind: str, tried: Sequence[Evidence]) -> bool:
     """Once a model has passed, a correlation can only be hiding in many of its components."""
-
-    def ends_the_search(found: Evidence) -> bool:
-        plain = 3 * found.rank <= found.size or found.kind == kind
-        uncorrelated = kind == "correlated" and found.passes and found.correlation <= SLIGHT
-        return (settles(found) or (uncorrelated and plain)) and not _takes_texture(found, tried)
-
-    return not any(map(ends_the_search, tried))
+    for found in tried:
+        is_plain = found.passes and found.correlation <= SLIGHT and 3 * found.rank <= found.size
+        is_enough = settles(found) or (is_plain and kind == "correlated")
+        if is_enough and not _takes_texture(found, tried):
+            return False
+    return True
 
 
 def for_counting(tried: Sequence[Evidence]) -> int:
@@ -56,19 +56,18 @@ def for_counting(tried: Sequence[Evidence]) -> int:
 
 
 def for_removing(tried: Sequence[Evidence]) -> int:
-    """The model whose noise `denoise` may take out. What neighbouring columns share is signal by
-    definition, and so may be smooth curves over a white floor, unless a signal stands clear."""
+    """The model whose noise `denoise` may take out. What neighbours share may be smooth curves,
+    unless a signal stands clear of it. A drift is no noise even then."""
 
     def may_be_signal(found: Evidence) -> bool:
-        down, across = found.smoothness
-        smooth = across > _TEXTURED or (down > _SMOOTH and (tried[0].has_floor or not found.passes))
-        return (smooth and not found.stands_clear) or is_all_smooth(found)
+        smooth = found.smoothness[1] > _TEXTURED or found.span > _SMOOTH
+        return found.span > _DRIFTING or (smooth and not found.stands_clear)
 
     return _cheapest(tried, [may_be_signal(e) or _takes_texture(e, tried) for e in tried])
 
 
 def is_all_smooth(found: Evidence) -> bool:
-    return found.only_mean and max(found.smoothness) > _SMOOTH
+    return found.only_mean and found.span > _SMOOTH
 
 
 def _takes_texture(found: Evidence, tried: Sequence[Evidence]) -> bool:
@@ -84,19 +83,22 @@ def _takes_texture(found: Evidence, tried: Sequence[Evidence]) -> bool:
 def _cheapest(tried: Sequence[Evidence], barred: list[bool]) -> int:
     """A tie goes to a model that passes, then to one that is not fitted, then to the richer."""
     loudest = max(found.noise_std for found in tried)
+    sufficient = [e.richness for e in tried if e.passes and not e.near]
 
     def cost(i: int) -> tuple[float, ...]:
-        found = tried[i]
-        dwarfed = found.noise_std < _UNITS * loudest and not found.has_floor
-        doubtful = dwarfed or found.correlation > STRONG
-        rivalled = found.kind == "correlated" and any(
-            e.passes and not e.near and not any(e.smoothness) for e in tried
+        if (found := tried[i]).may_absorb:
+            doubtful = found.near or not found.passes or min(sufficient) < found.richness
+        else:
+            dwarfed = found.noise_std < _UNITS * loudest and not found.has_floor
+            doubtful = dwarfed or found.correlation > STRONG
+        price = ((found.rank if found.noise_std else math.inf) + _FEW) * _MARGIN ** bool(doubtful)
+        return (
+            barred[i],
+            not settles(found),
+            price,
+            not found.passes,
+            found.fitted,
+            -i * found.fitted,
         )
-        doubtful = (
-            bool(found.near or rivalled or not found.passes) if found.may_absorb else doubtful
-        )
-        price = ((found.rank if found.noise_std else math.inf) + _FEW) * _MARGIN**doubtful
-        price = 0 if settles(found) else price
-        return barred[i], price, not found.passes, found.fitted, -i * found.fitted
 
     return min(range(len(tried)), key=cost)

@@ -5,13 +5,11 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
-import scipy.ndimage
 import torch
 from torch import Tensor
 
 from ..._checks import Array
 from .. import ridge
-from ..linalg import energy, squares
 from ..problem import Problem
 from .stages.correlation import Correlation, cosines, from_cosines
 from .stages.levels import Levels, Measured
@@ -74,8 +72,6 @@ def by_ridge(task: Task, view: View) -> Whitening:
         lines = log_variances(levels) + levels_of(from_cosines(M) if correlation else M).mean(0)
         if task.correlated[axis]:
             value = log_variances(correlation) + levels_of(M if correlation else cosines(M)).mean(0)
-            # A mean is one strong frequency, and is signal. A running median ignores it.
-            value = np.minimum(value, scipy.ndimage.median_filter(value, 5, mode="mirror") + 1)
             waves = Measured(value, 3 * variance, np.ones(size))
         side = task.side(axis, Measured(lines, variance, np.ones(size)), waves)
         # Uneven leverage passes for a slight correlation here, and a strong one for high variances
@@ -89,43 +85,32 @@ def by_ridge(task: Task, view: View) -> Whitening:
 def by_residual(task: Task, view: View, rank: Array, variance: Array) -> Whitening:
     (_, R, U, V), (rows, columns) = view.residual(rank), view.whitening
     R.div_(torch.from_numpy(variance**0.5)[:, None, None])
-    # Heavy tails make a sum of squares vary more than it would for Gaussian entries.
-    power = squares(R[:, rows.kept][:, :, columns.kept])
-    for dim in (-1, -2):
-        power /= power.mean(dim, keepdim=True).clamp_min(1e-300)
-    tails = (float(energy(power).sum()) / power.numel() - 1) * task.problem.beta / 2
-    tails = 1.0 if view.extra_rows else max(tails, 1.0)
     dof = [np.maximum(side - rank, 1).astype(float) for side in view.sides]
-    if task.rows:
-        rows = _refit(task, 0, rows, R[:, :, columns.kept], U, dof[1], tails)
-    return Whitening(rows, _refit(task, 1, columns, R[:, rows.kept].mT, V.conj(), dof[0], tails))
+    down = _refit(task, 0, rows, R[:, :, columns.kept], U, dof[1]) if task.rows else rows
+    return Whitening(down, _refit(task, 1, columns, R[:, rows.kept].mT, V.conj(), dof[0]))
 
 
-def _refit(
-    task: Task, axis: int, side: Side, R: Tensor, U: Tensor, dof: Array, tails: float
-) -> Side:
+def _refit(task: Task, axis: int, side: Side, R: Tensor, U: Tensor, dof: Array) -> Side:
     """Updates the levels, the correlation and any free covariance along dimension -2."""
     (levels, correlation, mixing), beta, waves = side, task.problem.beta, None
     if mixing:  # a free covariance absorbs whatever the other two leave
         return side._replace(mixing=Mixing.fit(R, U, dof, mixing))
-    current, size, kept = log_variances(levels), R.shape[1], side.kept
-    if correlation and size <= _DENSE:
-        eye = torch.eye(size, dtype=torch.float64)
+    current, kept = log_variances(levels), side.kept
+    if correlation and R.shape[1] <= _DENSE:
+        eye = torch.eye(R.shape[1], dtype=torch.float64)
         maps = correlation.whiten(eye)[kept], correlation.restore(eye).T[kept]
         lines = Measured.before(*maps, R[:, kept], U[:, kept], dof, beta, current)
-    elif correlation:  # on a long side, each row's or column's plain variance will do
+    elif correlation:  # on a long side, each line's plain variance will do, but is less sure
         plain = correlation.restore(R * torch.from_numpy(correlation.kept[:, None]))
-        lines = Measured.of(
-            plain, correlation.restore(U), dof, beta, current, correlation.diagonal()
-        )
-        tails *= 1.5
+        usual = np.mean(correlation.std**2 * correlation.kept)
+        lines = Measured.of(plain, correlation.restore(U), dof, beta, current, usual)
+        lines = lines._replace(variance=1.5 * lines.variance)
     else:
         lines = Measured.of(R, U, dof, beta, current)
     if task.correlated[axis]:
-        pair = (R, U) if correlation else (cosines(R), cosines(U) if U.shape[-1] else U)
+        pair = (R, U) if correlation else (cosines(R), cosines(U))
         waves = Measured.of(*pair, dof, beta, log_variances(correlation))
-    found = task.side(axis, lines._replace(variance=lines.variance * tails), waves)
-    free = waves and size == max(task.problem.Y.shape[1:]) and not (side.has_band or found.has_band)
-    return (
-        side._replace(mixing=mixing) if free and (mixing := Mixing.fit(R, U, dof, None)) else found
-    )
+    found = task.side(axis, lines, waves)
+    free = waves and R.shape[1] == max(task.problem.Y.shape[1:]) and not side.has_band
+    mixing = Mixing.fit(R, U, dof, None) if free and not found.has_band else None
+    return side._replace(mixing=mixing) if mixing else found

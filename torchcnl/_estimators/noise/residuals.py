@@ -69,23 +69,18 @@ def is_uneven(
     vectors = scores.cpu().resolve_conj().numpy() * inverse, V.cpu().resolve_conj().numpy()
     free = np.maximum(np.array([p + extra_rows, d]) - rank[:, None] - centred, 1)
     chance = np.where(crowded, _FALSE_ALARM, _CLEAR_FALSE_ALARM)
-    suspect, usual, total = (
-        np.zeros(len(Y), bool),
-        _limit(1, chance),
-        np.maximum(energies[1].sum(-1), 1e-300),
-    )
+    suspect, usual = np.zeros(len(Y), bool), _limit(1, chance)
+    total = np.maximum(energies[1].sum(-1), 1e-300)
     for axis in (1,) if extra_rows else (0, 1):
         M, size, left = vectors[axis], (p, d)[axis], free[:, axis, None]
         other, largest = M.conj() if beta == 2 else M, _limit(size, chance)
         h = np.einsum("bik,bik->bi", M, other).real + centred[:, axis, None] / size
         unclaimed = np.maximum(1 - h, 1e-9)
-        z = _normal(
-            energies[axis] / unclaimed * (left / total[:, None]), beta * free[:, 1 - axis, None]
-        ) * (h < 0.999)
+        ratio = energies[axis] / unclaimed * (left / total[:, None])
+        z = _normal(ratio, beta * free[:, 1 - axis, None]) * (h < 0.999)
         suspect |= (z.max(-1) > largest) | (_normal((z * z).mean(-1), size) > usual)
 
-        # Projecting out smooth vectors leaves a negative correlation of neighbours, which is added
-        # back.
+        # Projecting out smooth vectors makes neighbours anticorrelated. That is added back.
         smooth = np.einsum("bik,bik->b", M[:, 1:], other[:, :-1]).real
         lag = lags[:, axis] / total + (smooth + centred[:, axis]) / left[:, 0]
         suspect |= np.abs(lag) * np.sqrt(beta * free.prod(-1)) > usual
@@ -94,13 +89,10 @@ def is_uneven(
 
         # In a random subspace, the odds of a leverage are a ratio of chi-squareds.
         k = np.maximum(size - left, 1)
-        odds, above, below = (
-            np.cbrt(h / unclaimed * left / k),
-            2 / (9 * beta * k),
-            2 / (9 * beta * left),
-        )
+        odds = np.cbrt(h / unclaimed * left / k)
+        above, below = 2 / (9 * beta * k), 2 / (9 * beta * left)
         z = (odds * (1 - below) - (1 - above)) / np.sqrt(above + odds**2 * below)
-        owned = (h > 0.4) & ((z > largest[:, None]) | (unclaimed < 0.01 * left / size))
+        owned = (h > 0.4) & (z > largest[:, None])
         uneven = _normal((z * z).mean(-1), size) > usual
         uneven |= np.abs(smooth) > usual * np.sqrt(k * left)[:, 0] / size
         suspect |= (rank > 0) & (owned.any(-1) | (crowded & uneven))
@@ -142,10 +134,3 @@ def has_loud_lines(Y: Tensor, s: Array, gram: Tensor, rank: Array) -> Array:
         variance = 4 / (other - rank) + 2 * rank / (size * (size - rank)) + sketch
         suspect |= levels.max(-1) - np.median(levels, -1) > _limit(size) * np.sqrt(variance)
     return suspect
-
-
-def bulk_excess(s: Array, p: float, beta: int) -> float:
-    """John's test of sphericity: a standard normal if `s` are the values of noise with `p` rows."""
-    power = s * s
-    wider = p * (np.mean(power**2) / np.mean(power) ** 2 - 1) - len(s) - (beta == 1)
-    return float(wider / np.sqrt(4 / beta))

@@ -11,8 +11,7 @@ from ..._checks import Array
 from ..problem import Answer, Pattern, Problem, Solution
 from . import diagnose, doubts, outliers, policy, spare
 from .candidate import Candidate
-from .models import MODELS
-from .models.base import Margins, are_counts
+from .models import MODELS, Margins, are_counts
 from .view import View
 from .white import White
 from .whitening import Lost, Whitening
@@ -22,10 +21,8 @@ _OUTLIER_ROUNDS = 2  # rounds that are enough to list outliers; only their remov
 
 def stated_pattern(problem: Problem) -> Pattern | None:
     """The levels that the user gave, or that follow exactly from the model that was named."""
-    model = MODELS.get(problem.model)
-    if problem.pattern or not (model and model.exact) or problem.extra_rows:
-        return problem.pattern
-    return model.pattern(Margins.of(problem.raw))
+    is_exact = problem.model == "poisson" and not (problem.pattern or problem.extra_rows)
+    return Margins.of(problem.raw).pattern("poisson") if is_exact else problem.pattern
 
 
 def solve(problem: Problem) -> Answer:
@@ -45,20 +42,16 @@ def _as_stated(problem: Problem, white: White) -> Answer:
     solutions = [white.solution(i) for i in range(len(problem.Y))]
     answer = Answer(solutions, problem.Y.clone() if problem.denoise else None)
     for members in _groups(white, np.ones(len(solutions), bool), pooled=True):
-        part, lost = problem.take(members).mapped(Tensor.cpu), white.lost(members[0]).if_projected()
-        if candidate := (
-            Candidate.of_pattern(part, lost, part.pattern)
-            if part.pattern
-            else Candidate.of_sample(part, lost)
-        ):
+        part, lost = problem.take(members).mapped(Tensor.cpu), white.lost(members[0])
+        if candidate := Candidate.of_known(part, lost, part.pattern):
             answer.put(members, candidate.solve(part, [solutions[i] for i in members]))
     solutions[:] = [s.flagged(*doubts.of_model(s.evidence)) for s in solutions]
     return answer
 
 
 def _as_chosen(problem: Problem, white: White) -> Answer:
-    answer, model = Answer(white.tested(), white.clean()), MODELS.get(problem.model)
-    doubtful = np.array([bool(model) or not policy.settles(s.evidence) for s in answer.solutions])
+    answer, named = Answer(white.tested(), white.clean()), problem.model != "auto"
+    doubtful = np.array([named or not policy.settles(s.evidence) for s in answer.solutions])
     if problem.spares and answer.clean is not None:
         doubtful |= spare.is_due(problem, answer.clean)
     for members in _groups(white, doubtful & (np.array(white.sizes) > 0), problem.shared):
@@ -66,8 +59,12 @@ def _as_chosen(problem: Problem, white: White) -> Answer:
         clean = None if answer.clean is None else answer.clean[members].cpu()
         start = Answer([answer.solutions[i] for i in members], clean)
         answer.put(members, _choose(part, lost, start))
-    if model:
-        answer.solutions[:] = [model.named(solution, problem) for solution in answer.solutions]
+    if problem.model == "binomial":
+        bounds = None if problem.extra_rows else (0, float(problem.raw.nan_to_num().max()))
+        answer.solutions[:] = [replace(s, kind="binomial", bounds=bounds) for s in answer.solutions]
+    elif named:  # it is reported even if the noise is white
+        kinds = {"white": problem.model}
+        answer.solutions[:] = [replace(s, kind=kinds.get(s.kind, s.kind)) for s in answer.solutions]
     return answer
 
 
@@ -88,7 +85,7 @@ def _choose(problem: Problem, lost: Lost, white: Answer) -> Answer:
     answers = _attempts(problem, lost, white)
     tried = [answer.evidence for answer in answers]
     counting, removing = answers[policy.for_counting(tried)], answers[policy.for_removing(tried)]
-    more = doubts.of_choice(counting.evidence, tried, problem) if alone else []
+    more = doubts.of_choice(tried, problem) if alone else []
     solutions = [s.flagged(*doubts.of_model(s.evidence), *more) for s in counting.solutions]
     if not (alone and problem.spares):
         return Answer(solutions, counting.clean)
@@ -118,15 +115,15 @@ def _looked_over(problem: Problem, lost: Lost, white: Solution) -> Solution:
 
 def _attempts(problem: Problem, lost: Lost, white: Answer) -> list[Answer]:
     """The answer under each model, until one settles the matter."""
-    named = MODELS.get(problem.model)
-    answers = [] if named else [white]
-    for model in [named] if named else MODELS.values():
-        if not policy.is_worth_trying(model.name, [each.evidence for each in answers]):
-            continue
-        for candidate in filter(None, model.fit(problem, lost)):
+    answers = [white] if problem.model == "auto" else []
+
+    def goes_on(kind: str) -> bool:
+        return policy.is_worth_trying(kind, [each.evidence for each in answers])
+
+    for kind in filter(goes_on, MODELS if answers else [problem.model]):
+        for candidate in filter(None, MODELS[kind](problem, lost)):
             answer = candidate.solve(problem, white.solutions)
-            if policy.is_possible(answer.evidence, white.evidence):
-                answers.append(answer)
-                if not policy.is_worth_trying(model.name, [each.evidence for each in answers]):
-                    break
+            answers += [answer] * policy.is_possible(answer.evidence, white.evidence)
+            if not goes_on(kind):
+                break
     return answers or [white]

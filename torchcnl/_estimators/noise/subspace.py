@@ -15,7 +15,6 @@ from ..linalg import energy
 from ..problem import Solution
 from ..spectrum import estimate as spectrum
 from ..spectrum.result import SpectrumFit
-from .residuals import bulk_excess
 from .whitening import Lost
 
 _SMALLEST_BULK = 10  # values, from which a bulk's width can be tested
@@ -25,33 +24,31 @@ _LARGEST_EXCESS, _GAP = 3.5, 6  # standard errors of the bulk's width; its mean 
 
 def confined(fit: SpectrumFit, s: Array, rank: int, beta: int, shrink: bool) -> SpectrumFit | None:
     """The estimate under confined noise, if the spectrum `s` of this numerical rank shows it."""
-    if fit.noise_std > 0 and rank < len(s):
-        return fit  # few zeros, which were left out already
-    if fit.noise_std > 0:
-        rank = fit.rank
-        if not (0 < rank < len(s) and s[rank - 1] > _ROUNDED * s[rank]):
-            return None
-    if not _SMALLEST_BULK < rank < len(s):
-        return None
+    is_rounding = 0 < fit.rank < rank == len(s) and s[fit.rank - 1] > _ROUNDED * s[fit.rank]
+    rank = fit.rank * is_rounding if fit.noise_std else rank
     # The subspace may lie along either side. Along the long one, a product of two random factors
     # looks the same unless the sides are alike.
-    for p in (fit.p, len(s))[: 1 + (rank * len(s) > 12 * fit.p)]:
+    lengths = (fit.p, len(s))[: 1 + (rank * len(s) > 12 * fit.p)]
+    for p in lengths if _SMALLEST_BULK < rank < len(s) else ():
         (found,) = spectrum.estimate(s[None, :rank], p, beta, None, shrink)
-        if is_convincing(found, beta):
+        if has_wide_gap(found) and abs(bulk_excess(found, beta)) < _LARGEST_EXCESS:
             return found
     return None
 
 
-def is_convincing(found: SpectrumFit, beta: int, fitted: bool = False) -> bool:
-    """Whether a spectrum shows a signal, a gap and a bulk of the right width. After `fitted`
-    levels, the bulk may be narrower."""
-    bulk = found.s[found.rank :]
-    if not (found.clear and found.rank > 0 and len(bulk) >= _SMALLEST_BULK):
+def has_wide_gap(fit: SpectrumFit) -> bool:
+    """Whether a signal stands well apart from a bulk that is large enough to test."""
+    bulk = fit.s[fit.rank :]
+    if fit.flag or fit.crowded or fit.weak or not fit.rank or len(bulk) < _SMALLEST_BULK:
         return False
-    if found.weak or found.s[found.rank - 1] - bulk[0] < _GAP * np.ptp(bulk) / len(bulk):
-        return False
-    excess = bulk_excess(bulk, found.p - found.rank, beta)
-    return excess < _LARGEST_EXCESS and (fitted or excess > -_LARGEST_EXCESS)
+    return bool(fit.s[fit.rank - 1] - bulk[0] >= _GAP * np.ptp(bulk) / len(bulk))
+
+
+def bulk_excess(fit: SpectrumFit, beta: int) -> float:
+    """John's test of sphericity: a standard normal if the bulk is as wide as that of noise."""
+    power = fit.s[min(fit.rank, len(fit.s) - 1) :] ** 2
+    spread = np.mean(power**2) / np.mean(power) ** 2 - 1
+    return float(((fit.p - fit.rank) * spread - len(power) - (beta == 1)) / np.sqrt(4 / beta))
 
 
 def describe(solution: Solution, lost: Lost, size: int) -> Solution:

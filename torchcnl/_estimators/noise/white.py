@@ -56,6 +56,17 @@ def from_spectra(
     return [fits[i] for i in range(len(spectra))]
 
 
+def kept_shares(fits: list[SpectrumFit]) -> tuple[Tensor, Array]:
+    """The share of each component that denoising keeps, (batch, 1, most); and how many count."""
+    kept = np.zeros((len(fits), max(len(fit.s) for fit in fits)))
+    for row, fit in zip(kept, fits, strict=True):
+        if fit.kept is not None:
+            row[: len(fit.kept)] = fit.kept
+    used = (kept.shape[-1] - (kept > 0)[:, ::-1].argmax(-1)) * kept.any(-1)
+    counts = np.maximum(used, [fit.rank for fit in fits])
+    return torch.from_numpy(kept[:, None, : counts.max()]), counts
+
+
 class White:
     """A problem's matrices (batch, p, d), decomposed.
 
@@ -115,47 +126,33 @@ class White:
         return solutions
 
     @cached_property
-    def _ranks(self) -> Array:
-        return np.array([solution.fit.rank for solution in self.solutions])
-
-    @cached_property
-    def _factors(self) -> tuple[Tensor, Tensor]:
-        """Y V and V, for all components that are signal or are kept."""
-        kept = self._kept
-        used = kept.shape[-1] - (kept > 0)[:, ::-1].argmax(-1)
-        V = self.decomposition.vectors(np.maximum(used * kept.any(-1), self._ranks))
-        return self.problem.Y @ V, V
-
-    @cached_property
-    def _kept(self) -> Array:
-        kept = np.zeros_like(self.decomposition.s)
-        for row, solution in zip(kept, self.solutions, strict=True):
-            if solution.fit.kept is not None:
-                row[: len(solution.fit.kept)] = solution.fit.kept
-        return kept
+    def _factors(self) -> tuple[Tensor, Tensor, Tensor]:
+        """Y V and V, for all components that are signal or are kept; and the shares to keep."""
+        kept, counts = kept_shares([solution.fit for solution in self.solutions])
+        V = self.decomposition.vectors(counts)
+        return self.problem.Y @ V, V, kept.to(V.device)
 
     def clean(self) -> Tensor | None:
         if not self.problem.denoise:
             return None
-        scores, V = self._factors
-        kept = torch.from_numpy(self._kept[:, None, : V.shape[-1]])
-        return (scores * kept.to(V.device)) @ V.mH
+        scores, V, kept = self._factors
+        return (scores * kept) @ V.mH
 
     def lost(self, i: int) -> Lost:
-        """The directions in which matrix `i` is zero, by centring or exact relations; on the
-        CPU."""
-        Y = self.problem.Y[i].cpu()
-        rows, columns = (
-            Y.new_full((n, int(c)), n**-0.5) for n, c in zip(Y.shape, self.centred[i], strict=True)
-        )
+        """On the CPU, the directions in which matrix `i` is zero, by centring or relations."""
+        Y, centred = self.problem.Y[i].cpu(), self.centred[i].tolist()
+        rows, columns = (Y.new_ones(n, int(centred[k])) / n**0.5 for k, n in enumerate(Y.shape))
         if self.sizes[i] < len(self.spectra[i]):
             columns = torch.linalg.svd(torch.linalg.qr(Y, mode="r").R).Vh[self.sizes[i] :].mH
         return Lost(rows, columns.resolve_conj())
 
+    @property
+    def _is_whole(self) -> Array:
+        return np.array(self.sizes) == [len(s) for s in self.spectra]
+
     def alike(self) -> Array:
         """Which matrices were centred as the first was, and have no other zero singular values."""
-        whole = np.array(self.sizes) == [len(s) for s in self.spectra]
-        return whole & (self.centred == self.centred[0]).all(-1)
+        return self._is_whole & (self.centred == self.centred[0]).all(-1)
 
     def tested(self) -> list[Solution]:
         pairs = zip(self.solutions, self._rejected().tolist(), strict=True)
@@ -163,26 +160,21 @@ class White:
 
     def _rejected(self) -> Array:
         """For each matrix, whether its noise may be something else. A false alarm costs time."""
-        fits, rank = [solution.fit for solution in self.solutions], self._ranks
+        fits = [solution.fit for solution in self.solutions]
         Y, extra_rows, s = self.problem.Y, self.problem.extra_rows, self.decomposition.s
-        noisy, sizes = np.array([fit.noise_std > 0 for fit in fits]), np.array(self.sizes)
-        odd = np.array([bool(fit.flag or fit.under) for fit in fits])
-        odd |= sizes < [len(values) for values in self.spectra]
+        noisy, rank = np.array([f.noise_std > 0 for f in fits]), np.array([f.rank for f in fits])
+        odd = np.array([bool(fit.flag or fit.under) for fit in fits]) | ~self._is_whole
         # A matrix of low numerical rank has too few values to show any noise.
-        rejected = np.where(noisy, odd, sizes > max(Y.shape[-1] / 5, 11))
+        rejected = np.where(noisy, odd, np.array(self.sizes) > max(Y.shape[-1] / 5, 11))
         if (rejected | ~noisy).all():
             return rejected
-        crowded = np.array(
-            [
-                fit.crowded or fit.weak or (fit.is_very_tall and 4 * fit.rank > len(fit.s))
-                for fit in fits
-            ]
-        )
+        crowded = np.array([fit.crowded or fit.weak for fit in fits])
+        crowded |= [fit.is_very_tall and 4 * fit.rank > len(fit.s) for fit in fits]
         plain = not (self.decomposition.is_cheap(rank) or crowded.any() or odd.any() or extra_rows)
         values, gram = s[:, : min(self.sizes)], self.decomposition.gram
         if plain and rank.any() and not residuals.has_loud_lines(Y, values, gram, rank).any():
             return rejected
-        scores, V = (M[..., : rank.max()] for M in self._factors)
+        scores, V = (M[..., : rank.max()] for M in self._factors[:2])
         if np.ptp(rank):
             signal = torch.from_numpy(np.arange(rank.max()) < rank[:, None, None]).to(V.device)
             scores, V = scores * signal, V * signal

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from ..._checks import Array
 from ..blocks import Blocks
-from ..noise.models.base import Margins, are_counts
+from ..noise.models import Margins, are_counts
 from ..processes import from_all, my_place
 from . import lines
 

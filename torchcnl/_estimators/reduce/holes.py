@@ -13,7 +13,7 @@ from torch import Tensor
 from ..._checks import Array
 from .. import flags
 from ..linalg import squares
-from ..noise.models.base import are_counts
+from ..noise.models import are_counts
 from ..noise.select import stated_pattern
 from ..noise.whitening import of_levels
 from ..problem import Answer, Problem, Solution

@@ -20,7 +20,7 @@ from .. import flags, major, rounding
 from ..blocks import Blocks
 from ..inputs import subtract_mean
 from ..noise import doubts, policy, spare
-from ..noise.models import MODELS
+from ..noise.models import COUNTS
 from ..noise.stages.correlation import from_cosines
 from ..problem import Answer, Pattern, Problem
 from ..processes import from_all, my_place
@@ -36,11 +36,8 @@ def solve(
     blocks: Blocks, template: Problem, group: Any, pipeline: Callable[[Problem], Answer]
 ) -> Long | None:
     """None if too few distinct rows are left for the matrix to be long."""
-    model, dim = MODELS.get(template.model), template.mean_dim
-    seen, d = (
-        census(blocks, dim == -2, bool(model and model.of_counts), group),
-        blocks.matrix.shape[1],
-    )
+    model, dim, d = template.model, template.mean_dim, blocks.matrix.shape[1]
+    seen = census(blocks, dim == -2, model in COUNTS, group)
     count = sum(from_all(int(seen.distinct.sum()), group))
     if count <= d + 1:
         return None
@@ -66,8 +63,9 @@ def solve(
         return replace(found, solution=solution)
 
     def of_counts() -> Iterator[Long]:
-        for each in [model] if model else MODELS.values():
-            if seen.margins and (pattern := each.pattern(seen.margins)):
+        for kind in COUNTS:
+            if seen.margins and model in ("auto", kind):
+                pattern = seen.margins.pattern(kind)
                 yield weighted(pattern.rows[0], pattern)
 
     def with_row_levels(found: Long) -> Long:
@@ -82,7 +80,7 @@ def solve(
         if pattern := template.pattern:
             yield weighted(pattern.rows[0], pattern)
             return
-        if model and model.exact:
+        if model == "poisson":
             yield from of_counts()
             return
         found = through_the_pipeline(plain)

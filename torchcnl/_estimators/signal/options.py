@@ -14,8 +14,7 @@ from ... import _checks
 from ..._checks import Array
 from .. import inputs
 from ..inputs import BLOCK, Data
-from ..noise.known import balance
-from ..noise.models import MODELS
+from ..noise.models import COUNTS, MODELS, balance, require
 from ..noise.sample import NoiseSample
 from ..problem import Pattern
 from ..reduce import regression
@@ -59,10 +58,10 @@ class Options:
 
     def known_noise(self, data: Data) -> tuple[Array | None, Pattern | None, NoiseSample | None]:
         """Raises if the data cannot have the noise that was named."""
-        if model := MODELS.get(self.noise):
+        if self.noise in COUNTS:
             values = torch.from_numpy(data.stored.data[:, None]) if data.is_sparse else data.stored
             for part in values.split(max(1, BLOCK // data.shape[1]), -2):
-                model.require(inputs.double(part))
+                require(self.noise, inputs.double(part))
         if self.noise_sample is None:
             return *known_noise(self.noise_std, data), None
         sample, level = NoiseSample.of(_rows_of_noise(self.noise_sample, data, self.missing))

@@ -178,7 +178,7 @@ def fit_fading(grid: Grid, variance: Array | None) -> Signal:
     v, quantile = variance[:, None], (np.arange(d) + 0.5) / d
     near = s < grid.top[:, None]
     visible = (s > np.sqrt(v) * (np.sqrt(p) + np.sqrt(d))).sum(-1)
-    anchor = np.maximum(2 * visible // 3, (~near).sum(-1))[:, None]
+    anchor = np.clip((~near).sum(-1), 2 * visible // 3, d - 1)[:, None]
 
     rough = np.sqrt(np.maximum(s * s - v * (p + d), s * s / 4))  # noise adds about v (p + d)
     pinned = quantile[anchor]

@@ -56,11 +56,6 @@ def _design(size: int) -> tuple[Array, Array, Array, Array]:
     starts = np.arange(size) if size <= _BINS else starts
     omega = np.pi * (starts + np.r_[starts[1:], size] - 1) / (2 * size)
     first_order = -np.log(1 + _RHO**2 - 2 * _RHO * np.cos(omega[:, None]))
-    if size <= _BINS:  # what the cosine transform of so short a piece shows of each
-        lag, sine = np.arange(size), np.sin(omega[:, None])
-        window = (1 - lag / size) * np.cos(omega[:, None] * lag)
-        window -= np.sin(omega[:, None] * lag) / (size * np.where(sine > 0, sine, 1))
-        first_order = np.log(2 * window @ _RHO ** lag[:, None] - 1)
     terms = np.cos(omega[:, None] * np.arange(1, min(size // 3, _MOST_TERMS) + 1))
     return starts, omega, first_order, terms
 
@@ -91,14 +86,6 @@ class Correlation:
         Y = Y if self.ends is None else self.ends.to(Y.dtype) @ Y
         return from_cosines(Y * torch.from_numpy(self.std[:, None]))
 
-    def diagonal(self) -> Array:
-        """The variance of each row or column, as this model has it: larger toward the ends."""
-        if self.ends is not None:
-            return np.full(len(self.std), np.mean(self.std**2))
-        size, power = len(self.std), self.std**2 * self.kept
-        swing = np.fft.fft(power * np.exp(-1j * np.pi * np.arange(size) / size)).real
-        return (power.sum() + swing - power[0]) / size
-
     @classmethod
     def fit(cls, measured: Measured, short: bool, filtered: bool = False) -> Correlation | None:
         """A first-order autoregression times a cosine series; None if white noise does as well.
@@ -114,7 +101,7 @@ class Correlation:
         weight = np.add.reduceat(1 / measured.variance, starts)
         value = np.add.reduceat(measured.value / measured.variance, starts) / weight
         counts = np.diff(np.r_[starts, size])
-        kept = _pass_band(value, counts, weight, _SIDE_LOBE if filtered else _CLIFF)
+        kept = _pass_band(value, counts, _SIDE_LOBE if filtered else _CLIFF)
         curve, rho = _smooth(
             value[kept], weight[kept], first_order[kept], terms[kept], not kept.all()
         )
@@ -130,18 +117,13 @@ class Correlation:
         )
 
 
-def _pass_band(value: Array, counts: Array, weight: Array, cliff: float) -> Array:
+def _pass_band(value: Array, counts: Array, cliff: float) -> Array:
     """Which bins hold noise of their own."""
-    if np.ptp(value) < -np.log(cliff):
-        return np.ones(len(value), bool)
     local = scipy.ndimage.median_filter(value, 5, mode="nearest")
-    sure = weight > 0.05 * np.median(weight / counts) * counts
-    ordered = np.sort(np.repeat(local[sure], counts[sure]))
-    power = np.exp(local - local[sure].max())
-    if ordered[len(ordered) // 50] - ordered[-1] > np.log(cliff):
+    if (power := np.exp(local - local.max())).min() > cliff:
         return np.ones(len(value), bool)
     # The plateau's height is its median, which one noisy bin does not move.
-    power /= np.median(np.repeat(power, counts * (power > _PASS_BAND / 2) * sure))
+    power /= np.median(np.repeat(power, counts * (power > _PASS_BAND / 2)))
     filtered = counts[power > _PASS_BAND].sum() > _PLATEAU * counts[power > cliff].sum()
     kept = power > (_PASS_BAND if filtered else 10 * _EMPTY)
     return kept if counts[kept].sum() >= _SHORTEST else np.ones(len(value), bool)

@@ -27,7 +27,7 @@ class Measured(NamedTuple):
 
     @classmethod
     def of(
-        cls, R: Tensor, U: Tensor, dof: Array, beta: int, current: Array, reference: Array | int = 1
+        cls, R: Tensor, U: Tensor, dof: Array, beta: int, current: Array, reference: float = 1
     ) -> Measured:
         """One Fisher-scoring step from `current`. `R` is what the signal's vectors `U` leave of
         noise whose rows should have the variance `reference`, and `dof` independent entries."""

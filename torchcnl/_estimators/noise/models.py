@@ -1,0 +1,129 @@
+"""The models that follow white noise, from the simplest to the richest.
+
+Each offers whitenings of tall matrices on the CPU, the likeliest first. It sees only the problem.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+from torch import Tensor
+
+from ..._checks import Array
+from ..problem import Pattern, Problem
+from .candidate import Candidate
+from .fitting import fit
+from .refit import Task
+from .whitening import Lost, Side, Whitening
+
+# Fitted to a photograph, the weaker axis's correlation is over this share of the stronger's.
+_ALIKE = 0.6
+_ROUNDS, _SETTLED = 200, 1e-6  # of balancing
+
+
+class Margins(NamedTuple):
+    """The means of the values and of their squares, (2, batch, size), in each row and column."""
+
+    rows: Array
+    columns: Array
+    largest: float
+    length: int  # the number of rows, in all processes
+
+    @classmethod
+    def of(cls, Y: Tensor) -> Margins:
+        means = (np.stack([M.nanmean(dim).cpu().numpy() for M in (Y, Y * Y)]) for dim in (-1, -2))
+        return cls(next(means), next(means), float(Y.nan_to_num().max()), Y.shape[-2])
+
+    def pattern(self, kind: str) -> Pattern:
+        """Levels whose products give each row and column the variance of such counts.
+
+        Out of n trials, ``Y (n - Y) / (n - 1)`` estimates it without bias. The largest count stands
+        for n, and may fall short. A line with no count gets half of one, for a finite weight.
+        """
+        n = math.inf if kind == "poisson" else self.largest
+        rows, columns = (
+            (mean - square / n) / (1 - 1 / n) if n > 1 else mean * (1 - mean)
+            for mean, square in (self.rows, self.columns)
+        )
+        columns = np.maximum(columns, 0.5 / self.length)
+        rows = np.maximum(rows, 0.5 / columns.shape[-1]) / columns.mean(-1, keepdims=True)
+        return Pattern(np.sqrt(rows), np.sqrt(columns), kind, kind == "poisson", (0, n))
+
+
+def are_counts(Y: Tensor) -> bool:
+    """Whether all that is known of `Y` is whole numbers, none negative."""
+    parts = () if Y.is_complex() else (Y[..., :2, :], Y)
+    return bool(parts) and all((((M >= 0) & (M.round() == M)) | M.isnan()).all() for M in parts)
+
+
+def require(name: str, values: Tensor) -> None:
+    """Raises if the data cannot have the noise that was named."""
+    if name == "poisson" and (values.is_complex() or (values < 0).any()):
+        raise ValueError(
+            'Y has negative or complex entries, but noise="poisson" is for raw counts; pass '
+            'them before any centring or logarithm, or use noise="auto"'
+        )
+    if name == "binomial" and not are_counts(values):
+        raise ValueError(
+            'Y has entries that are negative or not whole, but noise="binomial" is for raw '
+            'counts out of a fixed number; pass those, or use noise="auto"'
+        )
+
+
+def balance(variance: Array) -> tuple[Array, Array]:
+    """Levels (..., p) and (..., d) whose product leaves each row and column of a map the mean 1.
+
+    That is enough for the spectrum of white noise. Dividing by the map itself would not keep the
+    signal's rank. A line without noise gets a level far under the others'.
+    """
+    least = max(1e-12 * variance[variance > 0].min(), 1e-300)
+    variance, rows = np.maximum(variance, least), np.ones(variance.shape[:-1])
+    for _ in range(_ROUNDS):
+        columns = ((1 / rows)[..., None, :] @ variance)[..., 0, :] / rows.shape[-1]
+        rows, before = (variance @ (1 / columns)[..., None])[..., 0] / columns.shape[-1], rows
+        if np.abs(rows / before - 1).max() < _SETTLED:
+            break
+    return np.sqrt(rows), np.sqrt(columns)
+
+
+def _counts(kind: str, problem: Problem, lost: Lost) -> Iterator[Candidate | None]:
+    if not problem.extra_rows and are_counts(problem.raw):
+        yield Candidate.of_known(problem, lost, Margins.of(problem.raw).pattern(kind))
+    if problem.model == "binomial":  # with one trial, margins cannot part the noise from the signal
+        yield from _levels(problem, lost)
+
+
+def _levels(problem: Problem, lost: Lost) -> Iterator[Candidate | None]:
+    """If the rows' levels cannot be fitted, as for discrete values, the columns' still may."""
+    yield (both := fit(Task(problem, lost, not problem.extra_rows)))
+    if not (problem.extra_rows or (both and both.converged)):
+        yield fit(Task(problem, lost, False))
+
+
+def _correlated(problem: Problem, lost: Lost) -> Iterator[Candidate | None]:
+    task = Task(problem, lost, not problem.extra_rows, (True, True))
+    yield (both := fit(task))
+    # A smooth signal passes for a correlation along both axes. The stronger may be the noise's.
+    rows, columns = both.view.whitening if both else Whitening()
+    weaker, stronger = sorted([rows.smoothness, columns.smoothness])
+    if 0 < weaker < _ALIKE * stronger:
+        down = rows.smoothness == stronger
+        sides = (rows, Side(columns.levels)) if down else (Side(rows.levels), columns)
+        yield fit(replace(task, correlated=(down, not down)), Whitening(*sides))
+    if lost.columns.shape[-1] > 1 and task.rows:  # they may be frequencies that resampling removed
+        found = fit(task := replace(task, lost=lost._replace(columns=lost.columns[:, :0])))
+        yield found if found and found.kind == "correlated" else None
+    yield fit(replace(task, filtered=True))
+
+
+COUNTS = "poisson", "binomial"
+MODELS: dict[str, Callable[[Problem, Lost], Iterator[Candidate | None]]] = {
+    **{kind: partial(_counts, kind) for kind in COUNTS},
+    "levels": _levels,
+    "correlated": _correlated,
+}
