@@ -50,7 +50,7 @@ def test_blocks_mostly_give_the_same_answer_and_never_another_in_silence():
 
 
 @quietly
-@at_least(2, of=4)
+@at_least(4, of=6)
 def test_rating_scales(rng):
     errors = []
     for points in (2, 3, 5, 7, 11):
@@ -62,7 +62,7 @@ def test_rating_scales(rng):
 
 @pytest.mark.parametrize("noise", ["auto", "binomial"])
 @strictly
-@at_least(4, of=8)
+@at_least(4, of=6)
 def test_genotypes(rng, noise):
     Y = genotypes(rng, 120, 900, 3)
     found, clean = (f(Y, center=True, noise=noise) for f in (estimate_signal, denoise))
@@ -73,7 +73,7 @@ def test_genotypes(rng, noise):
 
 
 @strictly
-@at_least(3, of=6)
+@at_least(4, of=6)
 def test_yes_or_no(rng):
     found = estimate_signal(ratings(rng, 1500, 4, 6, 2, 1) - 1, center=True, noise="binomial")
     assert (found.rank, found.noise.kind) == (4, "binomial")
@@ -222,7 +222,7 @@ def test_a_code_that_overflows_is_named(rng):
 
 @strictly
 @pytest.mark.parametrize("wide", [False, True])
-@at_least(3, of=6)
+@at_least(4, of=6)
 def test_copies_with_different_holes_are_still_copies(rng, wide):
     A = low_rank(rng, 400, 30, 3, 3)
     A, Y = (np.c_[M, M[:, [0, 1, 1]]] for M in (A, A + rng.normal(size=A.shape)))

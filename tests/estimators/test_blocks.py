@@ -74,7 +74,7 @@ def test_known_levels(rng):
 
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("change", ["plain", "wide", "complex", "huge mean", "tiny", "levels"])
-@at_least(3, of=6)
+@at_least(4, of=6)
 def test_a_level_for_each_row_is_fitted_in_blocks(rng, change):
     level = rng.uniform(0.3, 3, (ROWS, 1))
     A = 2 * low_rank(rng, ROWS, COLUMNS, 3, 4)

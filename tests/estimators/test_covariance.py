@@ -19,7 +19,7 @@ from torchcnl._estimators.covariance import holdout
 
 @pytest.mark.parametrize("name", ["clustered", "uniform", "power law", "spiked"])
 @pytest.mark.parametrize("samples", [50, 100, 300])
-@at_least(3, of=6)
+@at_least(4, of=6)
 def test_near_the_best_matrix_on_the_samples_eigenvectors(rng, name, samples):
     b, ours, best, reliable = population(name, 100), 0, 0, 0
     for _ in range(3):
@@ -117,7 +117,7 @@ def test_a_total_of_random_walks_is_seen_through_float32(rng):
 
 
 @pytest.mark.parametrize("rows", ["0.6", "0.95", "student"])
-@at_least(2, of=4)
+@at_least(4, of=6)
 def test_dependent_and_heavy_rows(rng, rows):
     root, ours, theirs = orthonormal(rng, 40, 40) * population("clustered", 40) ** 0.5, 0, 0
     for X in rng.normal(size=(4, 200, 40)) @ root.T:
@@ -148,7 +148,7 @@ def test_structure_is_not_taken_for_dependence_or_tails(rng):
 
 
 @pytest.mark.parametrize("samples", [40, 400])
-@at_least(2, of=4)
+@at_least(4, of=6)
 def test_missing_values(rng, samples):
     truth = 0.5 + 0.5 * np.eye(50)
     X = rng.normal(size=(samples, 50)) @ np.linalg.cholesky(truth).T + 7
@@ -176,7 +176,7 @@ def held_out_cost(covariance, rows):
 
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("rows", [25, 50, 200])
-@at_least(3, of=6)
+@at_least(4, of=6)
 def test_rows_of_two_regimes_do_no_worse_than_linear_shrinkage(rng, rows):
     X = np.exp(0.7 * rng.normal(size=(900, 50))) * np.where(rng.random((900, 1)) < 0.5, 1000, 1)
     ours, theirs = estimate_covariance(X[:rows]), ledoit_wolf(X[:rows])[0]
@@ -187,7 +187,7 @@ def test_rows_of_two_regimes_do_no_worse_than_linear_shrinkage(rng, rows):
 
 
 @pytest.mark.filterwarnings("ignore::torchcnl.ReliabilityWarning")
-@at_least(2, of=4)
+@at_least(4, of=6)
 def test_the_hold_out_check_fires_on_wild_rows_alone(rng):
     mixer = orthonormal(rng, 30, 30) * np.geomspace(1, 0.01, 30)
     tame, wild = (

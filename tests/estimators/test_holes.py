@@ -93,7 +93,7 @@ def test_spikes(rng, share, size):
         assert kept.rank > 10 and 'outliers="remove"' in repr(kept)
 
 
-@at_least(2, of=4)
+@at_least(4, of=6)
 def test_nothing_is_removed_from_clean_data(rng):
     Y = np.stack([low_rank(rng, 80, 40, 3) for _ in range(40)]) + rng.normal(size=(40, 80, 40))
     found = estimate_signal(Y, outliers="remove")
@@ -149,7 +149,7 @@ def test_a_wide_table_that_was_centred_is_filled_at_its_rank(rng):
     assert found.rank == 2 and found.reliable
 
 
-@at_least(3, of=6)
+@at_least(4, of=6)
 def test_one_outlier_in_a_narrow_table(rng):
     """It must not pass for a noisy row."""
     Y = rng.normal(size=(20, 300, 3)) @ rng.normal(size=(20, 3, 8)) + rng.normal(size=(20, 300, 8))

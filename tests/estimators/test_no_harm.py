@@ -140,6 +140,22 @@ def test_smooth_curves_stay(rng):
 
 
 @quietly
+@pytest.mark.parametrize(("memory", "factors"), [(0.93, 0), (0.99, 0), (0.99, 1)])
+@at_least(4, of=6)
+def test_gaussian_series_that_wander_stay(rng, memory, factors):
+    A = standard(scipy.signal.lfilter([1], [1, -memory], rng.normal(size=(800, 24)), axis=0))
+    assert harm(rng, A + factors * shared(rng, 800, 24), 0.1) < 1.2
+
+
+@quietly
+def test_the_last_components_of_a_fading_signal_are_no_noise_levels(rng):
+    tables = [
+        rng.normal(size=(300, 30)) / np.arange(1, 31) @ rng.normal(size=(30, 30)) for _ in range(12)
+    ]
+    assert np.sort([harm(rng, A, 0.1) for A in tables])[-2] < 1.1
+
+
+@quietly
 @pytest.mark.parametrize("size", [0.7, 3, 100])
 @pytest.mark.parametrize(
     ("route", "shape", "holes"),
@@ -178,7 +194,7 @@ def test_gaussian_noise_is_removed_as_if_it_had_been_named(rng, kind):
 @pytest.mark.parametrize(
     "noise", [lambda r, s: r.laplace(size=s), lambda r, s: r.uniform(-2, 2, s)]
 )
-@at_least(2, of=4)
+@at_least(4, of=6)
 def test_white_noise_of_another_shape_is_removed(rng, noise):
     A = shared(rng, 400, 50)
     assert np.median([np.var(denoise(A + noise(rng, A.shape)) - A) for _ in range(3)]) < 0.2
@@ -205,7 +221,7 @@ STORED = {
     ("stored", "size"),
     [("whole", 4), ("whole", 20), ("with holes", 20), *((name, 1) for name in list(STORED)[1:])],
 )
-@at_least(2, of=4)
+@at_least(4, of=6)
 def test_noise_is_removed_from_rounded_values(rng, stored, size):
     A = size * shared(rng, 1000, 30) + 100
     Y = A + rng.normal(size=A.shape) * np.linspace(1, 3, 30)

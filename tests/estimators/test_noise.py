@@ -41,7 +41,7 @@ def test_covered_noise(rng, name):
 
 
 @pytest.mark.parametrize("name", list(noises.OTHERS)[:3])
-@at_least(2, of=4)
+@at_least(4, of=6)
 def test_filtered_resampled_and_projected_noise(rng, name):
     cases = [noises.OTHERS[name][1](rng, 600, 50, 6) for _ in range(3)]
     assert np.median([estimate_signal(case.noisy).rank for case in cases]) == 6
@@ -49,7 +49,7 @@ def test_filtered_resampled_and_projected_noise(rng, name):
 
 
 @quietly
-@at_least(2, of=4)
+@at_least(4, of=6)
 def test_other_noise_is_right_or_flagged(rng):
     silent = 0
     for name in list(noises.OTHERS)[3:]:
@@ -62,7 +62,7 @@ def test_other_noise_is_right_or_flagged(rng):
 
 
 @quietly
-@at_least(3, of=6)
+@at_least(3, of=8)
 def test_white_noise_stays_white_and_its_intervals_cover(rng):
     ranks = np.repeat([0, 3, 12, 30], 50)
     Y = np.stack([low_rank(rng, 100, 50, k, 1.3) for k in ranks]) + rng.normal(size=(200, 100, 50))
@@ -93,7 +93,7 @@ def test_a_large_matrix_with_a_few_loud_lines(rng):
     "store", [lambda Y: Y, lambda Y: Y.astype("f4").astype("f8"), lambda Y: Y.round(4)]
 )
 @pytest.mark.parametrize("removed", [1, 12])
-@at_least(3, of=6)
+@at_least(4, of=6)
 def test_projected_noise_however_it_was_stored(rng, store, removed):
     Y, basis = low_rank(rng, 800, 48, 4) + rng.normal(size=(800, 48)), orthonormal(rng, 48, removed)
     found = estimate_signal(store(Y - Y @ basis @ basis.T))
@@ -128,7 +128,7 @@ def test_values_under_the_bulk_are_reported(rng, noise, factors):
 
 
 @pytest.mark.parametrize("shape", [(600, 80), (150, 150)])
-@at_least(3, of=6)
+@at_least(5, of=14)
 def test_a_signal_without_a_floor_says_so(rng, shape):
     Y = (
         rng.normal(size=shape)
@@ -172,7 +172,7 @@ def test_noise_that_is_correlated_along_both_axes_under_a_weak_component(rng, do
 
 
 @pytest.mark.parametrize("noise", ["auto", "poisson"])
-@at_least(3, of=6)
+@at_least(4, of=6)
 def test_counts(rng, noise):
     rate = rng.gamma(0.7, 1, (300, 3)) @ rng.gamma(0.5, 2, (3, 120))
     Y = rng.poisson(rate)
@@ -199,7 +199,7 @@ def test_a_known_map(rng, shape, center):
 
 
 @quietly
-@at_least(2, of=4)
+@at_least(4, of=6)
 def test_one_pattern_for_a_batch(rng):
     noise = ndimage.gaussian_filter(rng.normal(size=(60, 9, 9, 9, 50)), (0, 0.6, 0.6, 0.6, 0))
     noise = noise[:, 2:7, 2:7, 2:7].reshape(60, 125, 50) / noise[:, 2:7, 2:7, 2:7].std()

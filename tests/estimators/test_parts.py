@@ -123,7 +123,7 @@ def test_refining_under_a_level_that_is_less_than_rounding(rng):
     assert_allclose(denoise(Y, noise_std=1e-60, refine=True), Y, atol=1e-9)
 
 
-@at_least(2, of=4)
+@at_least(4, of=6)
 def test_sparse_vectors_that_come_mixed(rng):
     """With a tenth not zero, an oracle that knows the other side and the law reaches 0.18."""
     A = np.stack([sparse_signal(rng, 400, 300, 5, 0.1) for _ in range(4)])
@@ -132,7 +132,7 @@ def test_sparse_vectors_that_come_mixed(rng):
 
 
 @pytest.mark.parametrize("shape", [(100, 50), (40, 300), (6, 400), (2000, 30)])
-@at_least(2, of=4)
+@at_least(4, of=11)
 def test_refining_vectors_without_structure_costs_nothing(rng, shape):
     A = np.stack([low_rank(rng, *shape, 2) for _ in range(8)])
     Y = A + rng.normal(size=A.shape)
@@ -141,7 +141,7 @@ def test_refining_vectors_without_structure_costs_nothing(rng, shape):
 
 @pytest.mark.parametrize("strength", [1e5, 1e8])
 @pytest.mark.parametrize("shape", [(600, 20), (200, 100)])
-@at_least(2, of=4)
+@at_least(4, of=6)
 def test_refining_a_very_strong_signal(rng, shape, strength):
     left, right = (rng.normal(size=(4, 2))[rng.integers(4, size=side)] for side in shape)
     Y = (A := strength * left @ right.T) + rng.normal(size=shape)
@@ -149,7 +149,7 @@ def test_refining_a_very_strong_signal(rng, shape, strength):
 
 
 @pytest.mark.usefixtures("quietly")
-@at_least(2, of=4)
+@at_least(4, of=6)
 def test_refining_does_not_sharpen_outliers(rng):
     A = np.stack([low_rank(rng, 200, 50, 3) for _ in range(4)])
     Y = A + rng.normal(size=A.shape)
@@ -214,7 +214,7 @@ def test_a_matrix_without_a_floor_is_not_refined_and_says_so(rng):
         assert_allclose(refined, denoise(Y, noise="white"))
 
 
-@at_least(2, of=4)
+@at_least(4, of=6)
 def test_a_long_matrix_is_refined_whole_or_flagged(rng):
     Y = structured(rng, 400, 40) + rng.normal(size=(400, 40))
     assert_allclose(hard.in_blocks(denoise, Y, refine=True), denoise(Y, refine=True))
@@ -232,7 +232,7 @@ MIXERS = {
 
 @pytest.mark.parametrize("kind", MIXERS)
 @pytest.mark.parametrize(("m", "rank"), [(300, 0), (200, 4), (25, 2)])
-@at_least(3, of=6)
+@at_least(3, of=8)
 def test_a_sample_of_the_noise(rng, kind, m, rank):
     C = MIXERS[kind](rng, 40).T
     std = np.linalg.norm(C, axis=0)

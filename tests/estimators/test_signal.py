@@ -105,7 +105,7 @@ def test_a_batch_equals_its_matrices(rng):
 @pytest.mark.parametrize(
     ("case", "bound"), [(5, 1.05), (80, 1.05), ("digits", 1.05), ("photograph", 1.1)]
 )
-@at_least(2, of=4)
+@at_least(4, of=6)
 def test_denoising_is_near_the_oracle(rng, case, bound):
     if isinstance(case, int):
         A, Y = signal_plus_noise(rng, 200, 100, rng.uniform(0.1, 1, case))

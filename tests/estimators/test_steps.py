@@ -15,7 +15,7 @@ from torchcnl._estimators import major, survey
 from torchcnl._estimators.blocks import Blocks
 from torchcnl._estimators.linalg import decompose
 from torchcnl._estimators.noise import outliers, select
-from torchcnl._estimators.noise.models import MODELS, require
+from torchcnl._estimators.noise.models import MODELS, require, whitenings
 from torchcnl._estimators.noise.white import White
 from torchcnl._estimators.problem import Answer, Problem, Solution
 from torchcnl._estimators.reduce import holes, lines, steps
@@ -51,7 +51,7 @@ def test_a_model_whitens_its_own_noise(rng, name):
     A, N = signal_and_noise(name, rng)
     problem = problem_of(A + N)
     white = White(problem)
-    candidate = next(MODELS[name](problem, white.lost(0)))
+    candidate = next(whitenings(name, problem, white.lost(0)))
     whitening = candidate.view.whitening
     assert_close(whitening.restore(whitening.whiten(problem.Y)), problem.Y)
     s = torch.linalg.svdvals(whitening.whiten(torch.tensor(N)[None])[0]) / candidate.level[0]
@@ -69,7 +69,7 @@ def test_a_model_offers_nothing_for_white_noise(rng, name):
     problem = problem_of(low_rank(rng, 300, 60, 3) + rng.normal(size=(300, 60)))
     white = White(problem)
     assert white.tested()[0].evidence.passes
-    assert not any(MODELS[name](problem, white.lost(0)))
+    assert not any(whitenings(name, problem, white.lost(0)))
 
 
 @pytest.mark.parametrize(("name", "Y"), [("poisson", [[1, -1]]), ("binomial", [[1, 0.5]])])

@@ -10,6 +10,7 @@ from torch import nn
 
 from .._checks import plural
 from .._estimators.flags import message_of
+from .._estimators.noise.models import MODELS
 from .._estimators.signal.verdict import concerning
 from .._io.source import Matrix
 from .._results import RANK_ADVICE, to_numpy
@@ -21,11 +22,7 @@ _MODELS = {
     "subspace": "confined to some directions",
     "map": "as given",
     "sample": "like that of the noise sample",
-    "poisson": "that of counts",
-    "binomial": "that of counts out of a fixed number",
-    "levels": "independent, with levels that differ",
-    "correlated": "correlated between neighbours",
-}
+} | {name: model.description for name, model in MODELS.items()}
 
 
 def of_input(source: Matrix) -> list[str]:

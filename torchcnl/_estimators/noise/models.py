@@ -1,14 +1,10 @@
-"""The models that follow white noise, from the simplest to the richest.
-
-Each offers whitenings of tall matrices on the CPU, the likeliest first. It sees only the problem.
-"""
+"""The models that follow white noise, from the simplest. Each sees only the problem."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import replace
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -26,6 +22,16 @@ _ALIKE = 0.6
 _ROUNDS, _SETTLED = 200, 1e-6  # of balancing
 
 
+class NoiseModel(NamedTuple):
+    """It has a way to `fit` whitenings or, for counts, a line's `variance` from its mean, its mean
+    square and the largest count. That is known only up to one factor, unless it is `exact`."""
+
+    description: str
+    fit: Callable[[Problem, Lost], Iterator[Candidate | None]] | None = None
+    variance: Callable[[Array, Array, float], Array] | None = None
+    exact: bool = False
+
+
 class Margins(NamedTuple):
     """The means of the values and of their squares, (2, batch, size), in each row and column."""
 
@@ -39,26 +45,22 @@ class Margins(NamedTuple):
         means = (np.stack([M.nanmean(dim).cpu().numpy() for M in (Y, Y * Y)]) for dim in (-1, -2))
         return cls(next(means), next(means), float(Y.nan_to_num().max()), Y.shape[-2])
 
-    def pattern(self, kind: str) -> Pattern:
-        """Levels whose products give each row and column the variance of such counts.
-
-        Out of n trials, ``Y (n - Y) / (n - 1)`` estimates it without bias. The largest count stands
-        for n, and may fall short. A line with no count gets half of one, for a finite weight.
-        """
-        n = math.inf if kind == "poisson" else self.largest
-        rows, columns = (
-            (mean - square / n) / (1 - 1 / n) if n > 1 else mean * (1 - mean)
-            for mean, square in (self.rows, self.columns)
-        )
-        columns = np.maximum(columns, 0.5 / self.length)
+    def pattern(self, kind: str) -> Pattern | None:
+        """For a model of counts, levels whose products have its variance in each row and column.
+        A line with no count gets half of one, or its weight would be infinite."""
+        if not (variance := MODELS[kind].variance):
+            return None
+        rows, columns = (variance(M[0], M[1], self.largest) for M in (self.rows, self.columns))
+        columns, exact = np.maximum(columns, 0.5 / self.length), MODELS[kind].exact
         rows = np.maximum(rows, 0.5 / columns.shape[-1]) / columns.mean(-1, keepdims=True)
-        return Pattern(np.sqrt(rows), np.sqrt(columns), kind, kind == "poisson", (0, n))
+        bounds = 0, math.inf if exact else self.largest
+        return Pattern(np.sqrt(rows), np.sqrt(columns), kind, exact, bounds)
 
 
 def are_counts(Y: Tensor) -> bool:
     """Whether all that is known of `Y` is whole numbers, none negative."""
-    parts = () if Y.is_complex() else (Y[..., :2, :], Y)
-    return bool(parts) and all((((M >= 0) & (M.round() == M)) | M.isnan()).all() for M in parts)
+    whole = ((((M >= 0) & (M.round() == M)) | M.isnan()).all() for M in (Y[..., :2, :], Y))
+    return not Y.is_complex() and all(whole)
 
 
 def require(name: str, values: Tensor) -> None:
@@ -84,18 +86,25 @@ def balance(variance: Array) -> tuple[Array, Array]:
     least = max(1e-12 * variance[variance > 0].min(), 1e-300)
     variance, rows = np.maximum(variance, least), np.ones(variance.shape[:-1])
     for _ in range(_ROUNDS):
-        columns = ((1 / rows)[..., None, :] @ variance)[..., 0, :] / rows.shape[-1]
+        columns = ((1 / rows)[..., None, :] @ variance)[..., 0, :] / variance.shape[-2]
         rows, before = (variance @ (1 / columns)[..., None])[..., 0] / columns.shape[-1], rows
         if np.abs(rows / before - 1).max() < _SETTLED:
             break
     return np.sqrt(rows), np.sqrt(columns)
 
 
-def _counts(kind: str, problem: Problem, lost: Lost) -> Iterator[Candidate | None]:
-    if not problem.extra_rows and are_counts(problem.raw):
+def whitenings(kind: str, problem: Problem, lost: Lost) -> Iterator[Candidate | None]:
+    """For tall matrices on the CPU, the likeliest first."""
+    model = MODELS[kind]
+    if model.variance and not problem.extra_rows and are_counts(problem.raw):
         yield Candidate.of_known(problem, lost, Margins.of(problem.raw).pattern(kind))
-    if problem.model == "binomial":  # with one trial, margins cannot part the noise from the signal
-        yield from _levels(problem, lost)
+    if model.fit and (problem.model == kind or not model.variance):
+        yield from model.fit(problem, lost)
+
+
+def _out_of(mean: Array, square: Array, n: float) -> Array:
+    """Unbiased for n trials. The largest count stands for n, and may fall short."""
+    return (n * mean - square) / (n - 1) if n > 1 else mean * (1 - mean)
 
 
 def _levels(problem: Problem, lost: Lost) -> Iterator[Candidate | None]:
@@ -121,9 +130,10 @@ def _correlated(problem: Problem, lost: Lost) -> Iterator[Candidate | None]:
     yield fit(replace(task, filtered=True))
 
 
-COUNTS = "poisson", "binomial"
-MODELS: dict[str, Callable[[Problem, Lost], Iterator[Candidate | None]]] = {
-    **{kind: partial(_counts, kind) for kind in COUNTS},
-    "levels": _levels,
-    "correlated": _correlated,
+MODELS = {
+    "poisson": NoiseModel("that of counts", variance=lambda mean, square, n: mean, exact=True),
+    # With one trial the margins cannot part the noise from the signal, so levels may be fitted.
+    "binomial": NoiseModel("that of counts out of a fixed number", _levels, _out_of),
+    "levels": NoiseModel("independent, with levels that differ", _levels),
+    "correlated": NoiseModel("correlated between neighbours", _correlated),
 }

@@ -57,11 +57,13 @@ def for_counting(tried: Sequence[Evidence]) -> int:
 
 def for_removing(tried: Sequence[Evidence]) -> int:
     """The model whose noise `denoise` may take out. What neighbours share may be smooth curves,
-    unless a signal stands clear of it. A drift is no noise even then."""
+    unless a signal stands clear of it. A drift is no noise even then. Nor can levels be told from
+    the signal's last components if they are fitted to very few singular values."""
 
     def may_be_signal(found: Evidence) -> bool:
         smooth = found.smoothness[1] > _TEXTURED or found.span > _SMOOTH
-        return found.span > _DRIFTING or (smooth and not found.stands_clear)
+        undecided = found.is_barely_identified or (smooth and not found.stands_clear)
+        return undecided or found.span > _DRIFTING
 
     return _cheapest(tried, [may_be_signal(e) or _takes_texture(e, tried) for e in tried])
 

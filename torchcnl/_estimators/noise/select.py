@@ -11,7 +11,7 @@ from ..._checks import Array
 from ..problem import Answer, Pattern, Problem, Solution
 from . import diagnose, doubts, outliers, policy, spare
 from .candidate import Candidate
-from .models import MODELS, Margins, are_counts
+from .models import MODELS, Margins, are_counts, whitenings
 from .view import View
 from .white import White
 from .whitening import Lost, Whitening
@@ -21,8 +21,10 @@ _OUTLIER_ROUNDS = 2  # rounds that are enough to list outliers; only their remov
 
 def stated_pattern(problem: Problem) -> Pattern | None:
     """The levels that the user gave, or that follow exactly from the model that was named."""
-    is_exact = problem.model == "poisson" and not (problem.pattern or problem.extra_rows)
-    return Margins.of(problem.raw).pattern("poisson") if is_exact else problem.pattern
+    is_exact = problem.model in MODELS and MODELS[problem.model].exact
+    if is_exact and not (problem.pattern or problem.extra_rows):
+        return Margins.of(problem.raw).pattern(problem.model)
+    return problem.pattern
 
 
 def solve(problem: Problem) -> Answer:
@@ -121,7 +123,7 @@ def _attempts(problem: Problem, lost: Lost, white: Answer) -> list[Answer]:
         return policy.is_worth_trying(kind, [each.evidence for each in answers])
 
     for kind in filter(goes_on, MODELS if answers else [problem.model]):
-        for candidate in filter(None, MODELS[kind](problem, lost)):
+        for candidate in filter(None, whitenings(kind, problem, lost)):
             answer = candidate.solve(problem, white.solutions)
             answers += [answer] * policy.is_possible(answer.evidence, white.evidence)
             if not goes_on(kind):

@@ -20,7 +20,7 @@ from .. import flags, major, rounding
 from ..blocks import Blocks
 from ..inputs import subtract_mean
 from ..noise import doubts, policy, spare
-from ..noise.models import COUNTS
+from ..noise.models import MODELS
 from ..noise.stages.correlation import from_cosines
 from ..problem import Answer, Pattern, Problem
 from ..processes import from_all, my_place
@@ -36,8 +36,11 @@ def solve(
     blocks: Blocks, template: Problem, group: Any, pipeline: Callable[[Problem], Answer]
 ) -> Long | None:
     """None if too few distinct rows are left for the matrix to be long."""
-    model, dim, d = template.model, template.mean_dim, blocks.matrix.shape[1]
-    seen = census(blocks, dim == -2, model in COUNTS, group)
+    model, dim = MODELS.get(template.model), template.mean_dim
+    seen, d = (
+        census(blocks, dim == -2, bool(model and model.variance), group),
+        blocks.matrix.shape[1],
+    )
     count = sum(from_all(int(seen.distinct.sum()), group))
     if count <= d + 1:
         return None
@@ -63,9 +66,8 @@ def solve(
         return replace(found, solution=solution)
 
     def of_counts() -> Iterator[Long]:
-        for kind in COUNTS:
-            if seen.margins and model in ("auto", kind):
-                pattern = seen.margins.pattern(kind)
+        for kind in [template.model] if model else MODELS:
+            if seen.margins and (pattern := seen.margins.pattern(kind)):
                 yield weighted(pattern.rows[0], pattern)
 
     def with_row_levels(found: Long) -> Long:
@@ -80,7 +82,7 @@ def solve(
         if pattern := template.pattern:
             yield weighted(pattern.rows[0], pattern)
             return
-        if model == "poisson":
+        if model and model.exact:
             yield from of_counts()
             return
         found = through_the_pipeline(plain)

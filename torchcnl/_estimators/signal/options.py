@@ -14,7 +14,7 @@ from ... import _checks
 from ..._checks import Array
 from .. import inputs
 from ..inputs import BLOCK, Data
-from ..noise.models import COUNTS, MODELS, balance, require
+from ..noise.models import MODELS, balance, require
 from ..noise.sample import NoiseSample
 from ..problem import Pattern
 from ..reduce import regression
@@ -58,7 +58,7 @@ class Options:
 
     def known_noise(self, data: Data) -> tuple[Array | None, Pattern | None, NoiseSample | None]:
         """Raises if the data cannot have the noise that was named."""
-        if self.noise in COUNTS:
+        if self.noise in MODELS and MODELS[self.noise].variance:
             values = torch.from_numpy(data.stored.data[:, None]) if data.is_sparse else data.stored
             for part in values.split(max(1, BLOCK // data.shape[1]), -2):
                 require(self.noise, inputs.double(part))

@@ -23,6 +23,7 @@ from ..._devices import ignoring_default_device
 from .. import flags, inputs, major
 from ..blocks import Blocks, is_long, require_room
 from ..inputs import BLOCK, Data
+from ..noise.models import MODELS
 from ..problem import Pattern, Problem, Solution
 from ..processes import all_rows, from_all, my_place, of_a_shard, read_everywhere, require_alike
 from ..reduce import long
@@ -109,7 +110,7 @@ def run(
         require_room(data, shape, True, results)
     solutions, clean = found or _gathered(data, template, missing if holes else None, group)
 
-    told = template.noise_is_known or options.noise == "poisson"
+    told = template.noise_is_known or getattr(MODELS.get(options.noise), "exact", False)
     solutions = [check.against_its_spectrum(solution, told, data.beta) for solution in solutions]
     size = math.prod(shape)
     solutions = check.against_the_data(solutions, data, size, bool(holes), options)
