@@ -148,6 +148,15 @@ def test_gaussian_series_that_wander_stay(rng, memory, factors):
 
 
 @quietly
+@pytest.mark.parametrize("band", [0.35, 0.6])
+@at_least(4, of=6)
+def test_filtered_series_over_a_white_floor_stay(rng, band):
+    design = scipy.signal.butter(4, band, output="sos")
+    A = scipy.signal.sosfiltfilt(design, rng.normal(size=(600, 30)), axis=0)
+    assert harm(rng, standard(A), 0.1) < 1.2
+
+
+@quietly
 def test_the_last_components_of_a_fading_signal_are_no_noise_levels(rng):
     tables = [
         rng.normal(size=(300, 30)) / np.arange(1, 31) @ rng.normal(size=(30, 30)) for _ in range(12)

@@ -80,7 +80,7 @@ def test_mixed_units_do_not_fall_back_to_white_noise():
         (correlated(3, 1, 0, **FADES), 1, 1),
         (correlated(3, 2, 0, **FADES), 1, 0),
         (correlated(1, 2, 0, only_mean=True), 1, 0),
-        (correlated(1, 2, 0, near=1), 1, 0),
+        (correlated(2, 2, 0, near=1), 1, 0),
         (correlated(3, 2, 0), 1, 1),
         (correlated(3, 1, 0, span=30), 1, 0),
         (correlated(3, 1, 1), 1, 1),

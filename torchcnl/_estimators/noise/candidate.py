@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import Any, cast
+from functools import partial
 
 import numpy as np
 import torch
@@ -46,10 +46,11 @@ class Candidate:
     def of_known(cls, problem: Problem, lost: Lost, pattern: Pattern | None) -> Candidate | None:
         """For levels that were given or follow from counts, or else for the problem's noise sample.
         None if "auto" is only trying counts, and the floor is far from the level they predict."""
-        whitening = of_levels(*pattern[:2]) if pattern else cast(Any, problem.sample).whitening
-        view = View(problem.Y, whitening, lost.if_projected(), problem.extra_rows)
+        seen = partial(View, problem.Y, lost=lost.if_projected(), extra_rows=problem.extra_rows)
         if not pattern:
-            return cls(view, "sample", cast(Array, problem.level), True)
+            assert problem.sample and problem.level is not None
+            return cls(seen(problem.sample.whitening), "sample", problem.level, True)
+        view = seen(of_levels(pattern.rows, pattern.columns))
         level, on_trial = np.ones(len(view.s)), problem.model == "auto" and pattern.kind != "map"
         if pattern.exact and not on_trial:
             return cls(view, pattern.kind, level, True, bounds=pattern.bounds)
@@ -81,16 +82,21 @@ class Candidate:
         share = _correction(left, rank, (rows, columns)) if self.fitted else np.ones(len(fits))
         share *= 1 - lost / len(view.lost.columns) * (lost > 1)
         correlation = np.nan if sample else left.correlation()  # a sample's errors look like one
-        kept = whitening if whitening.kind == "correlated" else None
         solutions = []
         for i, fit in enumerate(fits):
             row, column = np.sqrt(rows[i].mean()), np.sqrt(columns[i].mean())
-            fit = self._with_doubts(fit, beta).scaled(float(row * column))
-            found = replace(starts[i], fit=fit, values=values[i, : fit.rank], share=share[i])
             found = replace(
-                found, rows=np.sqrt(rows[i]) / row, columns=np.sqrt(columns[i]) / column
+                starts[i],
+                fit=self._with_doubts(fit, beta).scaled(float(row * column)),
+                values=values[i, : fit.rank],
+                kind=self.kind,
+                share=share[i],
+                rows=np.sqrt(rows[i]) / row,
+                columns=np.sqrt(columns[i]) / column,
+                bounds=self.bounds,
+                doubts=(),
+                whitening=whitening if whitening.kind == "correlated" else None,
             )
-            found = replace(found, kind=self.kind, bounds=self.bounds, doubts=(), whitening=kept)
             evidence = self._evidence(found, correlation, problem, problem.Y[i])
             solutions.append(replace(found, evidence=evidence))
         return Answer(solutions, clean)
@@ -100,9 +106,8 @@ class Candidate:
         the share that the noisiest rows and columns have in it."""
         if fit.flag is flags.WRONG_LEVEL:
             floor = posterior(fit.s[None] / fit.noise_std, fit.p, beta).variance[0] ** 0.5
-            fit = (
-                replace(fit, flag=flags.POOR_FIT) if _PLAUSIBLE[0] < floor < _PLAUSIBLE[1] else fit
-            )
+            if _PLAUSIBLE[0] < floor < _PLAUSIBLE[1]:
+                fit = replace(fit, flag=flags.POOR_FIT)
         variance, batch = self.fitted / (2 * beta), len(self.level)
         for side, size in zip(self.view.whitening, self.view.sides, strict=True):
             free = max(size - fit.rank, 1)
@@ -159,5 +164,5 @@ def _correction(left: Residual, rank: Array, variances: tuple[Array, Array]) -> 
         total, taken = each.sum(-1) + view.extra_rows * (M is U), energy(side.restore(M)).sum(-1)
         found /= np.maximum(total - taken, 1e-3 * total)
     bulk = np.arange(view.s.shape[-1]) >= rank[:, None]
-    own = (view.s**2 * bulk).sum(-1) / np.maximum((view.length - rank) * bulk.sum(-1), 1)
-    return np.clip(found / np.maximum(own, 1e-300), 0.5, 2)
+    own = (view.s**2 * bulk).sum(-1) / np.maximum((view.length - rank) * bulk.sum(-1), 1) + 1e-300
+    return np.clip(found, own / 2, 2 * own) / own

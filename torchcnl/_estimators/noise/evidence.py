@@ -104,5 +104,4 @@ class Evidence:
     @property
     def stands_clear(self) -> bool:
         """One weak component under strong ones leaves a gap. More show a signal that fades."""
-        has_strong = self.near < self.rank and not self.only_mean
-        return self.passes and has_strong and self.weak <= (not self.crowded)
+        return self.passes and self.weak <= (not self.crowded)

@@ -42,8 +42,8 @@ class Margins(NamedTuple):
 
     @classmethod
     def of(cls, Y: Tensor) -> Margins:
-        means = (np.stack([M.nanmean(dim).cpu().numpy() for M in (Y, Y * Y)]) for dim in (-1, -2))
-        return cls(next(means), next(means), float(Y.nan_to_num().max()), Y.shape[-2])
+        means = [np.stack([M.nanmean(dim).cpu().numpy() for M in (Y, Y * Y)]) for dim in (-1, -2)]
+        return cls(means[0], means[1], float(Y.nan_to_num().max()), Y.shape[-2])
 
     def pattern(self, kind: str) -> Pattern | None:
         """For a model of counts, levels whose products have its variance in each row and column.
@@ -95,10 +95,10 @@ def balance(variance: Array) -> tuple[Array, Array]:
 
 def whitenings(kind: str, problem: Problem, lost: Lost) -> Iterator[Candidate | None]:
     """For tall matrices on the CPU, the likeliest first."""
-    model = MODELS[kind]
-    if model.variance and not problem.extra_rows and are_counts(problem.raw):
+    model, is_named = MODELS[kind], problem.model == kind
+    if model.variance and not problem.extra_rows and (is_named or are_counts(problem.raw)):
         yield Candidate.of_known(problem, lost, Margins.of(problem.raw).pattern(kind))
-    if model.fit and (problem.model == kind or not model.variance):
+    if model.fit and (is_named or not model.variance):
         yield from model.fit(problem, lost)
 
 

@@ -17,9 +17,9 @@ from .evidence import RELATIONS, SLIGHT, STRONG, Evidence
 _FEW, _MARGIN = 5, 2.0
 # White noise this far under another model's level is only that of the columns in the smallest unit.
 _UNITS = 0.1
-_TEXTURED = 0.3  # the smoothness at which neighbours predict a twentieth of the noise
-# So many neighbours count as one under lag-one correlations of 0.77 and 0.95.
-_SMOOTH, _DRIFTING = 4, 20
+# The smoothness at which neighbours predict a twentieth of the noise, and a half. A white floor
+# under slow waves lowers it, but not their span. 4 and 20 are those of correlations 0.77 and 0.95.
+_TEXTURED, _SMOOTH, _LONG, _DRIFTING = 0.3, 1.2, 4, 20
 
 
 def settles(found: Evidence) -> bool:
@@ -57,19 +57,23 @@ def for_counting(tried: Sequence[Evidence]) -> int:
 
 def for_removing(tried: Sequence[Evidence]) -> int:
     """The model whose noise `denoise` may take out. What neighbours share may be smooth curves,
-    unless a signal stands clear of it. A drift is no noise even then. Nor can levels be told from
-    the signal's last components if they are fitted to very few singular values."""
+    unless a strong signal stands clear of it. A drift is no noise even then. Nor can levels be told
+    from the signal's last components if they are fitted to very few singular values."""
 
     def may_be_signal(found: Evidence) -> bool:
-        smooth = found.smoothness[1] > _TEXTURED or found.span > _SMOOTH
-        undecided = found.is_barely_identified or (smooth and not found.stands_clear)
-        return undecided or found.span > _DRIFTING
+        smooth = found.smoothness[1] > _TEXTURED or _is_smooth(found)
+        is_strong = found.stands_clear and 2 * found.near < found.rank and not found.only_mean
+        return (smooth and not is_strong) or found.span > _DRIFTING or found.is_barely_identified
 
     return _cheapest(tried, [may_be_signal(e) or _takes_texture(e, tried) for e in tried])
 
 
 def is_all_smooth(found: Evidence) -> bool:
-    return found.only_mean and found.span > _SMOOTH
+    return found.only_mean and _is_smooth(found)
+
+
+def _is_smooth(found: Evidence) -> bool:
+    return max(found.smoothness) > _SMOOTH or found.span > _LONG
 
 
 def _takes_texture(found: Evidence, tried: Sequence[Evidence]) -> bool:
@@ -94,13 +98,7 @@ def _cheapest(tried: Sequence[Evidence], barred: list[bool]) -> int:
             dwarfed = found.noise_std < _UNITS * loudest and not found.has_floor
             doubtful = dwarfed or found.correlation > STRONG
         price = ((found.rank if found.noise_std else math.inf) + _FEW) * _MARGIN ** bool(doubtful)
-        return (
-            barred[i],
-            not settles(found),
-            price,
-            not found.passes,
-            found.fitted,
-            -i * found.fitted,
-        )
+        ties = not found.passes, found.fitted, -i * found.fitted
+        return barred[i], not settles(found), price, *ties
 
     return min(range(len(tried)), key=cost)

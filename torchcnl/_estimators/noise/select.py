@@ -125,7 +125,8 @@ def _attempts(problem: Problem, lost: Lost, white: Answer) -> list[Answer]:
     for kind in filter(goes_on, MODELS if answers else [problem.model]):
         for candidate in filter(None, whitenings(kind, problem, lost)):
             answer = candidate.solve(problem, white.solutions)
-            answers += [answer] * policy.is_possible(answer.evidence, white.evidence)
+            if policy.is_possible(answer.evidence, white.evidence):
+                answers.append(answer)
             if not goes_on(kind):
                 break
     return answers or [white]
