@@ -104,6 +104,15 @@ def test_a_column_that_counts_the_rows_stays(rng, rows):
 
 
 @quietly
+@pytest.mark.parametrize("shape", [(300, 40), (600, 10)])
+@at_least(4, of=6)
+def test_a_steep_ramp_with_noise_stays(rng, shape):
+    A = shared(rng, *shape)
+    A[:, 0] = np.arange(shape[0])
+    assert harm(rng, A, 0.1) < 1
+
+
+@quietly
 def test_a_component_of_a_few_entries_is_no_noisy_row(rng):
     A = np.stack([sparse_signal(rng, 300, 200, 5, 0.02) for _ in range(20)])
     assert np.mean(estimate_signal(A + rng.normal(size=A.shape)).rank == 5) >= 0.8

@@ -89,6 +89,21 @@ def test_a_large_matrix_with_a_few_loud_lines(rng):
         assert estimate_signal(Y * scale).rank == 5
 
 
+@quietly
+@at_least(3, of=6)
+def test_two_loud_columns_in_a_tall_narrow_table(rng):
+    A = rng.normal(size=(600, 3)) @ rng.normal(size=(3, 10))
+    found = estimate_signal(A + rng.normal(size=A.shape) * np.where(np.arange(10) < 2, 5, 0.17))
+    assert (found.rank, found.noise.kind) == (3, "levels")
+
+
+@quietly
+def test_unequal_columns_under_an_even_signal_of_half_the_rank(rng):
+    A = rng.normal(size=(7, 100, 15)) @ rng.normal(size=(7, 15, 30))
+    Y = A + 0.8 * rng.normal(size=A.shape) * rng.lognormal(size=(7, 1, 30))
+    assert abs(np.median(estimate_signal(Y).rank) - 15) <= 3
+
+
 @pytest.mark.parametrize(
     "store", [lambda Y: Y, lambda Y: Y.astype("f4").astype("f8"), lambda Y: Y.round(4)]
 )

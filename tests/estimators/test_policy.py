@@ -92,11 +92,6 @@ def test_smooth_noise_is_removed_only_under_a_clear_signal(found, counted, remov
     assert (policy.for_counting(tried), policy.for_removing(tried)) == (counted, removed)
 
 
-def test_levels_from_very_few_singular_values_are_counted_with_but_not_removed():
-    tried = [white(38, misfit=True), levels(30)]
-    assert (policy.for_counting(tried), policy.for_removing(tried)) == (1, 0)
-
-
 def test_the_order_of_the_richer_models_does_not_matter():
     rest = levels(9, **FADES), correlated(4, 1, 0, **FADES), correlated(2, 1, 1, **FADES)
     for order in itertools.permutations(rest):

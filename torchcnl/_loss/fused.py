@@ -112,5 +112,5 @@ class Precomputed(torch.autograd.Function):
             found = iter(torch.autograd.grad(ctx.plain(*inputs), wanted, grad, create_graph=True))
             return tuple(next(found) if needed else None for needed in needs)
         by, size = ctx.gradient * (grad[..., None] if grad.dim() else grad), inputs[0].shape[-1]
-        at = None, slice(size), size, slice(size + 1, None)
-        return tuple(by[..., at[i]] if needed else None for i, needed in enumerate(needs))
+        parts = zip((slice(size), size, slice(size + 1, None)), needs[1:], strict=False)
+        return None, *(by[..., place] if needed else None for place, needed in parts)

@@ -25,7 +25,8 @@ def rows_of(model: nn.Module, matrix: Tensor, device: torch.device) -> Tensor | 
     if not isinstance(model, ScaledCompoundWishart):
         return None
     X, wide = model._centred(matrix), _checks.widest_dtype(device)
-    return X.to(device, wide.to_complex() if X.is_complex() else wide) / model.d**0.5
+    wide = torch.promote_types(wide, torch.complex64) if X.is_complex() else wide
+    return X.to(device, wide) / model.d**0.5
 
 
 def moved(nodes: Nodes, rows: Tensor | None, d: int) -> Nodes:

@@ -24,7 +24,7 @@ def as_matrix(name: str, value: Any) -> Tensor:
     """A real or complex tensor ``(..., m, n)`` in float32 or wider."""
     matrix = as_any_matrix(name, value)
     real = _checks.working_dtype(matrix.dtype)
-    return matrix.to(real.to_complex() if matrix.is_complex() else real)
+    return matrix.to(torch.promote_types(real, torch.complex64) if matrix.is_complex() else real)
 
 
 def as_any_matrix(name: str, value: Any) -> Tensor:

@@ -62,7 +62,7 @@ def find(X: Tensor, center: bool) -> Dependence:
         variance = np.full(n, polygamma(1, beta * _directions(rows, p) / 2))
         if center:  # the mean took the lowest frequency
             power[0], variance[0] = power[1], 1e9
-        found = Correlation.fit(Measured(power, variance), n <= _SHORT)
+        found = Correlation.fit(Measured(power, variance, np.ones(n)), n <= _SHORT)
         if found is None:
             return Dependence()
         kept = torch.from_numpy(found.kept)

@@ -108,11 +108,11 @@ class Candidate:
             floor = posterior(fit.s[None] / fit.noise_std, fit.p, beta).variance[0] ** 0.5
             if _PLAUSIBLE[0] < floor < _PLAUSIBLE[1]:
                 fit = replace(fit, flag=flags.POOR_FIT)
-        variance, batch = self.fitted / (2 * beta), len(self.level)
+        variance, batch = 1 / (2 * beta), len(self.level)
         for side, size in zip(self.view.whitening, self.view.sides, strict=True):
             free = max(size - fit.rank, 1)
             variance *= (1 + (side.redundancy - 1) * size / free / batch) / free
-        return replace(fit, error=max(fit.error, variance**0.5))
+        return replace(fit, error=max(fit.error, variance**0.5)) if self.fitted else fit
 
     def _evidence(self, found: Solution, shifted: float, problem: Problem, Y: Tensor) -> Evidence:
         fit, smoothness = found.fit, tuple(side.smoothness for side in self.view.whitening)

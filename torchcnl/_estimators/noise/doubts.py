@@ -17,13 +17,14 @@ _FEWEST_EVENTS, _SAMPLED = 6, 31
 
 
 def of_model(found: Evidence) -> list[flags.Flag]:
+    left = found.size - found.rank
     raised = {
         flags.NO_PATTERN: not found.is_identified,
         flags.dependent(True): found.correlation > STRONG,
         flags.dependent(False): found.correlation > SLIGHT or found.is_too_wide,
         flags.UNSETTLED: not found.converged,
         flags.FADES: found.may_absorb and found.fades,
-        flags.BARELY: found.crowded and found.is_barely_identified,
+        flags.BARELY: found.fitted and found.crowded and left**2 < 2 * (found.size + found.rank),
     }
     return [flag for flag, holds in raised.items() if holds]
 

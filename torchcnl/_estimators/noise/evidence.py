@@ -80,10 +80,6 @@ class Evidence:
         return not self.fitted or (left**2 >= self.size + self.rank and 8 * left >= self.size)
 
     @property
-    def is_barely_identified(self) -> bool:
-        return self.fitted and (self.size - self.rank) ** 2 < 2 * (self.size + self.rank)
-
-    @property
     def has_floor(self) -> bool:
         return self.levels_off and self.is_identified
 

@@ -21,9 +21,10 @@ from .stages.levels import Levels
 from .view import View
 from .whitening import Side, Whitening
 
-# While the map is rough, its errors widen the bulk and would stay on as signal. So in the first
-# rounds the edge's square is raised by these shares, and the count starts at most at `_HIGH` d.
-_SLACK, _HIGH = (0.5, 0.25, 0.1, 0, 0, 0), 0.6
+# While the map is rough, its errors widen the bulk and would stay on as signal. So the squared edge
+# is raised by these shares in the first rounds, and in six the count starts at most at `_HIGH` d.
+_SLACK, _ROUGH_ROUNDS, _HIGH = (0.5, 0.25, 0.1), 6, 0.6
+_LONG = 48  # rows a column, from which the bulk is narrower than the map's first errors
 _RIDGE_ROUNDS, _ROUNDS = 3, 14  # a clear signal takes about 2 and 6
 _SPIKY = 4.0  # a kurtosis over the others', at which a quarter of the entries hold the energy
 # Changes of the map that count as converged, in standard errors of one level.
@@ -36,10 +37,10 @@ def fit(task: Task, start: Whitening | None = None) -> Candidate | None:
         return None
     on_trial = task.problem.model == "auto" and not any(task.correlated)
     change, rank = np.inf, np.array(-1)
-    for step in range(_ROUNDS):
+    for step, slack in enumerate(np.pad(_SLACK, (0, _ROUNDS - len(_SLACK)))):
         view, before, settled = task.view(whitening), rank, change < _SETTLED
-        slack = None if settled or step >= len(_SLACK) else _SLACK[step]
-        rank, variance = _count(view, task.problem.beta, slack)
+        slack, rough = (0, False) if settled else (slack, step < _ROUGH_ROUNDS)
+        rank, variance = _count(view, task.problem.beta, slack, rough)
         if not slack and min(rank.min(), before.min()) >= view.s.shape[-1] - 2:
             return None
         if on_trial and not step and view.residual(rank).correlation() > STRONG:
@@ -72,17 +73,23 @@ def _by_ridge(task: Task) -> Whitening | None:
     return whitening
 
 
-def _count(view: View, beta: int, slack: float | None) -> tuple[Array, Array]:
+def _count(view: View, beta: int, slack: float, rough: bool) -> tuple[Array, Array]:
     """The rank at which the next value is under the edge of the noise that the rest implies. The
     rank's posterior is only the start: fitted levels leave a narrower bulk than white noise has."""
     unit = view.s[:, view.s.shape[-1] // 2]
     s, p, d = view.s / unit[:, None], view.length, view.s.shape[-1]
-    rank = np.minimum(posterior(s, p, beta).rank, d if slack is None else int(_HIGH * d))
+    rank = np.minimum(posterior(s, p, beta).rank, int(_HIGH * d) if rough else d)
     for _ in range(d):
         variance, before = variance_at(s, p, beta, rank), rank
-        rank = np.minimum(count_above_edge(s, variance * (1 + (slack or 0)), p, beta), d - 1)
+        rank = np.minimum(count_above_edge(s, variance * (1 + slack), p, beta), d - 1)
         if (rank == before).all():
             break
+    if slack and p >= _LONG * d:  # the slack is then a share of the bulk's height
+        floor = s[:, 3 * d // 4]
+        for _ in range(3):
+            above = (s > (1 + slack) * floor[:, None]).sum(-1)
+            floor = np.take_along_axis(s, (above[:, None] + d) // 2, -1)[:, 0]
+        variance, rank = np.where(above < rank, floor**2 / p, variance), np.minimum(rank, above)
     return rank, variance * unit**2
 
 

@@ -53,7 +53,7 @@ class Margins(NamedTuple):
         rows, columns = (variance(M[0], M[1], self.largest) for M in (self.rows, self.columns))
         columns, exact = np.maximum(columns, 0.5 / self.length), MODELS[kind].exact
         rows = np.maximum(rows, 0.5 / columns.shape[-1]) / columns.mean(-1, keepdims=True)
-        bounds = 0, math.inf if exact else self.largest
+        bounds = 0, self.largest if variance is _out_of else math.inf
         return Pattern(np.sqrt(rows), np.sqrt(columns), kind, exact, bounds)
 
 

@@ -57,13 +57,12 @@ def for_counting(tried: Sequence[Evidence]) -> int:
 
 def for_removing(tried: Sequence[Evidence]) -> int:
     """The model whose noise `denoise` may take out. What neighbours share may be smooth curves,
-    unless a strong signal stands clear of it. A drift is no noise even then. Nor can levels be told
-    from the signal's last components if they are fitted to very few singular values."""
+    unless a strong signal stands clear of it. A drift is no noise even then."""
 
     def may_be_signal(found: Evidence) -> bool:
         smooth = found.smoothness[1] > _TEXTURED or _is_smooth(found)
         is_strong = found.stands_clear and 2 * found.near < found.rank and not found.only_mean
-        return (smooth and not is_strong) or found.span > _DRIFTING or found.is_barely_identified
+        return (smooth and not is_strong) or found.span > _DRIFTING
 
     return _cheapest(tried, [may_be_signal(e) or _takes_texture(e, tried) for e in tried])
 
@@ -89,11 +88,11 @@ def _takes_texture(found: Evidence, tried: Sequence[Evidence]) -> bool:
 def _cheapest(tried: Sequence[Evidence], barred: list[bool]) -> int:
     """A tie goes to a model that passes, then to one that is not fitted, then to the richer."""
     loudest = max(found.noise_std for found in tried)
-    sufficient = [e.richness for e in tried if e.passes and not e.near]
+    enough = min((e.richness for e in tried if e.passes and not e.near), default=math.inf)
 
     def cost(i: int) -> tuple[float, ...]:
         if (found := tried[i]).may_absorb:
-            doubtful = found.near or not found.passes or min(sufficient) < found.richness
+            doubtful = found.near or not found.passes or found.richness > enough
         else:
             dwarfed = found.noise_std < _UNITS * loudest and not found.has_floor
             doubtful = dwarfed or found.correlation > STRONG

@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
+import scipy.ndimage
 import torch
 from torch import Tensor
 
@@ -72,12 +73,14 @@ def by_ridge(task: Task, view: View) -> Whitening:
         lines = log_variances(levels) + levels_of(from_cosines(M) if correlation else M).mean(0)
         if task.correlated[axis]:
             value = log_variances(correlation) + levels_of(M if correlation else cosines(M)).mean(0)
-            waves = Measured(value, 3 * variance)
-        side = task.side(axis, Measured(lines, variance), waves)
+            # A mean is one strong frequency, and is signal. A running median ignores it.
+            value = np.minimum(value, scipy.ndimage.median_filter(value, 5, mode="mirror") + 1)
+            waves = Measured(value, 3 * variance, np.ones(size))
+        side = task.side(axis, Measured(lines, variance, np.ones(size)), waves)
         # Uneven leverage passes for a slight correlation here, and a strong one for high variances
         # at the axis's ends.
         if side.levels and side.smoothness > max(_ROUGH, log_variances(side.levels).std()):
-            side = task.side(axis, Measured(lines, variance + _ROUGH**2), waves)
+            side = task.side(axis, Measured(lines, variance + _ROUGH**2, np.ones(size)), waves)
         sides[axis] = side if side.smoothness > _ROUGH else Side(side.levels)
     return Whitening(*sides)
 

@@ -92,7 +92,7 @@ def is_uneven(
         odds = np.cbrt(h / unclaimed * left / k)
         above, below = 2 / (9 * beta * k), 2 / (9 * beta * left)
         z = (odds * (1 - below) - (1 - above)) / np.sqrt(above + odds**2 * below)
-        owned = (h > 0.4) & (z > largest[:, None])
+        owned = (h > 0.4) & ((z > largest[:, None]) | (unclaimed < 0.01 * left / size))
         uneven = _normal((z * z).mean(-1), size) > usual
         uneven |= np.abs(smooth) > usual * np.sqrt(k * left)[:, 0] / size
         suspect |= (rank > 0) & (owned.any(-1) | (crowded & uneven))

@@ -120,7 +120,8 @@ def _whitening_side(rows: Tensor) -> tuple[Side, CovarianceEstimate]:
     std = torch.linalg.vector_norm(centred, dim=1)
     levels = Levels(torch.where(std > 0, std, std[std > 0].min()).numpy())
     power = np.log(np.maximum(energy(cosines(levels.whiten(centred))), 1e-30))
-    correlation = Correlation.fit(Measured(power, np.full(len(power), 2 / len(rows))), short=True)
+    measured = Measured(power, np.full(len(power), 2 / len(rows)), np.ones(len(power)))
+    correlation = Correlation.fit(measured, short=True)
     side = Side(levels, correlation if correlation and correlation.kept.all() else None)
     with quietly():
         found = estimate_covariance(side.whiten(centred).mT)

@@ -122,8 +122,8 @@ def _attempts(problem: Problem, lost: Lost, white: Answer) -> list[Answer]:
     def goes_on(kind: str) -> bool:
         return policy.is_worth_trying(kind, [each.evidence for each in answers])
 
-    for kind in filter(goes_on, MODELS if answers else [problem.model]):
-        for candidate in filter(None, whitenings(kind, problem, lost)):
+    for kind in list(MODELS) if answers else [problem.model]:
+        for candidate in filter(None, whitenings(kind, problem, lost) if goes_on(kind) else ()):
             answer = candidate.solve(problem, white.solutions)
             if policy.is_possible(answer.evidence, white.evidence):
                 answers.append(answer)

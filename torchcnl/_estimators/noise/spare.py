@@ -29,6 +29,7 @@ from .stages.levels import FALSE_ALARM
 from .whitening import Side
 
 ROWS, FEWEST_ROWS = 2048, 16  # show a column's distribution well; show anything of it
+_FEWEST_TO_FIT = 64  # rows, under which a typical real column passes for Gaussian
 # The departures from a Gaussian at which nothing is taken for noise: of the typical column, as at a
 # skewness of 1 / 4, and of a single one, as at a skewness of 1. Both were chosen on real tables.
 # Laplace and uniform noise depart by a little less than the second.
@@ -78,6 +79,7 @@ def is_due(problem: Problem, clean: Tensor) -> Array:
     Y, clean = (M.mT if problem.turned else M for M in (Y, clean))
     ramp = torch.linspace(-1, 1, Y.shape[1], dtype=torch.float64, device=Y.device).to(Y.dtype)
     slopes = (ramp @ Y - ramp @ clean).real / ramp.norm()
+    odd |= len(Y) == 1 and max(Y.shape) < _FEWEST_TO_FIT  # too few entries for a quick look
     return (odd | (slopes.abs().amax(1) > limit * variance.sqrt())).cpu().numpy()
 
 
@@ -135,9 +137,13 @@ def weigh(
             if odd and policy.settles(step.evidence):
                 even, _ = _gaussian(_evened(removed[some].real, clean[some].real), weights)
                 share = np.maximum(share, even)
+            if trend.any():  # noise cannot be rougher than the column that it is in
+                ours, own = (energy(M.diff(dim=0) - M.diff(dim=0).mean(0), 0) for M in (removed, Y))
+                share = share * (ours <= 2 * own)
         # The next best model is no better if it leaves the noise as smooth.
         smooth = step.kind != reported.kind and step.evidence.correlation > STRONG
-        share = share * (not (smooth and step is steps[-1]))
+        if (smooth and step is steps[-1]) or (i and max(Y.shape) < _FEWEST_TO_FIT):
+            share = np.zeros_like(share)
         shares = shares * (1 - share) + share * (np.arange(len(steps)) == i)[:, None]
         trends.append(trend)
     variance = sum(share * _variances(step) for share, step in zip(shares, steps, strict=True))

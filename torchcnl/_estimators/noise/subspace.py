@@ -25,7 +25,9 @@ _LARGEST_EXCESS, _GAP = 3.5, 6  # standard errors of the bulk's width; its mean 
 def confined(fit: SpectrumFit, s: Array, rank: int, beta: int, shrink: bool) -> SpectrumFit | None:
     """The estimate under confined noise, if the spectrum `s` of this numerical rank shows it."""
     is_rounding = 0 < fit.rank < rank == len(s) and s[fit.rank - 1] > _ROUNDED * s[fit.rank]
-    rank = fit.rank * is_rounding if fit.noise_std else rank
+    if fit.noise_std and not is_rounding:
+        return None
+    rank = fit.rank if fit.noise_std else rank
     # The subspace may lie along either side. Along the long one, a product of two random factors
     # looks the same unless the sides are alike.
     lengths = (fit.p, len(s))[: 1 + (rank * len(s) > 12 * fit.p)]

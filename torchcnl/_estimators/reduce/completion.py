@@ -216,7 +216,7 @@ class Completion:
                 (ratio - np.average(ratio, weights=dof)) / np.maximum(free, 0.6), -4, 4
             )
             variance = 3 / (self.beta * dof * np.maximum(free, 0.1)) + 4 / dof**2 + 0.002
-            found = Levels.fit(Measured(2 * np.log(old) + change, variance))
+            found = Levels.fit(Measured(2 * np.log(old) + change, variance, free))
             # A row's or column's noise is bounded by the others', in itself or relative to its
             # size. Otherwise the level of one that the others predict exactly would fall without
             # end.

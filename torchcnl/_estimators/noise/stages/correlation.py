@@ -56,6 +56,11 @@ def _design(size: int) -> tuple[Array, Array, Array, Array]:
     starts = np.arange(size) if size <= _BINS else starts
     omega = np.pi * (starts + np.r_[starts[1:], size] - 1) / (2 * size)
     first_order = -np.log(1 + _RHO**2 - 2 * _RHO * np.cos(omega[:, None]))
+    if size <= _BINS:  # what the cosine transform of so short a piece shows of each
+        lag, sine = np.arange(size), np.sin(omega[:, None])
+        window = (1 - lag / size) * np.cos(omega[:, None] * lag)
+        window -= np.sin(omega[:, None] * lag) / (size * np.where(sine > 0, sine, 1))
+        first_order = np.log(2 * window @ _RHO ** lag[:, None] - 1)
     terms = np.cos(omega[:, None] * np.arange(1, min(size // 3, _MOST_TERMS) + 1))
     return starts, omega, first_order, terms
 

@@ -18,10 +18,12 @@ _LONGEST_STEP = 4.0  # in log variance
 
 
 class Measured(NamedTuple):
-    """Each row's log variance, and the variance of that estimate."""
+    """Each row's log variance, and the variance of that estimate. `freedom` is 1 less the row's
+    leverage. At 0 the signal can fit the row exactly, so it says nothing of its noise."""
 
     value: Array
     variance: Array
+    freedom: Array
 
     @classmethod
     def of(
@@ -34,7 +36,7 @@ class Measured(NamedTuple):
         score = np.log(np.maximum(energy(R).sum(0) / reference / (dof.sum() * mean), 1e-12))
         step = mean * (score - np.average(score, weights=square)) / (square + 0.01)
         variance = polygamma(1, beta * dof.sum() / 2) / square
-        return cls(current + np.clip(step, -_LONGEST_STEP, _LONGEST_STEP), variance)
+        return cls(current + np.clip(step, -_LONGEST_STEP, _LONGEST_STEP), variance, mean)
 
     @classmethod
     def before(
@@ -47,7 +49,7 @@ class Measured(NamedTuple):
         values, vectors = torch.linalg.eigh((cross * cross.T + (A.T @ Q @ A) * (B.T @ Q @ B)) / 2)
         inverse = vectors / (values.clamp_min(0) + 0.03) @ vectors.T  # a band makes it indefinite
         step, variance = (inverse @ score).clamp(-1, 1).numpy(), inverse.diagonal().numpy()
-        return cls(current + step, 4 * variance / (beta * dof.sum()))
+        return cls(current + step, 4 * variance / (beta * dof.sum()), np.ones(len(step)))
 
 
 def covariances(R: Tensor, U: Tensor, dof: Array) -> tuple[Tensor, Tensor]:
@@ -72,15 +74,17 @@ class Levels:
     @classmethod
     def fit(cls, measured: Measured) -> Levels | None:
         """The levels, shrunk toward their mean; None if they differ no more than chance allows."""
-        (value, variance), size = measured, len(measured.value)
+        (value, variance, freedom), size = measured, len(measured.value)
         if size < 2 or not np.isfinite(value).all():
             return None
         deviation = value - np.average(value, weights=1 / variance)
         z = deviation / np.sqrt(variance)
         if z @ z < chdtri(size - 1, FALSE_ALARM) and z.max() < -ndtri(FALSE_ALARM / size):
             return None
-        # Empirical Bayes. A few that differ greatly are not shrunk.
+        # Empirical Bayes. A row that the signal seems to explain alone may merely be noisy, so it
+        # is shrunk no more than a typical one. A few that differ greatly are not shrunk.
         prior = max(z @ z - size + 1, 1) / np.sum(1 / variance)
+        variance = variance * np.minimum(freedom / np.median(freedom), 1) ** 2
         prior = np.maximum(prior, deviation**2 - 2 * np.log(size) * variance)
         shrunk = deviation * prior / (prior + variance)
         return cls(np.exp((shrunk - shrunk.mean()) / 2))
