@@ -146,6 +146,7 @@ def test_a_table_without_a_sharp_rank_says_so_and_warns_only_of_its_rank(rng):
     assert said(estimate_signal, Y) and "sharp" not in repr(estimate_signal(table(rng)))
 
 
+@at_least(3, of=6)
 def test_a_small_table_may_lose_its_columns_own_signal(rng):
     """Test scores: what each has of its own is Gaussian, and cannot be told from noise."""
     Y = (

@@ -92,6 +92,12 @@ def test_smooth_noise_is_removed_only_under_a_clear_signal(found, counted, remov
     assert (policy.for_counting(tried), policy.for_removing(tried)) == (counted, removed)
 
 
+def test_smooth_noise_down_the_rows_may_have_a_fading_signal_where_white_noise_has_no_floor():
+    start = white(39, misfit=True, levels_off=False)
+    chosen = [policy.for_removing([start, correlated(k, 2, 0, **FADES)]) for k in (12, 5)]
+    assert chosen == [1, 0]
+
+
 def test_the_order_of_the_richer_models_does_not_matter():
     rest = levels(9, **FADES), correlated(4, 1, 0, **FADES), correlated(2, 1, 1, **FADES)
     for order in itertools.permutations(rest):

@@ -56,13 +56,15 @@ def for_counting(tried: Sequence[Evidence]) -> int:
 
 
 def for_removing(tried: Sequence[Evidence]) -> int:
-    """The model whose noise `denoise` may take out. What neighbours share may be smooth curves,
-    unless a strong signal stands clear of it. A drift is no noise even then."""
+    """The model whose noise `denoise` may take out. What neighbours share may be smooth curves if
+    the signal beside it is weak, or fades. Down the rows it may fade, unless white noise has a
+    floor too. A drift is never noise."""
 
     def may_be_signal(found: Evidence) -> bool:
-        smooth = found.smoothness[1] > _TEXTURED or _is_smooth(found)
-        is_strong = found.stands_clear and 2 * found.near < found.rank and not found.only_mean
-        return (smooth and not is_strong) or found.span > _DRIFTING
+        across = found.smoothness[1] > _TEXTURED
+        is_weak = found.only_mean or 2 * found.near >= found.rank
+        fades = not found.stands_clear and (across or tried[0].has_floor or not found.passes)
+        return ((across or _is_smooth(found)) and (is_weak or fades)) or found.span > _DRIFTING
 
     return _cheapest(tried, [may_be_signal(e) or _takes_texture(e, tried) for e in tried])
 
