@@ -98,6 +98,12 @@ def test_smooth_noise_down_the_rows_may_have_a_fading_signal_where_white_noise_h
     assert chosen == [1, 0]
 
 
+def test_levels_from_the_last_few_singular_values_are_removed_only_if_they_are_loud():
+    start = white(38, misfit=True)
+    assert policy.for_counting([start, levels(30)]) == 1
+    assert [policy.for_removing([start, levels(30, level)]) for level in (1.3, 5)] == [0, 1]
+
+
 def test_the_order_of_the_richer_models_does_not_matter():
     rest = levels(9, **FADES), correlated(4, 1, 0, **FADES), correlated(2, 1, 1, **FADES)
     for order in itertools.permutations(rest):

@@ -66,7 +66,13 @@ def for_removing(tried: Sequence[Evidence]) -> int:
         fades = not found.stands_clear and (across or tried[0].has_floor or not found.passes)
         return ((across or _is_smooth(found)) and (is_weak or fades)) or found.span > _DRIFTING
 
-    return _cheapest(tried, [may_be_signal(e) or _takes_texture(e, tried) for e in tried])
+    def may_be_a_tail(found: Evidence) -> bool:
+        """Levels that are fitted to the last few singular values can absorb a fading signal's."""
+        gains_little = found.noise_std < _MARGIN * tried[0].noise_std
+        return found.may_absorb and 3 * found.rank > 2 * found.size and gains_little
+
+    barred = [may_be_signal(e) or may_be_a_tail(e) or _takes_texture(e, tried) for e in tried]
+    return _cheapest(tried, barred)
 
 
 def is_all_smooth(found: Evidence) -> bool:
