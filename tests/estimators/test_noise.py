@@ -98,6 +98,16 @@ def test_two_loud_columns_in_a_tall_narrow_table(rng):
 
 
 @quietly
+@at_least(3, of=6)
+def test_one_loud_column_of_a_fading_signal_does_not_raise_the_level(rng):
+    """As the unweighted image of a diffusion scan would."""
+    A = rng.normal(size=(125, 30)) * 0.9 / np.arange(1, 31) @ rng.normal(size=(30, 65))
+    A[:, 0] = 12 * rng.normal(size=125)
+    found = estimate_signal(A + autoregressive(125, 0.4) @ rng.normal(size=A.shape))
+    assert found.noise_std < 1.25
+
+
+@quietly
 def test_unequal_columns_under_an_even_signal_of_half_the_rank(rng):
     A = rng.normal(size=(7, 100, 15)) @ rng.normal(size=(7, 15, 30))
     Y = A + 0.8 * rng.normal(size=A.shape) * rng.lognormal(size=(7, 1, 30))

@@ -13,6 +13,8 @@ from ..._checks import Array
 from ..._noise.evidence import posterior, variance_at
 from ..._noise.law import count_above_edge
 from ..linalg import energy, squares
+from ..spectrum.fitting import unbias
+from ..spectrum.result import CLEAR
 from . import refit
 from .candidate import Candidate
 from .evidence import STRONG
@@ -26,6 +28,7 @@ from .whitening import Side, Whitening
 _SLACK, _ROUGH_ROUNDS, _HIGH = (0.5, 0.25, 0.1), 6, 0.6
 _LONG = 48  # rows a column, from which the bulk is narrower than the map's first errors
 _RIDGE_ROUNDS, _ROUNDS = 3, 14  # a clear signal takes about 2 and 6
+_ISOLATED = 2.5  # a level over all others', at which it alone looks like a component
 _SPIKY = 4.0  # a kurtosis over the others', at which a quarter of the entries hold the energy
 # Changes of the map that count as converged, in standard errors of one level.
 _SETTLED, _NEARLY_SETTLED = 0.5, 2.0
@@ -95,8 +98,11 @@ def _count(view: View, beta: int, slack: float, rough: bool) -> tuple[Array, Arr
 
 def _without_signal(task: Task, view: View, rank: Array, variance: Array) -> View:
     """Lowers the level of a row or column whose size is more likely signal: a mean that no other
-    shares, or a few large entries."""
-    sides, single = list(view.whitening), len(rank) == 1 and not view.extra_rows
+    shares, a few large entries or, if the signal has no gap, one far louder than all others."""
+    k, (batch, d) = rank[0], view.s.shape
+    clean = unbias(view.s / variance[:, None] ** 0.5, view.length, np.ones(batch), rank)[0, k - 1]
+    fades = batch == 1 and k and clean < CLEAR * ((view.length - k) * (d - k)) ** 0.25
+    sides, single = list(view.whitening), batch == 1 and not view.extra_rows
     power = squares(view.residual(rank).R[0]) if single else None
     for axis, (own, other) in enumerate(zip(view.whitening, view.whitening[::-1], strict=True)):
         if not own.levels:
@@ -107,6 +113,8 @@ def _without_signal(task: Task, view: View, rank: Array, variance: Array) -> Vie
         level = own.variances(Y.shape[2]) * variance.sum() * (Y.shape[1] + axis * view.extra_rows)
         mean, spread = (energy(M, 1).sum(0) / level for M in (along, Y - along))
         lower = std * np.where((spread > 0) & (spread < np.minimum(mean, 0.5)), spread, 1) ** 0.5
+        second, top = np.sort(std)[-2:]
+        lower = np.minimum(lower, second) if fades and top > _ISOLATED * second else lower
         if power is not None and not own.correlation:
             kurtosis = (power.square().mean(1 - axis) / power.mean(1 - axis).square()).numpy()
             spiky = kurtosis > _SPIKY * np.median(kurtosis)
