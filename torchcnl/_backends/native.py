@@ -105,8 +105,9 @@ def run(name: str, like: Tensor, *arguments: Any) -> Any:
 def _call(name: str, problem: Problem, *rest: Any) -> Any:
     _, p, d, z, theta, sigma, counts = problem
     if z.is_cuda:
-        points = z.shape[-1] if name == "backward" else 0
-        rest = *rest, theta.new_empty(module_for(z).scratch_size(theta.shape[:-1].numel(), points))
+        batch = theta.shape[:-1].numel()
+        points = z.numel() // batch if batch and name == "backward" else 0
+        rest = *rest, theta.new_empty(module_for(z).scratch_size(batch, points))
     return run(name, z, problem.equations.code, p, d, z, theta, counts, sigma, *rest)
 
 
