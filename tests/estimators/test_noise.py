@@ -108,6 +108,12 @@ def test_one_loud_column_of_a_fading_signal_does_not_raise_the_level(rng):
 
 
 @quietly
+def test_a_small_signal_of_nearly_full_rank_is_rarely_taken_for_correlated_noise(rng):
+    A = np.stack([low_rank(rng, 20, 20, 16) for _ in range(200)])
+    assert np.sum(estimate_signal(A + rng.normal(size=A.shape)).noise.kind == "correlated") <= 2
+
+
+@quietly
 def test_unequal_columns_under_an_even_signal_of_half_the_rank(rng):
     A = rng.normal(size=(7, 100, 15)) @ rng.normal(size=(7, 15, 30))
     Y = A + 0.8 * rng.normal(size=A.shape) * rng.lognormal(size=(7, 1, 30))

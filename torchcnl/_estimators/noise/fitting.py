@@ -52,7 +52,8 @@ def fit(task: Task, start: Whitening | None = None) -> Candidate | None:
             break
         whitening = refit.by_residual(task, view, rank, variance)
         change = refit.distance(view, whitening)
-    if view.whitening.kind == "white":
+    swings = 2 * np.median(abs(rank - before)) > view.s.shape[-1]  # between all signal and none
+    if swings or view.whitening.kind == "white":
         return None
     view, shared = _without_signal(task, view, rank, variance), len(rank) > 1
     # A fit to a whole batch cannot absorb signal, so its level counts as exact.

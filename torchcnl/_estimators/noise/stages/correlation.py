@@ -106,7 +106,7 @@ class Correlation:
         weight = np.add.reduceat(1 / measured.variance, starts)
         value = np.add.reduceat(measured.value / measured.variance, starts) / weight
         counts = np.diff(np.r_[starts, size])
-        kept = _pass_band(value, counts, _SIDE_LOBE if filtered else _CLIFF)
+        kept = _pass_band(value, counts, weight, _SIDE_LOBE if filtered else _CLIFF)
         curve, rho = _smooth(
             value[kept], weight[kept], first_order[kept], terms[kept], not kept.all()
         )
@@ -122,13 +122,18 @@ class Correlation:
         )
 
 
-def _pass_band(value: Array, counts: Array, cliff: float) -> Array:
+def _pass_band(value: Array, counts: Array, weight: Array, cliff: float) -> Array:
     """Which bins hold noise of their own."""
+    if np.ptp(value) < -np.log(cliff):
+        return np.ones(len(value), bool)
     local = scipy.ndimage.median_filter(value, 5, mode="nearest")
-    if (power := np.exp(local - local.max())).min() > cliff:
+    sure = weight > 0.05 * np.median(weight / counts) * counts
+    ordered = np.sort(np.repeat(local[sure], counts[sure]))
+    power = np.exp(local - local[sure].max())
+    if ordered[len(ordered) // 50] - ordered[-1] > np.log(cliff):
         return np.ones(len(value), bool)
     # The plateau's height is its median, which one noisy bin does not move.
-    power /= np.median(np.repeat(power, counts * (power > _PASS_BAND / 2)))
+    power /= np.median(np.repeat(power, counts * (power > _PASS_BAND / 2) * sure))
     filtered = counts[power > _PASS_BAND].sum() > _PLATEAU * counts[power > cliff].sum()
     kept = power > (_PASS_BAND if filtered else 10 * _EMPTY)
     return kept if counts[kept].sum() >= _SHORTEST else np.ones(len(value), bool)
