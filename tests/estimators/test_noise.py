@@ -62,7 +62,7 @@ def test_other_noise_is_right_or_flagged(rng):
 
 
 @quietly
-@at_least(3, of=8)
+@at_least(3, of=6)
 def test_white_noise_stays_white_and_its_intervals_cover(rng):
     ranks = np.repeat([0, 3, 12, 30], 50)
     Y = np.stack([low_rank(rng, 100, 50, k, 1.3) for k in ranks]) + rng.normal(size=(200, 100, 50))
@@ -159,7 +159,7 @@ def test_values_under_the_bulk_are_reported(rng, noise, factors):
 
 
 @pytest.mark.parametrize("shape", [(600, 80), (150, 150)])
-@at_least(5, of=14)
+@at_least(3, of=6)
 def test_a_signal_without_a_floor_says_so(rng, shape):
     Y = (
         rng.normal(size=shape)

@@ -132,7 +132,7 @@ def test_sparse_vectors_that_come_mixed(rng):
 
 
 @pytest.mark.parametrize("shape", [(100, 50), (40, 300), (6, 400), (2000, 30)])
-@at_least(4, of=11)
+@at_least(2, of=4)
 def test_refining_vectors_without_structure_costs_nothing(rng, shape):
     A = np.stack([low_rank(rng, *shape, 2) for _ in range(8)])
     Y = A + rng.normal(size=A.shape)
@@ -232,7 +232,7 @@ MIXERS = {
 
 @pytest.mark.parametrize("kind", MIXERS)
 @pytest.mark.parametrize(("m", "rank"), [(300, 0), (200, 4), (25, 2)])
-@at_least(3, of=8)
+@at_least(3, of=6)
 def test_a_sample_of_the_noise(rng, kind, m, rank):
     C = MIXERS[kind](rng, 40).T
     std = np.linalg.norm(C, axis=0)
