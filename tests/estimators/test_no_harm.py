@@ -112,6 +112,45 @@ def test_a_steep_ramp_with_noise_stays(rng, shape):
     assert harm(rng, A, 0.1) < 1
 
 
+ALONE = {
+    "ramp": lambda rng, m: np.linspace(0, 30, m),
+    "random walk": lambda rng, m: 0.2 * rng.normal(size=m).cumsum(),
+    "incomes": lambda rng, m: rng.lognormal(size=m),
+}
+
+
+@quietly
+@pytest.mark.parametrize("shape", [(40, 12), (150, 14), (400, 20)])
+@pytest.mark.parametrize("holes", [0, 0.05])
+@pytest.mark.parametrize("own", ALONE)
+@at_least(4, of=6)
+def test_one_column_keeps_its_own_signal_and_gets_no_new_noise(rng, own, holes, shape):
+    A, given = shared(rng, *shape), rng.random(shape) >= holes
+    A[:, 2] = ALONE[own](rng, shape[0])
+    Y = np.where(given, A + 0.05 * rng.normal(size=shape), np.nan)
+    assert np.mean((denoise(Y, missing="impute") - A)[given[:, 2], 2] ** 2) < 2 * 0.05**2
+
+
+@strictly
+@at_least(4, of=6)
+def test_a_gaussian_column_that_is_unrelated_to_the_rest_is_not_removed_silently(rng):
+    Y = shared(rng, 400, 20) + 0.1 * rng.normal(size=(400, 20))
+    Y[:, 7] = rng.normal(size=400)
+    with pytest.warns(ReliabilityWarning, match="from column 7, and a variable that is unrelated"):
+        denoise(Y)
+    assert denoise(Y, noise="levels")[:, 7].std() < 0.3
+
+
+@strictly
+@at_least(4, of=6)
+def test_slow_variation_beside_a_clear_signal_is_not_removed_silently(rng):
+    A, N = 3 * shared(rng, 400, 40), rng.normal(size=(400, 40))
+    with pytest.warns(ReliabilityWarning, match="it varies slowly, so it may be signal"):
+        denoise(A + autoregressive(400, 0.9) @ N)
+    for memory, noise in ((0.9, "correlated"), (0.6, "auto")):
+        assert np.std(denoise(A + autoregressive(400, memory) @ N, noise=noise) - A) < 0.4
+
+
 @quietly
 def test_a_component_of_a_few_entries_is_no_noisy_row(rng):
     A = np.stack([sparse_signal(rng, 300, 200, 5, 0.02) for _ in range(20)])

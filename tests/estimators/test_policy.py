@@ -59,10 +59,14 @@ def test_a_fitted_model_without_a_gap_must_win_by_a_margin():
     assert policy.for_counting([start, levels(11, **FADES, shared=True)]) == 1
 
 
-def test_a_richer_model_must_win_by_a_margin_where_a_simpler_one_will_do():
+def test_a_fitted_model_must_win_by_a_margin_where_white_noise_will_do():
     assert policy.for_counting([white(16, very_tall=True), levels(14)]) == 0
-    assert policy.for_counting([white(30, misfit=True), levels(16), correlated(14, 1, 0)]) == 1
-    assert policy.for_counting([white(30, misfit=True), levels(12), correlated(9, 1, 0)]) == 2
+
+
+@pytest.mark.parametrize(("rank", "removed"), [(14, 1), (9, 2)])
+def test_a_richer_model_must_be_beyond_doubt_to_remove_more_than_one_that_will_do(rank, removed):
+    tried = [white(30, misfit=True), levels(16), correlated(rank, 1, 0)]
+    assert (policy.for_counting(tried), policy.for_removing(tried)) == (2, removed)
 
 
 def test_mixed_units_do_not_fall_back_to_white_noise():

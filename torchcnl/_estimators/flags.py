@@ -127,12 +127,25 @@ def repeats(count: int, first: str, rank: int, instead: int) -> Flag:
     )
 
 
-def own_signal(share: float, where: str) -> Flag:
+def own_signal(share: float, where: str, doubt: str) -> Flag:
     return Flag(
-        Code.OWN_SIGNAL,
-        f"up to {share:.0%} of the variance was removed from {where}, and so small a table cannot "
-        "show that it was noise and not a column's own signal; pass noise_std if it is known",
+        Code.OWN_SIGNAL, f"up to {share:.0%} of the variance was removed from {where}, and {doubt}"
     )
+
+
+# Why what was removed may be signal.
+SMALL_TABLE = (
+    "so small a table cannot show that it was noise and not a column's own signal; pass noise_std "
+    "if it is known"
+)
+SLOW = (
+    'it varies slowly, so it may be signal; pass noise="white" to keep it, or noise="correlated" '
+    "if it is noise"
+)
+UNRELATED = (
+    "a variable that is unrelated to the others would go the same way; leave it out to keep it, or "
+    'pass noise="levels" if it is noise'
+)
 
 
 def gap_code(value: float, count: int, where: str) -> Flag:

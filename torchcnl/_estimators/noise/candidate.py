@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import partial
 
 import numpy as np
 import torch
@@ -14,7 +13,7 @@ from ..._noise.evidence import posterior, variance_at
 from ..._noise.law import count_above_edge
 from .. import flags
 from ..linalg import energy
-from ..problem import Answer, Pattern, Problem, Solution
+from ..problem import Answer, Problem, Solution
 from ..spectrum.estimate import estimate
 from ..spectrum.result import SpectrumFit
 from .evidence import Evidence
@@ -43,14 +42,19 @@ class Candidate:
     confirmed: bool = False
 
     @classmethod
-    def of_known(cls, problem: Problem, lost: Lost, pattern: Pattern | None) -> Candidate | None:
-        """For levels that were given or follow from counts, or else for the problem's noise sample.
-        None if "auto" is only trying counts, and the floor is far from the level they predict."""
-        seen = partial(View, problem.Y, lost=lost.if_projected(), extra_rows=problem.extra_rows)
-        if not pattern:
-            assert problem.sample and problem.level is not None
-            return cls(seen(problem.sample.whitening), "sample", problem.level, True)
-        view = seen(of_levels(pattern.rows, pattern.columns))
+    def of_sample(cls, problem: Problem, lost: Lost) -> Candidate | None:
+        assert problem.sample and problem.level is not None
+        view = View(problem.Y, problem.sample.whitening, lost.if_projected(), problem.extra_rows)
+        return cls(view, "sample", problem.level, True)
+
+    @classmethod
+    def of_pattern(cls, problem: Problem, lost: Lost) -> Candidate | None:
+        """For levels that were given or follow from counts. None if "auto" is only trying counts,
+        and the floor is far from the level they predict."""
+        if not (pattern := problem.pattern):
+            return None
+        whitening = of_levels(pattern.rows, pattern.columns)
+        view = View(problem.Y, whitening, lost.if_projected(), problem.extra_rows)
         level, on_trial = np.ones(len(view.s)), problem.model == "auto" and pattern.kind != "map"
         if pattern.exact and not on_trial:
             return cls(view, pattern.kind, level, True, bounds=pattern.bounds)

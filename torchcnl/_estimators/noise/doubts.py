@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 from .. import flags
+from ..flags import Flag
 from ..problem import Problem
 from . import policy
 from .evidence import SLIGHT, STRONG, Evidence
@@ -16,7 +17,7 @@ _FAR_APART = (0.1, 2.0)
 _FEWEST_EVENTS, _SAMPLED = 6, 31
 
 
-def of_model(found: Evidence) -> list[flags.Flag]:
+def of_model(found: Evidence) -> list[Flag]:
     left = found.size - found.rank
     raised = {
         flags.NO_PATTERN: not found.is_identified,
@@ -29,9 +30,9 @@ def of_model(found: Evidence) -> list[flags.Flag]:
     return [flag for flag, holds in raised.items() if holds]
 
 
-def of_choice(tried: Sequence[Evidence], problem: Problem) -> list[flags.Flag | None]:
+def of_choice(ours: Evidence, tried: Sequence[Evidence], problem: Problem) -> list[Flag | None]:
     """For a single matrix."""
-    ours, Y = tried[policy.for_counting(tried)], problem.raw[0]
+    Y = problem.raw[0]
     events = float((Y[:_SAMPLED].real.nanmedian(0).values != Y).sum(0).median())
     rare = ours.rank > 1 and events < min(_FEWEST_EVENTS, len(Y) / 10)
     smooth = problem.model == "auto" and policy.is_all_smooth(ours)
@@ -39,7 +40,7 @@ def of_choice(tried: Sequence[Evidence], problem: Problem) -> list[flags.Flag | 
     return [of_rivals(ours, tried), *found]
 
 
-def of_rivals(ours: Evidence, tried: Sequence[Evidence]) -> flags.Flag | None:
+def of_rivals(ours: Evidence, tried: Sequence[Evidence]) -> Flag | None:
     """A flag for a credible model with another rank: one that finds more noise or passes its tests
     or, if ours fails its own, one that finds far less noise. Of several, the gravest."""
     found = []

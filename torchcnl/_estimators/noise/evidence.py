@@ -65,10 +65,6 @@ class Evidence:
         return cls(kind, fit.rank, len(fit.s), fit.noise_std, weak, near, fit.crowded, **more)
 
     @property
-    def richness(self) -> int:
-        return self.fitted + any(self.smoothness)
-
-    @property
     def may_absorb(self) -> bool:
         """Whether the model can have taken this matrix's signal for noise."""
         return self.fitted and not self.shared
@@ -96,6 +92,10 @@ class Evidence:
         """Whether what the signal leaves passes the tests for this model's noise."""
         fails = self.misfit or self.correlation > SLIGHT or self.is_too_wide
         return self.converged and self.is_identified and not fails
+
+    @property
+    def has_gap(self) -> bool:
+        return self.passes and not self.near
 
     @property
     def stands_clear(self) -> bool:

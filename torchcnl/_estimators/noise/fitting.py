@@ -24,7 +24,8 @@ from .view import View
 from .whitening import Side, Whitening
 
 # While the map is rough, its errors widen the bulk and would stay on as signal. So the squared edge
-# is raised by these shares in the first rounds, and in six the count starts at most at `_HIGH` d.
+# is raised by these shares in the first rounds. Until the map has settled once, and for six rounds
+# at most, the count also starts no higher than `_HIGH` d.
 _SLACK, _ROUGH_ROUNDS, _HIGH = (0.5, 0.25, 0.1), 6, 0.6
 _LONG = 48  # rows a column, from which the bulk is narrower than the map's first errors
 _RIDGE_ROUNDS, _ROUNDS = 3, 14  # a clear signal takes about 2 and 6
@@ -39,11 +40,11 @@ def fit(task: Task, start: Whitening | None = None) -> Candidate | None:
     if task.problem.Y.shape[-1] < 3 or not (whitening := start or _by_ridge(task)):
         return None
     on_trial = task.problem.model == "auto" and not any(task.correlated)
-    change, rank = np.inf, np.array(-1)
+    change, rank, rough = np.inf, np.array(-1), True
     for step, slack in enumerate(np.pad(_SLACK, (0, _ROUNDS - len(_SLACK)))):
         view, before, settled = task.view(whitening), rank, change < _SETTLED
-        slack, rough = (0, False) if settled else (slack, step < _ROUGH_ROUNDS)
-        rank, variance = _count(view, task.problem.beta, slack, rough)
+        rough = rough and step < _ROUGH_ROUNDS and not settled
+        rank, variance = _count(view, task.problem.beta, slack := slack * rough, rough)
         if not slack and min(rank.min(), before.min()) >= view.s.shape[-1] - 2:
             return None
         if on_trial and not step and view.residual(rank).correlation() > STRONG:
@@ -52,8 +53,7 @@ def fit(task: Task, start: Whitening | None = None) -> Candidate | None:
             break
         whitening = refit.by_residual(task, view, rank, variance)
         change = refit.distance(view, whitening)
-    swings = 2 * np.median(abs(rank - before)) > view.s.shape[-1]  # between all signal and none
-    if swings or view.whitening.kind == "white":
+    if view.whitening.kind == "white":
         return None
     view, shared = _without_signal(task, view, rank, variance), len(rank) > 1
     # A fit to a whole batch cannot absorb signal, so its level counts as exact.

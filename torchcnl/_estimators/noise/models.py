@@ -24,12 +24,18 @@ _ROUNDS, _SETTLED = 200, 1e-6  # of balancing
 
 class NoiseModel(NamedTuple):
     """It has a way to `fit` whitenings or, for counts, a line's `variance` from its mean, its mean
-    square and the largest count. That is known only up to one factor, unless it is `exact`."""
+    square and the largest count. That is known only up to one factor, unless it is `exact`.
+    Counts that are `capped` are out of a fixed number."""
 
     description: str
     fit: Callable[[Problem, Lost], Iterator[Candidate | None]] | None = None
     variance: Callable[[Array, Array, float], Array] | None = None
     exact: bool = False
+    capped: bool = False
+
+    def bounds(self, largest: float) -> tuple[float, float] | None:
+        """Of the signal's entries."""
+        return (0, largest if self.capped else math.inf) if self.variance else None
 
 
 class Margins(NamedTuple):
@@ -48,13 +54,13 @@ class Margins(NamedTuple):
     def pattern(self, kind: str) -> Pattern | None:
         """For a model of counts, levels whose products have its variance in each row and column.
         A line with no count gets half of one, or its weight would be infinite."""
-        if not (variance := MODELS[kind].variance):
+        model = MODELS[kind]
+        if not (variance := model.variance):
             return None
         rows, columns = (variance(M[0], M[1], self.largest) for M in (self.rows, self.columns))
-        columns, exact = np.maximum(columns, 0.5 / self.length), MODELS[kind].exact
+        columns, bounds = np.maximum(columns, 0.5 / self.length), model.bounds(self.largest)
         rows = np.maximum(rows, 0.5 / columns.shape[-1]) / columns.mean(-1, keepdims=True)
-        bounds = 0, self.largest if variance is _out_of else math.inf
-        return Pattern(np.sqrt(rows), np.sqrt(columns), kind, exact, bounds)
+        return Pattern(np.sqrt(rows), np.sqrt(columns), kind, model.exact, bounds)
 
 
 def are_counts(Y: Tensor) -> bool:
@@ -64,16 +70,13 @@ def are_counts(Y: Tensor) -> bool:
 
 
 def require(name: str, values: Tensor) -> None:
-    """Raises if the data cannot have the noise that was named."""
-    if name == "poisson" and (values.is_complex() or (values < 0).any()):
+    """Raises if the data cannot be the counts that were named."""
+    capped = MODELS[name].capped
+    if values.is_complex() or (values < 0).any() or (capped and not are_counts(values)):
+        what = "entries that are negative or not whole" if capped else "negative or complex entries"
         raise ValueError(
-            'Y has negative or complex entries, but noise="poisson" is for raw counts; pass '
-            'them before any centring or logarithm, or use noise="auto"'
-        )
-    if name == "binomial" and not are_counts(values):
-        raise ValueError(
-            'Y has entries that are negative or not whole, but noise="binomial" is for raw '
-            'counts out of a fixed number; pass those, or use noise="auto"'
+            f'Y has {what}, but noise="{name}" is for raw counts; pass them before any centring, '
+            'scaling or logarithm, or use noise="auto"'
         )
 
 
@@ -97,7 +100,8 @@ def whitenings(kind: str, problem: Problem, lost: Lost) -> Iterator[Candidate | 
     """For tall matrices on the CPU, the likeliest first."""
     model, is_named = MODELS[kind], problem.model == kind
     if model.variance and not problem.extra_rows and (is_named or are_counts(problem.raw)):
-        yield Candidate.of_known(problem, lost, Margins.of(problem.raw).pattern(kind))
+        pattern = Margins.of(problem.raw).pattern(kind)
+        yield Candidate.of_pattern(replace(problem, pattern=pattern), lost)
     if model.fit and (is_named or not model.variance):
         yield from model.fit(problem, lost)
 
@@ -133,7 +137,7 @@ def _correlated(problem: Problem, lost: Lost) -> Iterator[Candidate | None]:
 MODELS = {
     "poisson": NoiseModel("that of counts", variance=lambda mean, square, n: mean, exact=True),
     # With one trial the margins cannot part the noise from the signal, so levels may be fitted.
-    "binomial": NoiseModel("that of counts out of a fixed number", _levels, _out_of),
+    "binomial": NoiseModel("that of counts out of a fixed number", _levels, _out_of, capped=True),
     "levels": NoiseModel("independent, with levels that differ", _levels),
     "correlated": NoiseModel("correlated between neighbours", _correlated),
 }

@@ -17,6 +17,7 @@ from .evidence import RELATIONS, SLIGHT, STRONG, Evidence
 _FEW, _MARGIN = 5, 2.0
 # White noise this far under another model's level is only that of the columns in the smallest unit.
 _UNITS = 0.1
+_LOUD = 2  # a level over the white one, at which white noise would leave 3 / 4 of the noise in
 # The smoothness at which neighbours predict a twentieth of the noise, and a half. A white floor
 # under slow waves lowers it, but not their span. 4 and 20 are those of correlations 0.77 and 0.95.
 _TEXTURED, _SMOOTH, _LONG, _DRIFTING = 0.3, 1.2, 4, 20
@@ -56,22 +57,13 @@ def for_counting(tried: Sequence[Evidence]) -> int:
 
 
 def for_removing(tried: Sequence[Evidence]) -> int:
-    """The model whose noise `denoise` may take out. What neighbours share may be smooth curves if
-    the signal beside it is weak, or fades. Down the rows it may fade, unless white noise has a
-    floor too. A drift is never noise."""
-
-    def may_be_signal(found: Evidence) -> bool:
-        across = found.smoothness[1] > _TEXTURED
-        is_weak = found.only_mean or 2 * found.near >= found.rank
-        fades = not found.stands_clear and (across or tried[0].has_floor or not found.passes)
-        return ((across or _is_smooth(found)) and (is_weak or fades)) or found.span > _DRIFTING
-
-    def may_be_a_tail(found: Evidence) -> bool:
-        """Levels that are fitted to the last few singular values can absorb a fading signal's."""
-        gains_little = found.noise_std < _MARGIN * tried[0].noise_std
-        return found.may_absorb and 3 * found.rank > 2 * found.size and gains_little
-
-    barred = [may_be_signal(e) or may_be_a_tail(e) or _takes_texture(e, tried) for e in tried]
+    """The model whose noise `denoise` may take out."""
+    barred = [
+        _takes_texture(found, tried)
+        or _takes_curves(found, tried[0])
+        or _gains_little(found, tried[:i])
+        for i, found in enumerate(tried)
+    ]
     return _cheapest(tried, barred)
 
 
@@ -79,8 +71,31 @@ def is_all_smooth(found: Evidence) -> bool:
     return found.only_mean and _is_smooth(found)
 
 
+def is_slow(found: Evidence) -> bool:
+    return found.span > _LONG
+
+
 def _is_smooth(found: Evidence) -> bool:
-    return max(found.smoothness) > _SMOOTH or found.span > _LONG
+    return max(found.smoothness) > _SMOOTH or is_slow(found)
+
+
+def _takes_curves(found: Evidence, white: Evidence) -> bool:
+    """What neighbours share may be smooth curves if the signal beside it is weak, or fades. Down
+    the rows it may fade, unless white noise has a floor too. A drift is never noise."""
+    across = found.smoothness[1] > _TEXTURED
+    is_weak = found.only_mean or 2 * found.near >= found.rank
+    fades = not found.stands_clear and (across or white.has_floor or not found.passes)
+    return ((across or _is_smooth(found)) and (is_weak or fades)) or found.span > _DRIFTING
+
+
+def _gains_little(found: Evidence, simpler: Sequence[Evidence]) -> bool:
+    """A fitted model may have absorbed signal. That risk is not worth taking if a simpler model
+    passes with a gap, or if most of the noise stays in the components anyway and none is loud."""
+    if settles(found) or not (found.may_absorb and simpler):
+        return False
+    will_do = any(e.has_gap and e.kind != found.kind for e in simpler)
+    is_quiet = found.noise_std < _LOUD * simpler[0].noise_std
+    return will_do or (3 * found.rank > 2 * found.size and is_quiet)
 
 
 def _takes_texture(found: Evidence, tried: Sequence[Evidence]) -> bool:
@@ -96,11 +111,10 @@ def _takes_texture(found: Evidence, tried: Sequence[Evidence]) -> bool:
 def _cheapest(tried: Sequence[Evidence], barred: list[bool]) -> int:
     """A tie goes to a model that passes, then to one that is not fitted, then to the richer."""
     loudest = max(found.noise_std for found in tried)
-    enough = min((e.richness for e in tried if e.passes and not e.near), default=math.inf)
 
     def cost(i: int) -> tuple[float, ...]:
         if (found := tried[i]).may_absorb:
-            doubtful = found.near or not found.passes or found.richness > enough
+            doubtful = found.near or not found.passes or (i and tried[0].has_gap)
         else:
             dwarfed = found.noise_std < _UNITS * loudest and not found.has_floor
             doubtful = dwarfed or found.correlation > STRONG

@@ -45,7 +45,8 @@ def _as_stated(problem: Problem, white: White) -> Answer:
     answer = Answer(solutions, problem.Y.clone() if problem.denoise else None)
     for members in _groups(white, np.ones(len(solutions), bool), pooled=True):
         part, lost = problem.take(members).mapped(Tensor.cpu), white.lost(members[0])
-        if candidate := Candidate.of_known(part, lost, part.pattern):
+        of = Candidate.of_sample if problem.sample else Candidate.of_pattern
+        if candidate := of(part, lost):
             answer.put(members, candidate.solve(part, [solutions[i] for i in members]))
     solutions[:] = [s.flagged(*doubts.of_model(s.evidence)) for s in solutions]
     return answer
@@ -61,12 +62,12 @@ def _as_chosen(problem: Problem, white: White) -> Answer:
         clean = None if answer.clean is None else answer.clean[members].cpu()
         start = Answer([answer.solutions[i] for i in members], clean)
         answer.put(members, _choose(part, lost, start))
-    if problem.model == "binomial":
-        bounds = None if problem.extra_rows else (0, float(problem.raw.nan_to_num().max()))
-        answer.solutions[:] = [replace(s, kind="binomial", bounds=bounds) for s in answer.solutions]
-    elif named:  # it is reported even if the noise is white
-        kinds = {"white": problem.model}
-        answer.solutions[:] = [replace(s, kind=kinds.get(s.kind, s.kind)) for s in answer.solutions]
+    if named:  # it is reported even if a simpler model fits
+        model, largest = MODELS[problem.model], float(problem.raw.real.nan_to_num().max())
+        bounds = None if problem.extra_rows else model.bounds(largest)
+        for i, found in enumerate(answer.solutions):
+            if model.variance or found.kind == "white":
+                answer.solutions[i] = replace(found, kind=problem.model, bounds=bounds)
     return answer
 
 
@@ -87,7 +88,7 @@ def _choose(problem: Problem, lost: Lost, white: Answer) -> Answer:
     answers = _attempts(problem, lost, white)
     tried = [answer.evidence for answer in answers]
     counting, removing = answers[policy.for_counting(tried)], answers[policy.for_removing(tried)]
-    more = doubts.of_choice(tried, problem) if alone else []
+    more = doubts.of_choice(counting.evidence, tried, problem) if alone else []
     solutions = [s.flagged(*doubts.of_model(s.evidence), *more) for s in counting.solutions]
     if not (alone and problem.spares):
         return Answer(solutions, counting.clean)

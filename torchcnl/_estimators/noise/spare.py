@@ -137,9 +137,8 @@ def weigh(
             if odd and policy.settles(step.evidence):
                 even, _ = _gaussian(_evened(removed[some].real, clean[some].real), weights)
                 share = np.maximum(share, even)
-            if trend.any():  # noise cannot be rougher than the column that it is in
-                ours, own = (energy(M.diff(dim=0) - M.diff(dim=0).mean(0), 0) for M in (removed, Y))
-                share = share * (ours <= 2 * own)
+            # Noise is no rougher than the column that it is in, as that was given.
+            share = share * ~(_roughness(removed) > 2 * _roughness(problem.raw[0])).numpy()
         # The next best model is no better if it leaves the noise as smooth.
         smooth = step.kind != reported.kind and step.evidence.correlation > STRONG
         if (smooth and step is steps[-1]) or (i and max(Y.shape) < _FEWEST_TO_FIT):
@@ -172,7 +171,8 @@ def _variances(solution: Solution) -> Array:
 
 def _trend(noise: Tensor, rows: Side, clean: Tensor, rank: int) -> Tensor:
     """Each column's octaves of low frequencies that have more power than its upper half has, and
-    than they have in the typical column, by an F test."""
+    than they have in the typical column, by an F test. If they hold most of its power and that
+    has not levelled off by the last, as in a random walk, all of it is trend."""
     waves = (rows.whiten(noise) if rows.correlation else cosines(rows.whiten(noise)))[rows.kept]
     size, power, trend = len(waves), squares(waves).numpy(), torch.zeros_like(noise)
     starts = np.r_[0, 2 ** np.arange(int(np.log2(max(size / 4, 1))) + 1)]
@@ -188,7 +188,14 @@ def _trend(noise: Tensor, rows: Side, clean: Tensor, rank: int) -> Tensor:
     trend = rows.restore(trend if rows.correlation else from_cosines(trend))
     # By chance some of a trend has passed for the signal's components, and is missing here.
     U = torch.linalg.svd(clean, full_matrices=False).U[:, :rank]
-    return trend + U @ (U.mH @ (noise - trend)) * torch.from_numpy(real.any(0))
+    trend += U @ (U.mH @ (noise - trend)) * torch.from_numpy(real.any(0))
+    wanders = (energy(trend, 0) > energy(noise - trend, 0)) & (ratio[-1] > 2)
+    return torch.where(torch.from_numpy(wanders), noise, trend)
+
+
+def _roughness(Y: Tensor) -> Tensor:
+    steps = Y[:ROWS].real.diff(dim=0)
+    return (steps - steps.nanmean(0)).square().nanmean(0)
 
 
 def _evened(noise: Tensor, signal: Tensor) -> Array:

@@ -49,8 +49,8 @@ def fill(problem: Problem) -> tuple[Problem, Undo]:
             if problem.remove_outliers:
                 solution = replace(solution, outliers=repair.outliers if repair else None)
             if repair and answer.clean is not None:
-                mended, given = repair.mend(answer.clean[i], solution), ~raw[i].isnan()
-                answer.clean[i] = torch.where(given & solution.spared, answer.clean[i], mended)
+                given = problem.Y[i].masked_fill(raw[i].isnan(), torch.nan).cpu()
+                answer.clean[i] = repair.mend(given, answer.clean[i].cpu(), solution)
             answer.solutions[i] = repair.finish(solution, problem.beta) if repair else solution
         return answer
 
@@ -78,11 +78,25 @@ class _Repair:
         solution = replace(solution, fit=fit)
         return solution.flagged(*self.doubts, flags.CORRELATED_HOLES if ignored else None)
 
-    def mend(self, denoised: Tensor, solution: Solution) -> Tensor:
+    def mend(self, Y: Tensor, denoised: Tensor, solution: Solution) -> Tensor:
+        """The clean copy of `Y`, from that of `whole`. Where a column has kept what `clean` takes
+        for noise, it keeps that of `Y`, and not the noise that was drawn for `whole`."""
+        given = ~Y.isnan()
+        noise, left = ((M - self.clean) * given for M in (self.whole, denoised))
+        shares = [  # the variables of a wide table may be its rows
+            (left * noise.conj()).real.sum(dim, True) / squares(noise).sum(dim, True)
+            for dim in (0, int(len(Y) < Y.shape[1]))
+        ]
+        kept = torch.fmax(*shares).nan_to_num().clamp(0, 1)
+        stays = given & ((kept > 0.5) | solution.spared)
+        best = self._best(denoised, solution)
+        return torch.where(stays, denoised + kept * (Y - self.whole), best)
+
+    def _best(self, denoised: Tensor, solution: Solution) -> Tensor:
         """The better of `clean` and the `denoised` whole, which had fresh noise in its holes."""
-        clean, fit = self.clean.to(denoised.device), solution.fit
+        clean, fit = self.clean, solution.fit
         if self.only is not None:
-            return torch.where(self.only.to(denoised.device), clean, denoised)
+            return torch.where(self.only, clean, denoised)
         if solution.kind == "correlated":  # which `clean` does not allow for
             return denoised
         agree = fit.rank in self.ranks and not fit.crowded

@@ -172,7 +172,7 @@ def _spared(found: Long, others: list[Long], template: Problem, group: Any) -> L
     def cleans(rows: Tensor) -> list[Tensor]:
         return [model.condensed.apply(rows, model.operator) / unit for model in models]
 
-    sample = replace(template, Y=Y[None] / unit, raw=Y[None])
+    sample = replace(template, Y=Y[None], raw=Y[None]).mapped(lambda M: M / unit)
     spared = spare.weigh(sample, steps[-1], steps, cleans(Y))
     if not spared.solution.spared:
         return found

@@ -63,7 +63,7 @@ def _is_plain(found: Solution) -> bool:
 def _shows_a_floor(found: Solution, shape: Sequence[int]) -> bool:
     """Few rows of any table are nearly independent, as those of noise are. Only very many columns
     can show that a signal stands over a floor; or that there is no noise."""
-    clear = found.evidence.passes and not (found.evidence.fitted or found.evidence.near)
+    clear = found.evidence.has_gap and not found.evidence.fitted
     is_wide = shape[1] >= _WIDE * shape[0] and found.fit.rank > 0
     return not found.noise_std or (clear and is_wide)
 
