@@ -132,20 +132,31 @@ def test_one_column_keeps_its_own_signal_and_gets_no_new_noise(rng, own, holes, 
 
 
 @strictly
+@pytest.mark.parametrize("mixed", [False, True])
 @at_least(4, of=6)
-def test_a_gaussian_column_that_is_unrelated_to_the_rest_is_not_removed_silently(rng):
+def test_a_gaussian_column_that_is_unrelated_to_the_rest_is_not_removed_silently(rng, mixed):
     Y = shared(rng, 400, 20) + 0.1 * rng.normal(size=(400, 20))
     Y[:, 7] = rng.normal(size=400)
-    with pytest.warns(ReliabilityWarning, match="from column 7, and a variable that is unrelated"):
+    Y *= 10 ** rng.uniform(-2, 2, 20) if mixed else 1
+    with pytest.warns(ReliabilityWarning, match="from column 7, and next to nothing from most"):
         denoise(Y)
-    assert denoise(Y, noise="levels")[:, 7].std() < 0.3
+    assert denoise(Y, noise="levels")[:, 7].std() < 0.3 * Y[:, 7].std()
 
 
 @strictly
 @at_least(4, of=6)
-def test_slow_variation_beside_a_clear_signal_is_not_removed_silently(rng):
-    A, N = 3 * shared(rng, 400, 40), rng.normal(size=(400, 40))
-    with pytest.warns(ReliabilityWarning, match="it varies slowly, so it may be signal"):
+def test_a_batch_with_one_noisy_column_is_cleaned(rng):
+    A = np.stack([shared(rng, 200, 30) for _ in range(2)])
+    N = rng.normal(size=A.shape) * np.where(np.arange(30) == 3, 8, 1)
+    assert np.var(denoise(A + N) - A) < 0.15 * N.var()
+
+
+@strictly
+@pytest.mark.parametrize("size", [3, 100])
+@at_least(4, of=6)
+def test_slow_variation_beside_a_clear_signal_is_not_removed_silently(rng, size):
+    A, N = size * shared(rng, 400, 40), rng.normal(size=(400, 40))
+    with pytest.warns(ReliabilityWarning, match="varies slowly, so it may be signal"):
         denoise(A + autoregressive(400, 0.9) @ N)
     for memory, noise in ((0.9, "correlated"), (0.6, "auto")):
         assert np.std(denoise(A + autoregressive(400, memory) @ N, noise=noise) - A) < 0.4

@@ -133,18 +133,19 @@ def own_signal(share: float, where: str, doubt: str) -> Flag:
     )
 
 
-# Why what was removed may be signal.
+# The two endings of that message.
 SMALL_TABLE = (
     "so small a table cannot show that it was noise and not a column's own signal; pass noise_std "
     "if it is known"
 )
-SLOW = (
-    'it varies slowly, so it may be signal; pass noise="white" to keep it, or noise="correlated" '
-    "if it is noise"
-)
 UNRELATED = (
-    "a variable that is unrelated to the others would go the same way; leave it out to keep it, or "
-    'pass noise="levels" if it is noise'
+    "next to nothing from most others; that may be a variable's own signal, so keep the original "
+    'values there, or pass noise="levels" if it is noise'
+)
+SLOW = Flag(
+    Code.OWN_SIGNAL,
+    "what was removed varies slowly, so it may be signal; if so, pass noise_std or keep the "
+    'original values, and if it is noise, pass noise="correlated"',
 )
 
 

@@ -42,7 +42,7 @@ class Candidate:
     confirmed: bool = False
 
     @classmethod
-    def of_sample(cls, problem: Problem, lost: Lost) -> Candidate | None:
+    def of_sample(cls, problem: Problem, lost: Lost) -> Candidate:
         assert problem.sample and problem.level is not None
         view = View(problem.Y, problem.sample.whitening, lost.if_projected(), problem.extra_rows)
         return cls(view, "sample", problem.level, True)

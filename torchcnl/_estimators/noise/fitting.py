@@ -44,8 +44,8 @@ def fit(task: Task, start: Whitening | None = None) -> Candidate | None:
     for step, slack in enumerate(np.pad(_SLACK, (0, _ROUNDS - len(_SLACK)))):
         view, before, settled = task.view(whitening), rank, change < _SETTLED
         rough = rough and step < _ROUGH_ROUNDS and not settled
-        rank, variance = _count(view, task.problem.beta, slack := slack * rough, rough)
-        if not slack and min(rank.min(), before.min()) >= view.s.shape[-1] - 2:
+        rank, variance = _count(view, task.problem.beta, slack * rough, rough)
+        if not slack * rough and min(rank.min(), before.min()) >= view.s.shape[-1] - 2:
             return None
         if on_trial and not step and view.residual(rank).correlation() > STRONG:
             return None

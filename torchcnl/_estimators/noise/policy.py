@@ -110,11 +110,14 @@ def _takes_texture(found: Evidence, tried: Sequence[Evidence]) -> bool:
 
 def _cheapest(tried: Sequence[Evidence], barred: list[bool]) -> int:
     """A tie goes to a model that passes, then to one that is not fitted, then to the richer."""
-    loudest = max(found.noise_std for found in tried)
+    loudest, white_will_do = (
+        max(e.noise_std for e in tried),
+        tried[0].has_gap and not tried[0].fitted,
+    )
 
     def cost(i: int) -> tuple[float, ...]:
         if (found := tried[i]).may_absorb:
-            doubtful = found.near or not found.passes or (i and tried[0].has_gap)
+            doubtful = found.near or not found.passes or white_will_do
         else:
             dwarfed = found.noise_std < _UNITS * loudest and not found.has_floor
             doubtful = dwarfed or found.correlation > STRONG

@@ -118,7 +118,7 @@ def weigh(
 ) -> Spared:
     """Goes from no removal to white noise and on to a fitted model, if there is one, and takes each
     of these `steps` only as far as its noise is Gaussian."""
-    (Y,), odd, trends = problem.Y, False, []
+    (Y,), (raw,), odd, trends = problem.Y, problem.raw, False, []
     shares, removed = np.zeros((len(steps), Y.shape[1])), torch.zeros_like(Y)
     spread = np.where(energy(Y - Y[0], 0) > 0, energy(Y - Y.mean(0), 0), np.inf)
     for i, (step, clean) in enumerate(zip(steps, cleans, strict=True)):
@@ -127,18 +127,18 @@ def weigh(
             rows, columns = whitening_of(step, Y.shape)
             trend = _trend(Y - clean, Side(None, rows.correlation), clean, step.fit.rank)
             removed, before = Y - clean - trend, removed
-            shocks = columns.shocks(rows.shocks(removed).mT).mT
+            shocks = columns.shocks(rows.shocks(removed).mT).mT.real.where(~raw.isnan(), np.nan)
             # Under a filter, only as many rows are independent as frequencies are left.
             some = np.s_[:: math.ceil(len(Y) / min(ROWS, len(Y[rows.kept])))]
             weights = energy(removed - before, 0) / spread
             # A floor of one level in all columns is evidence enough for noise of any usual shape.
             slack = _SINGLE * (not i and step.evidence.has_floor)
-            share, odd = _gaussian(shocks[some].real.numpy(), weights, slack)
+            share, odd = _gaussian(shocks[some].numpy(), weights, slack)
             if odd and policy.settles(step.evidence):
                 even, _ = _gaussian(_evened(removed[some].real, clean[some].real), weights)
                 share = np.maximum(share, even)
             # Noise is no rougher than the column that it is in, as that was given.
-            share = share * ~(_roughness(removed) > 2 * _roughness(problem.raw[0])).numpy()
+            share = share * ~(_roughness(removed) > 2 * _roughness(raw)).numpy()
         # The next best model is no better if it leaves the noise as smooth.
         smooth = step.kind != reported.kind and step.evidence.correlation > STRONG
         if (smooth and step is steps[-1]) or (i and max(Y.shape) < _FEWEST_TO_FIT):
@@ -148,7 +148,7 @@ def weigh(
     variance = sum(share * _variances(step) for share, step in zip(shares, steps, strict=True))
     # Gaussian noise of uneven rows makes a sharp histogram too.
     excused = not odd and steps[-1].rows is not None and np.ptp(steps[-1].rows) > 0
-    sample = (M[:: math.ceil(len(Y) / ROWS)].real.numpy() for M in (Y, problem.raw[0]))
+    sample = (M[:: math.ceil(len(Y) / ROWS)].real.numpy() for M in (Y, raw))
     most = np.inf if excused else _most_noise(*sample)
     allowed = np.minimum(problem.beta * most, variance + 1e-300) / (variance + 1e-300)
     spared = reported.spared or bool((shares[-1] * allowed).min() < 1 or trends[-1].any())
@@ -210,17 +210,20 @@ def _gaussian(Z: Array, weights: Array, slack: float = 0) -> tuple[Array, bool]:
     """For each column, from 1 if it is Gaussian to 0 if it plainly is not; and whether any are not.
 
     The typical column speaks for all, since each alone shows little. The departure is Shapiro and
-    Francia's, whose logarithm is normal by Royston's approximation.
+    Francia's, whose logarithm is normal by Royston's approximation. NaN is left out.
     """
-    (n, count), Z = Z.shape, np.sort(Z - Z.mean(0), 0)
+    n, count = np.maximum(np.isfinite(Z).sum(0), FEWEST_ROWS // 2), Z.shape[1]
+    Z, (lengths, which) = np.sort(Z - np.nansum(Z, 0) / n, 0), np.unique(n, return_inverse=True)
+    scores = np.nan_to_num(ndtri((np.arange(len(Z))[:, None] + 0.625) / (lengths + 0.25)))[:, which]
     weights = np.minimum(weights, np.quantile(weights, 0.8)) + 1e-300  # no few may decide alone
-    scores, u = ndtri((np.arange(n) + 0.625) / (n + 0.25)), np.log(n)
-    sizes = scores @ scores * (Z * Z).sum(0)
-    departure = np.where(sizes > 0, 1 - (scores @ Z) ** 2 / np.maximum(sizes, 1e-300), 1 / n)
+    u, sizes, along = np.log(n), (scores**2).sum(0) * np.nansum(Z * Z, 0), np.nansum(scores * Z, 0)
+    departure = np.where(sizes > 0, 1 - along**2 / np.maximum(sizes, 1e-300), 1 / n)
     mean, std = 1.0521 * (np.log(u) - u) - 1.2725, 1.0308 - 0.26758 * (np.log(u) + 2 / u)
     order, weights, limit = departure.argsort(), weights / weights.sum(), -ndtri(FALSE_ALARM)
     median = departure[order[np.searchsorted(weights[order].cumsum(), 0.5)]]
-    typical = (median - slack - np.exp(mean + std * _DOUBT * np.linalg.norm(weights))) / _TYPICAL
+    typical = (
+        median - slack - np.exp(weights @ (mean + std * _DOUBT * np.linalg.norm(weights)))
+    ) / _TYPICAL
     single = (departure - slack - np.exp(mean + std * limit)) / _SINGLE
     z = (np.log(np.maximum(departure, 1e-300)) - mean) / std
     odd = z.max() > -ndtri(FALSE_ALARM / count) or z.mean() * count**0.5 > limit

@@ -81,7 +81,7 @@ def _attempt(curve: Curve, p: int, variances: Array | None) -> _Attempt:
     rough = np.exp(outline.rough)
     failed = _Attempt(rough * (trace / rough.sum()), np.inf, False)
     try:
-        smooth, nodes = families.smooth(outline, Nodes.of(curve), variances)
+        smooth, nodes = families.smooth(outline, Nodes.of(curve, p), variances)
         stepped = families.clusters(outline, nodes, np.log(smooth.spectrum))
     except torch.linalg.LinAlgError:
         return failed

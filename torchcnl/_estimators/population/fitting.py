@@ -24,6 +24,9 @@ _NUGGET = 3e-3
 _NEGLIGIBLE_GAIN, _RELATIVE_GAIN = 0.02, 1e-3
 _MAX_STEPS = 80
 _MAX_MOVE = 0.7  # of a log-eigenvalue in one step
+# With rows and columns that differ by fewer, the last eigenvalues fall by random factors. The
+# central limit theorem does not hold for those, so they get no nodes.
+_NEARLY_SQUARE = 8
 
 
 def bounded_exp(log_b: Array) -> Array:
@@ -71,8 +74,9 @@ class Nodes:
     whiten: Array
 
     @classmethod
-    def of(cls, curve: Curve) -> Nodes:
-        logs = np.log(curve.values)
+    def of(cls, curve: Curve, p: int) -> Nodes:
+        erratic = np.clip(_NEARLY_SQUARE - abs(curve.freedom - p), 0, len(curve.values) // 4)
+        logs = np.log(curve.values[: len(curve.values) - erratic])
         grid = np.arange(logs[0] + _REACH, logs[-1] - _REACH - _SPACING, -_SPACING)
         grid = grid[np.abs(grid[:, None] - logs).min(1) <= _REACH + _SPACING]
         return cls(*curve.at(1j * np.exp(grid)), curve.freedom, curve.beta, np.eye(2 * len(grid)))

@@ -83,11 +83,11 @@ class _Repair:
         for noise, it keeps that of `Y`, and not the noise that was drawn for `whole`."""
         given = ~Y.isnan()
         noise, left = ((M - self.clean) * given for M in (self.whole, denoised))
-        shares = [  # the variables of a wide table may be its rows
-            (left * noise.conj()).real.sum(dim, True) / squares(noise).sum(dim, True)
-            for dim in (0, int(len(Y) < Y.shape[1]))
-        ]
-        kept = torch.fmax(*shares).nan_to_num().clamp(0, 1)
+        products, sizes = (left * noise.conj()).real, squares(noise)
+        kept = products.sum(0) / sizes.sum(0)
+        if len(Y) < Y.shape[1]:  # the variables may be its rows
+            kept = torch.fmax(kept, (products.sum(1) / sizes.sum(1))[:, None])
+        kept = kept.nan_to_num().clamp(0, 1)  # near 0, or near 1 for a component of its own
         stays = given & ((kept > 0.5) | solution.spared)
         best = self._best(denoised, solution)
         return torch.where(stays, denoised + kept * (Y - self.whole), best)

@@ -16,7 +16,7 @@ from ..spectrum.estimate import quick_rank
 from .options import Options
 
 # What a level may exceed the spread by: the bias of a fitted one, and three standard errors, which
-# are 1 / sqrt(entries) with the tails of counts.
+# are 1 / sqrt(entries) with the tails of counts. A noise sample adds its own.
 _BIAS, _ERRORS = 0.02, 3.0
 # A product without noise rarely has over this share of the full rank, unless it is tiny.
 _NEARLY_FULL, _TINY = 0.8, 10
@@ -41,8 +41,9 @@ def against_the_data(
         if level := solution.noise_std * _noisy_share(solution, group) ** 0.5:
             # A mean is one component, so the others bound the spread from below.
             others = solution.observed[1:] / level
-            if holes or others @ others * allowed**2 < size:
-                fits = survey.spread(data, i, level, center, group) * allowed >= 1
+            most = allowed + _ERRORS * solution.fit.error * (solution.kind == "sample")
+            if holes or others @ others * most**2 < size:
+                fits = survey.spread(data, i, level, center, group) * most >= 1
                 doubts.append(None if fits else flags.EXCESS)
             if group is None and survey.is_symmetric(data, i):
                 doubts.append(flags.SYMMETRIC)

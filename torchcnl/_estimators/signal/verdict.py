@@ -8,7 +8,6 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import cache
 from typing import Literal
 
 import numpy as np
@@ -17,6 +16,7 @@ from ..._checks import Array
 from .. import flags
 from ..flags import Code, Flag
 from ..noise import policy
+from ..noise.evidence import Evidence
 from ..noise.spare import FEWEST_ROWS
 from ..problem import Solution
 from .options import Options
@@ -33,7 +33,7 @@ _OF_MODELS = {Code.LEVEL, Code.WRONG_NOISE}  # which matter if the model's noise
 # few columns do not show a floor, and few rows do not show that a column is not Gaussian.
 _NARROW, _SHORT = 56, 128
 _SLIGHT = 1 / 16  # of a column's variance, which is a quarter of its spread
-_WHOLE = 0.9  # of it; a column that loses more has next to nothing in common with the others
+_MOST = 0.5  # of it; a column that loses more has little in common with the others
 
 
 def concerning(asked: Asked, found: Sequence[Flag]) -> Sequence[Flag]:
@@ -63,8 +63,8 @@ def of_the_copy(
         return found.flagged(floorless[0]._replace(code=Code.OWN_SIGNAL))
     if not is_chosen:
         return found
-    used, counted = found.remover or found, found.evidence
-    if doubt := _may_be_signal(used, shape, cache(removed), line):
+    used, counted = (found.remover or found).evidence, found.evidence
+    if doubt := _may_be_signal(used, shape, removed, line):
         cause = next((flag for flag in found.flags if flag.code == Code.DERIVED), doubt)
         return found.flagged(cause._replace(code=Code.OWN_SIGNAL))
     is_clear = counted.has_gap and 4 * counted.rank <= counted.size
@@ -73,29 +73,22 @@ def of_the_copy(
 
 
 def _may_be_signal(
-    used: Solution, shape: tuple[int, int], removed: Callable[[], Array], line: Callable[..., str]
+    used: Evidence, shape: tuple[int, int], removed: Callable[[], Array], line: Callable[..., str]
 ) -> Flag | None:
     """The cases in which a Gaussian signal passes for the noise that was removed."""
-
-    def of(columns: Array, doubt: str) -> Flag | None:
-        shares = removed() * columns
-        names = [line(1, j) for j in np.argsort(-shares)[: (shares > _SLIGHT).sum()]]
-        return flags.own_signal(shares.max(), flags.listed(names), doubt) if names else None
-
-    model, every = used.evidence, np.ones(1)
-    is_short = (model.fitted or min(shape) < FEWEST_ROWS) and max(shape) < _SHORT
-    is_crowded = 5 * model.rank > model.size and (model.fitted or model.near or not model.has_floor)
-    if min(shape) < _NARROW and (is_short or is_crowded):
-        return of(every, flags.SMALL_TABLE)
-    if policy.is_slow(model):
-        return of(every, flags.SLOW)
-    if model.fitted and used.columns is not None:
-        # If such a column is signal, it alone has more error than the others had noise. Columns
-        # that are only in a larger unit lose no more than the rest do.
-        loud = used.columns**2 > shape[1] * np.median(used.columns**2)
-        if loud.any() and removed()[loud].min() > _WHOLE and np.median(removed()) < 0.5:
-            return of(loud, flags.UNRELATED)
-    return None
+    if policy.is_slow(used):
+        return flags.SLOW
+    is_short = (used.fitted or min(shape) < FEWEST_ROWS) and max(shape) < _SHORT
+    is_crowded = 5 * used.rank > used.size and (used.fitted or used.near or not used.has_floor)
+    is_small = min(shape) < _NARROW and (is_short or is_crowded)
+    if not (is_small or used.fitted):
+        return None
+    shares = removed()
+    # If what one column lost is signal, that is more error than all the others had noise.
+    least = _SLIGHT if is_small else max(shape[1] * np.median(shares), _MOST)
+    names = [line(1, j) for j in np.argsort(-shares)[: (shares > least).sum()]]
+    doubt = flags.SMALL_TABLE if is_small else flags.UNRELATED
+    return flags.own_signal(shares.max(), flags.listed(names), doubt) if names else None
 
 
 def with_advice(found: Solution, options: Options) -> Solution:
