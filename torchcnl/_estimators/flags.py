@@ -127,21 +127,23 @@ def repeats(count: int, first: str, rank: int, instead: int) -> Flag:
     )
 
 
-def own_signal(share: float, where: str, doubt: str) -> Flag:
+def small_table(share: float, where: str) -> Flag:
     return Flag(
-        Code.OWN_SIGNAL, f"up to {share:.0%} of the variance was removed from {where}, and {doubt}"
+        Code.OWN_SIGNAL,
+        f"up to {share:.0%} of the variance was removed from {where}, and so small a table cannot "
+        "show that it was noise and not a column's own signal; pass noise_std if it is known",
     )
 
 
-# The two endings of that message.
-SMALL_TABLE = (
-    "so small a table cannot show that it was noise and not a column's own signal; pass noise_std "
-    "if it is known"
-)
-UNRELATED = (
-    "next to nothing from most others; that may be a variable's own signal, so keep the original "
-    'values there, or pass noise="levels" if it is noise'
-)
+def unrelated(share: float, where: str) -> Flag:
+    return Flag(
+        Code.OWN_SIGNAL,
+        f"up to {share:.0%} of the variance was removed from {where}, and next to nothing from "
+        "most others; that may be a variable's own signal, so keep the original values there, or "
+        'pass noise="levels" if it is noise',
+    )
+
+
 SLOW = Flag(
     Code.OWN_SIGNAL,
     "what was removed varies slowly, so it may be signal; if so, pass noise_std or keep the "

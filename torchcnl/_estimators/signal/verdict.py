@@ -87,8 +87,8 @@ def _may_be_signal(
     # If what one column lost is signal, that is more error than all the others had noise.
     least = _SLIGHT if is_small else max(shape[1] * np.median(shares), _MOST)
     names = [line(1, j) for j in np.argsort(-shares)[: (shares > least).sum()]]
-    doubt = flags.SMALL_TABLE if is_small else flags.UNRELATED
-    return flags.own_signal(shares.max(), flags.listed(names), doubt) if names else None
+    doubt = flags.small_table if is_small else flags.unrelated
+    return doubt(shares.max(), flags.listed(names)) if names else None
 
 
 def with_advice(found: Solution, options: Options) -> Solution:
