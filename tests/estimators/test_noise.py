@@ -62,7 +62,7 @@ def test_other_noise_is_right_or_flagged(rng):
 
 
 @quietly
-@at_least(3, of=6)
+@at_least(6, of=14)
 def test_white_noise_stays_white_and_its_intervals_cover(rng):
     ranks = np.repeat([0, 3, 12, 30], 50)
     Y = np.stack([low_rank(rng, 100, 50, k, 1.3) for k in ranks]) + rng.normal(size=(200, 100, 50))
@@ -159,7 +159,7 @@ def test_values_under_the_bulk_are_reported(rng, noise, factors):
 
 
 @pytest.mark.parametrize("shape", [(600, 80), (150, 150)])
-@at_least(3, of=6)
+@at_least(6, of=14)
 def test_a_signal_without_a_floor_says_so(rng, shape):
     Y = (
         rng.normal(size=shape)
@@ -213,6 +213,21 @@ def test_counts(rng, noise):
     assert found.noise_std == pytest.approx(rate.mean() ** 0.5, rel=0.05)
     with pytest.raises(ValueError, match="raw counts"):
         estimate_signal(Y - 1, noise="poisson")
+
+
+@quietly
+@pytest.mark.parametrize(("m", "n", "size"), [(3000, 40, 1), (300, 120, 0.3)])
+def test_counts_whose_variances_are_no_product(rng, m, n, size):
+    rates = size * rng.gamma(0.7, 1, (20, m, 3)) @ rng.gamma(0.5, 2, (20, 3, n))
+    assert np.mean(estimate_signal(rng.poisson(rates), noise="poisson").rank == 3) >= 0.85
+
+
+@quietly
+@at_least(6, of=7)
+def test_a_few_nearly_empty_lines_do_not_hide_that_a_table_holds_counts(rng):
+    rate = 0.05 * rng.gamma(0.3, 1, (1000, 3)) @ rng.gamma(0.5, 2, (3, 50))
+    Y = rng.poisson(rate)
+    assert np.sum((denoise(Y) - rate) ** 2) < 0.2 * np.sum((Y - rate) ** 2)
 
 
 @pytest.mark.parametrize("shape", [(200, 1), (1, 40), (200, 40)])

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ..._checks import Array
 from ..._noise.evidence import posterior, variance_at
-from ..._noise.law import count_above_edge
+from ..._noise.law import count_above_edge, typical_values
 from .. import flags
 from ..linalg import energy
 from ..problem import Answer, Problem, Solution
@@ -62,7 +62,9 @@ class Candidate:
         # from all those under the edge of noise of level 1.
         s, p, beta = view.s, view.length, problem.beta
         floor = np.sqrt(posterior(s, p, beta).variance)
-        if on_trial and not _PLAUSIBLE[0] < np.median(floor) < _PLAUSIBLE[1]:
+        low = 3 * s.shape[-1] // 4  # a few nearly empty lines can hide the floor, but not this
+        quartile = s[:, low] / typical_values(p, s.shape[-1])[low]
+        if on_trial and (np.median(quartile) < _PLAUSIBLE[0] or np.median(floor) > _PLAUSIBLE[1]):
             return None
         rank = np.minimum(count_above_edge(s, level, p, beta), s.shape[-1] - 1)
         found = np.maximum(np.minimum(np.sqrt(variance_at(s, p, beta, rank)), 1), floor)

@@ -20,6 +20,7 @@ from .whitening import Lost, Side, Whitening
 # Fitted to a photograph, the weaker axis's correlation is over this share of the stronger's.
 _ALIKE = 0.6
 _ROUNDS, _SETTLED = 200, 1e-6  # of balancing
+_FEW_COUNTS = 30  # give a line's variance to a fifth, which is about what the margins miss it by
 
 
 class NoiseModel(NamedTuple):
@@ -63,6 +64,19 @@ class Margins(NamedTuple):
         return Pattern(np.sqrt(rows), np.sqrt(columns), kind, model.exact, bounds)
 
 
+def of_counts(Y: Tensor, kind: str) -> Pattern | None:
+    """The margins' levels are right only if the variances are a product. So the entries' own are
+    balanced, and the margins stand in where entries are missing or a line has few counts."""
+    margins, variance = Margins.of(Y), MODELS[kind].variance
+    if not ((first := margins.pattern(kind)) and variance):
+        return None
+    product, X = (first.rows[..., None] * first.columns[:, None]) ** 2, Y.cpu().numpy()
+    own = np.where(np.isnan(X), product, variance(X, X * X, margins.largest))
+    doubt = sum(_FEW_COUNTS / np.maximum(own.sum(axis, keepdims=True), 1e-9) for axis in (-1, -2))
+    rows, columns = balance((own + doubt * product) / (1 + doubt))
+    return first._replace(rows=rows, columns=columns)
+
+
 def are_counts(Y: Tensor) -> bool:
     """Whether all that is known of `Y` is whole numbers, none negative."""
     whole = ((((M >= 0) & (M.round() == M)) | M.isnan()).all() for M in (Y[..., :2, :], Y))
@@ -100,8 +114,7 @@ def whitenings(kind: str, problem: Problem, lost: Lost) -> Iterator[Candidate | 
     """For tall matrices on the CPU, the likeliest first."""
     model, is_named = MODELS[kind], problem.model == kind
     if model.variance and not problem.extra_rows and (is_named or are_counts(problem.raw)):
-        pattern = Margins.of(problem.raw).pattern(kind)
-        yield Candidate.of_pattern(replace(problem, pattern=pattern), lost)
+        yield Candidate.of_pattern(replace(problem, pattern=of_counts(problem.raw, kind)), lost)
     if model.fit and (is_named or not model.variance):
         yield from model.fit(problem, lost)
 

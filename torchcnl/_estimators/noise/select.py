@@ -11,7 +11,7 @@ from ..._checks import Array
 from ..problem import Answer, Pattern, Problem, Solution
 from . import diagnose, doubts, outliers, policy, spare
 from .candidate import Candidate
-from .models import MODELS, Margins, are_counts, whitenings
+from .models import MODELS, are_counts, of_counts, whitenings
 from .view import View
 from .white import White
 from .whitening import Lost, Whitening
@@ -23,7 +23,7 @@ def stated_pattern(problem: Problem) -> Pattern | None:
     """The levels that the user gave, or that follow exactly from the model that was named."""
     is_exact = problem.model in MODELS and MODELS[problem.model].exact
     if is_exact and not (problem.pattern or problem.extra_rows):
-        return Margins.of(problem.raw).pattern(problem.model)
+        return of_counts(problem.raw, problem.model)
     return problem.pattern
 
 
