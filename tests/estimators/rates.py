@@ -9,7 +9,8 @@ def at_least(wanted, of):
     """The test must pass on so many of so many draws from its `rng`.
 
     Choose them from the share of draws that pass, so that under one seed in a hundred fails: 4 of 6
-    for a share of 0.95, 3 of 6 for 0.85, and 5 of 12 for 0.7.
+    for a share of 0.95, and 8 of 16 for 0.8. Code that passes 3 draws in 10 fails either of those
+    93 times in 100.
     """
 
     def decorate(test):

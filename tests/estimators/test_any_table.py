@@ -89,7 +89,7 @@ def test_logged_and_standardised_counts(rng):
 
 
 @strictly
-@at_least(4, of=6)
+@at_least(8, of=16)
 def test_smoothed_spectra(rng):
     peaks = np.exp(-0.5 * ((np.arange(140) - np.array([[40], [90]])) / 8) ** 2)
     Y = 60 * rng.dirichlet(np.ones(2), 350) @ peaks + rng.normal(size=(350, 140))

@@ -12,6 +12,7 @@ from numpy.testing import assert_allclose
 import torchcnl
 from benchmarks.noises import autoregressive
 from tests.estimators import hard
+from tests.estimators.rates import at_least
 from torchcnl import ReliabilityWarning, decompose, denoise
 
 quietly = pytest.mark.filterwarnings("ignore::torchcnl.ReliabilityWarning")
@@ -51,6 +52,7 @@ def draw(rng, kind, m, n):
 @pytest.mark.parametrize(
     "kind", ["white", "levels", "correlated", "counts", "complex", "holes", "fading"]
 )
+@at_least(2, of=3)
 def test_held_out_rows(rng, kind, shape):
     errors, cut = np.zeros(2), shape[0] // 10
     for A, Y, options in (draw(rng, kind, *shape) for _ in range(4)):

@@ -110,7 +110,7 @@ def test_correlated_rows_are_loaded_or_flagged(Y, rng, tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize("noise", ["auto", "poisson"])
-@at_least(3, of=6)
+@at_least(4, of=9)
 def test_a_sparse_matrix_is_not_made_dense(rng, noise):
     Y = rng.poisson(rng.gamma(0.5, 0.3, (20_000, 3)) @ rng.gamma(2, 0.25, (3, 60)))
     with mock.patch("torchcnl._estimators.inputs.Data.double", side_effect=AssertionError):

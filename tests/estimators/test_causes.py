@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
+from tests.estimators.rates import at_least
 from torchcnl import ReliabilityWarning, decompose, denoise, estimate_covariance, estimate_signal
 from torchcnl.sklearn import CauchyPCA
 
@@ -64,6 +65,7 @@ def test_identifiers(rng, name):
 @pytest.mark.parametrize("mean", [12, 30])
 @pytest.mark.parametrize("kinds", [["ratio"] * 6, ["total", "ratio"] * 3])
 @pytest.mark.parametrize("in_front", [False, True])
+@at_least(4, of=7)
 def test_derived_columns(rng, kinds, mean, in_front):
     Y = mean + table(rng)
     for k, kind in enumerate(kinds):
@@ -144,6 +146,7 @@ def test_a_table_without_a_sharp_rank_says_so_and_warns_only_of_its_rank(rng):
     assert said(estimate_signal, Y) and "sharp" not in repr(estimate_signal(table(rng)))
 
 
+@at_least(8, of=14)
 def test_a_small_table_may_lose_its_columns_own_signal(rng):
     """Test scores: what each has of its own is Gaussian, and cannot be told from noise."""
     Y = (

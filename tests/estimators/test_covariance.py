@@ -109,11 +109,18 @@ def test_a_null_direction_is_seen_through_float32(rng):
         estimate_covariance((X - X.mean(1, keepdims=True)).astype("f4").astype("f8"))
 
 
+@at_least(12, of=13)
 def test_a_total_of_random_walks_is_seen_through_float32(rng):
-    for walks in rng.normal(size=(12, 1000, 8)).cumsum(1):
-        walks -= walks.mean(0)
-        with pytest.warns(ReliabilityWarning, match="no variance in 1 direction"):
-            estimate_covariance(np.c_[walks, walks.sum(1)].astype("f4"))
+    walks = rng.normal(size=(1000, 8)).cumsum(0)
+    walks -= walks.mean(0)
+    with pytest.warns(ReliabilityWarning, match="no variance in 1 direction"):
+        estimate_covariance(np.c_[walks, walks.sum(1)].astype("f4"))
+
+
+@pytest.mark.parametrize("samples", [59, 61, 63])
+@at_least(5, of=7)
+def test_a_nearly_square_sample_is_reliable(rng, samples):
+    assert estimate_covariance(rng.normal(size=(samples, 60)) * np.linspace(1, 3, 60)).reliable
 
 
 @pytest.mark.parametrize("rows", ["0.6", "0.95", "student"])

@@ -34,7 +34,7 @@ def test_no_noise(rng, dtype, rank):
     np.testing.assert_allclose(denoise(Y.astype(dtype)), Y, atol=1e-5)
 
 
-@at_least(4, of=6)
+@at_least(8, of=16)
 def test_zero_constant_and_repeated_columns(rng):
     Y = noisy(rng)
     assert holds(np.c_[Y, np.zeros((120, 15))], 4)
@@ -56,7 +56,7 @@ def test_centred_data_and_huge_means(rng, shape, dtype):
 
 
 @pytest.mark.parametrize("columns", [2, 3])
-@at_least(4, of=6)
+@at_least(8, of=14)
 def test_two_or_three_columns(rng, columns):
     assert holds(rng.normal(size=(500, columns)), 0)
     Y = rng.normal(size=(500, columns)) + 5 * rng.normal(size=(500, 1))

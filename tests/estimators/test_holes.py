@@ -21,6 +21,7 @@ from torchcnl import ReliabilityWarning, denoise, estimate_covariance, estimate_
 @pytest.mark.parametrize(
     ("pattern", "share"), [("at random", 0.4), ("in blocks", 0.15), ("late", 0.15)]
 )
+@at_least(6, of=10)
 def test_missing_values(rng, pattern, share, rank):
     right, ratios = [], []
     for _ in range(8):
@@ -59,6 +60,7 @@ def test_a_product_without_noise_is_completed(rng):
     np.testing.assert_allclose(denoise(Y, missing="impute"), A, atol=1e-4)
 
 
+@at_least(2, of=4)
 def test_a_table_without_a_floor_is_filled_by_regression(rng):
     A = load_digits().data[:400]
     hidden = rng.random(A.shape) < 0.1

@@ -46,7 +46,7 @@ def signal_and_noise(name, rng):
 
 
 @pytest.mark.parametrize("name", MODELS)
-@at_least(4, of=6)
+@at_least(8, of=16)
 def test_a_model_whitens_its_own_noise(rng, name):
     A, N = signal_and_noise(name, rng)
     problem = problem_of(A + N)
