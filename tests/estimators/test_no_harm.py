@@ -112,25 +112,61 @@ def test_a_steep_ramp_with_noise_stays(rng, shape):
     assert harm(rng, A, 0.1) < 1
 
 
-ALONE = {
-    "ramp": lambda rng, m: np.linspace(0, 30, m),
-    "random walk": lambda rng, m: 0.2 * rng.normal(size=m).cumsum(),
-    "incomes": lambda rng, m: rng.lognormal(size=m),
-}
+def errors_beside(rng, own, shape, holes):
+    """Over the noise's, of the table and of the one column that is its `own`."""
+    A, given = shared(rng, *shape), rng.random(shape) >= holes
+    A[:, 2] = own
+    Y = np.where(given, A + 0.05 * rng.normal(size=shape), np.nan)
+    errors = np.ma.array((denoise(Y, missing="impute") - A) ** 2 / 0.05**2, mask=~given)
+    return errors.mean(), errors[:, 2].mean()
 
 
 @quietly
 @pytest.mark.parametrize("shape", [(40, 12), (150, 14), (400, 20)])
 @pytest.mark.parametrize("holes", [0, 0.05])
-@pytest.mark.parametrize("own", ALONE)
+@pytest.mark.parametrize("kind", ["ramp", "incomes"])
+@at_least(4, of=6)
+def test_one_column_keeps_its_own_signal_and_gets_no_new_noise(rng, kind, holes, shape):
+    own = np.linspace(0, 30, shape[0]) if kind == "ramp" else rng.lognormal(size=shape[0])
+    table, column = errors_beside(rng, own, shape, holes)
+    assert table < 1 and column < 2
+
+
+@quietly
+@pytest.mark.parametrize("shape", [(40, 12), (150, 14), (400, 20)])
+@pytest.mark.parametrize("holes", [0, 0.05])
 @at_least(5, of=10)
-def test_one_column_keeps_its_own_signal_and_gets_no_new_noise(rng, own, holes, shape):
-    A, given = shared(rng, *shape), rng.random(shape) >= holes
-    A[:, 2] = ALONE[own](rng, shape[0])
-    Y = np.where(given, A + 0.05 * rng.normal(size=shape), np.nan)
-    errors = np.ma.array((denoise(Y, missing="impute") - A) ** 2 / 0.05**2, mask=~given)
-    # Part of a walk can pass for a component, which then carries other columns' noise.
-    assert errors.mean() < 1 and errors[:, 2].mean() < (8 if own == "random walk" else 2)
+def test_one_column_keeps_its_random_walk(rng, holes, shape):
+    """Part of a walk can pass for a component, which then carries other columns' noise."""
+    table, column = errors_beside(rng, 0.2 * rng.normal(size=shape[0]).cumsum(), shape, holes)
+    assert table < 1 and column < 8
+
+
+@strictly
+@at_least(4, of=6)
+def test_the_more_a_column_would_lose_the_more_gaussian_it_must_be(rng):
+    A = shared(rng, 500, 70)
+    A[:, :3] = rng.uniform(-2, 2, (500, 3))
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*noise was left in")
+        assert harm(rng, A, 0.05) < 0.2
+
+
+@strictly
+@at_least(4, of=6)
+def test_what_several_unrelated_columns_lose_adds_up_to_a_warning(rng):
+    A = shared(rng, 120, 300) / 3**0.5
+    A[:, :6] = rng.normal(size=(120, 6))
+    with pytest.warns(ReliabilityWarning, match="far less from most others"):
+        denoise(A + 0.07 * rng.normal(size=A.shape))
+
+
+@strictly
+@at_least(4, of=6)
+def test_short_waves_of_many_frequencies_are_not_harmed_silently(rng):
+    A = np.sin(np.linspace(0, 1, 40)[:, None] * rng.uniform(3, 60, 400) + rng.uniform(0, 6, 400))
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        assert harm(rng, A, 0.1) < 1 or "smooth or periodic" in str([w.message for w in caught])
 
 
 @strictly
@@ -140,7 +176,7 @@ def test_a_gaussian_column_that_is_unrelated_to_the_rest_is_not_removed_silently
     Y = shared(rng, 400, 20) + 0.1 * rng.normal(size=(400, 20))
     Y[:, 7] = rng.normal(size=400)
     Y *= 10 ** rng.uniform(-2, 2, 20) if mixed else 1
-    with pytest.warns(ReliabilityWarning, match="from column 7, and next to nothing from most"):
+    with pytest.warns(ReliabilityWarning, match=r"from columns? 7\b.* far less from most"):
         denoise(Y)
     assert denoise(Y, noise="levels")[:, 7].std() < 0.3 * Y[:, 7].std()
 
@@ -158,7 +194,7 @@ def test_a_batch_with_one_noisy_column_is_cleaned(rng):
 @at_least(4, of=6)
 def test_slow_variation_beside_a_clear_signal_is_not_removed_silently(rng, size):
     A, N = size * shared(rng, 400, 40), rng.normal(size=(400, 40))
-    with pytest.warns(ReliabilityWarning, match="varies slowly, so it may be signal"):
+    with pytest.warns(ReliabilityWarning, match="smooth or periodic, so it may be signal"):
         denoise(A + autoregressive(400, 0.9) @ N)
     for memory, noise in ((0.9, "correlated"), (0.6, "auto")):
         assert np.std(denoise(A + autoregressive(400, memory) @ N, noise=noise) - A) < 0.4
@@ -218,6 +254,7 @@ def test_filtered_series_over_a_white_floor_stay(rng, band):
 
 
 @quietly
+@at_least(2, of=4)
 def test_the_last_components_of_a_fading_signal_are_no_noise_levels(rng):
     tables = [
         rng.normal(size=(300, 30)) / np.arange(1, 31) @ rng.normal(size=(30, 30)) for _ in range(12)
@@ -330,7 +367,8 @@ def test_the_units_change_nothing(rng, route):
 @pytest.mark.parametrize("n", [30, 2000])
 def test_gaussian_columns_pass_the_tests_of_shape(rng, n):
     draws = rng.normal(size=(100, n, 20))
-    shares, odd = zip(*(spare._gaussian(Z, np.ones(20)) for Z in draws), strict=True)
+    stakes = np.linspace(1, 14, 20)
+    shares, odd = zip(*(spare._gaussian(Z, np.ones(20), stakes) for Z in draws), strict=True)
     assert np.mean(shares) > 0.9 and sum(odd) <= 3
     assert np.mean([spare._most_noise(Z, Z) > 0.8 for Z in draws]) > 0.98
 

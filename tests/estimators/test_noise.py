@@ -11,7 +11,7 @@ from benchmarks import noises
 from benchmarks.noises import autoregressive, levels, low_rank
 from benchmarks.problems import orthonormal
 from tests.estimators.rates import at_least
-from torchcnl import SPN, ReliabilityWarning, denoise, estimate_signal
+from torchcnl import SPN, ReliabilityWarning, decompose, denoise, estimate_signal
 
 quietly = pytest.mark.filterwarnings("ignore::torchcnl.ReliabilityWarning")
 
@@ -220,6 +220,21 @@ def test_counts(rng, noise):
 def test_counts_whose_variances_are_no_product(rng, m, n, size):
     rates = size * rng.gamma(0.7, 1, (20, m, 3)) @ rng.gamma(0.5, 2, (20, 3, n))
     assert np.mean(estimate_signal(rng.poisson(rates), noise="poisson").rank == 3) >= 0.85
+
+
+@pytest.mark.parametrize(("side", "size"), [(1, 1e6), (10, 500)])
+@quietly
+@at_least(4, of=7)
+def test_a_few_very_large_counts_are_one_component(rng, side, size):
+    rate = rng.gamma(1, 1, (300, 3)) @ rng.gamma(1, 1, (3, 80))
+    rate[:side, :side] += size
+    assert estimate_signal(rng.poisson(rate), noise="poisson").rank == 4
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+def test_values_far_too_small_for_counts_are_named(rng):
+    with pytest.warns(ReliabilityWarning, match="exceeds the spread"):
+        decompose(1e-9 * rng.poisson(3, (60, 30)), noise="poisson")
 
 
 @quietly

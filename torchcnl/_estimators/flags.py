@@ -138,16 +138,16 @@ def small_table(share: float, where: str) -> Flag:
 def unrelated(share: float, where: str) -> Flag:
     return Flag(
         Code.OWN_SIGNAL,
-        f"up to {share:.0%} of the variance was removed from {where}, and next to nothing from "
-        "most others; that may be a variable's own signal, so keep the original values there, or "
+        f"up to {share:.0%} of the variance was removed from {where}, and far less from most "
+        "others; that may be a variable's own signal, so keep the original values there, or "
         'pass noise="levels" if it is noise',
     )
 
 
-SLOW = Flag(
+SMOOTH_REMOVED = Flag(
     Code.OWN_SIGNAL,
-    "what was removed varies slowly, so it may be signal; if so, pass noise_std or keep the "
-    'original values, and if it is noise, pass noise="correlated"',
+    "what was removed is smooth or periodic, so it may be signal; if so, pass noise_std or keep "
+    'the original values, and if it is noise, pass noise="correlated"',
 )
 
 

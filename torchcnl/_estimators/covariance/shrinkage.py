@@ -44,7 +44,8 @@ def expected(values: Array, b: Array, n: int) -> Array:
     b, z = b / unit, values / unit * (1 + 0.5j / np.sqrt(max(p, n)))
     u = 1 / transform("cw", p, n, z[None], b[None])[0]
     # The top sample eigenvalue overstates the variance along any direction.
-    best = np.clip((z.imag - u.imag) / (z / u).imag, b[-1], min(b[0], z[0].real))
+    best = (z.imag - u.imag) / np.minimum((z / u).imag, -1e-150)
+    best = np.clip(best, b[-1], min(b[0], z[0].real))
     if p > n:
         root = brentq(lambda t: (b / (b + np.exp(t))).sum() - n, *np.log([b[-1] / p, b[0] * p]))
         best = np.r_[best, np.full(p - n, np.exp(root) * n / (p - n))]

@@ -35,7 +35,7 @@ def of_choice(ours: Evidence, tried: Sequence[Evidence], problem: Problem) -> li
     Y = problem.raw[0]
     events = float((Y[:_SAMPLED].real.nanmedian(0).values != Y).sum(0).median())
     rare = ours.rank > 1 and events < min(_FEWEST_EVENTS, len(Y) / 10)
-    smooth = problem.model == "auto" and policy.is_all_smooth(ours)
+    smooth = problem.model == "auto" and ours.only_mean and policy.is_smooth(ours)
     found = flags.RARE_EVENTS if rare else None, flags.ALL_NOISE if smooth else None
     return [of_rivals(ours, tried), *found]
 

@@ -74,7 +74,9 @@ def of_counts(Y: Tensor, kind: str) -> Pattern | None:
     own = np.where(np.isnan(X), product, variance(X, X * X, margins.largest))
     doubt = sum(_FEW_COUNTS / np.maximum(own.sum(axis, keepdims=True), 1e-9) for axis in (-1, -2))
     rows, columns = balance((own + doubt * product) / (1 + doubt))
-    return first._replace(rows=rows, columns=columns)
+    # A few very large counts make the margins' product too small for all the other entries.
+    level = np.mean(own / (rows[..., None] * columns[:, None]) ** 2, (-1, -2))[:, None] ** 0.5
+    return first._replace(rows=rows * np.maximum(level, 1), columns=columns)
 
 
 def are_counts(Y: Tensor) -> bool:

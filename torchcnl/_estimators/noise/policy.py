@@ -67,16 +67,8 @@ def for_removing(tried: Sequence[Evidence]) -> int:
     return _cheapest(tried, barred)
 
 
-def is_all_smooth(found: Evidence) -> bool:
-    return found.only_mean and _is_smooth(found)
-
-
-def is_slow(found: Evidence) -> bool:
-    return found.span > _LONG
-
-
-def _is_smooth(found: Evidence) -> bool:
-    return max(found.smoothness) > _SMOOTH or is_slow(found)
+def is_smooth(found: Evidence) -> bool:
+    return max(found.smoothness) > _SMOOTH or found.span > _LONG
 
 
 def _takes_curves(found: Evidence, white: Evidence) -> bool:
@@ -85,7 +77,7 @@ def _takes_curves(found: Evidence, white: Evidence) -> bool:
     across = found.smoothness[1] > _TEXTURED
     is_weak = found.only_mean or 2 * found.near >= found.rank
     fades = not found.stands_clear and (across or white.has_floor or not found.passes)
-    return ((across or _is_smooth(found)) and (is_weak or fades)) or found.span > _DRIFTING
+    return ((across or is_smooth(found)) and (is_weak or fades)) or found.span > _DRIFTING
 
 
 def _gains_little(found: Evidence, simpler: Sequence[Evidence]) -> bool:

@@ -130,12 +130,13 @@ def weigh(
             shocks = columns.shocks(rows.shocks(removed).mT).mT.real.where(~raw.isnan(), np.nan)
             # Under a filter, only as many rows are independent as frequencies are left.
             some = np.s_[:: math.ceil(len(Y) / min(ROWS, len(Y[rows.kept])))]
-            weights = energy(removed - before, 0) / spread
+            weights, lost = (energy(M, 0) / spread + 1e-300 for M in (removed - before, removed))
+            stakes = np.clip(lost / np.median(lost), 1, _SINGLE / _TYPICAL)
             # A floor of one level in all columns is evidence enough for noise of any usual shape.
             slack = _SINGLE * (not i and step.evidence.has_floor)
-            share, odd = _gaussian(shocks[some].numpy(), weights, slack)
+            share, odd = _gaussian(shocks[some].numpy(), weights, stakes, slack)
             if odd and policy.settles(step.evidence):
-                even, _ = _gaussian(_evened(removed[some].real, clean[some].real), weights)
+                even, _ = _gaussian(_evened(removed[some].real, clean[some].real), weights, stakes)
                 share = np.maximum(share, even)
             # Noise is no rougher than the column that it is in, as that was given.
             share = share * ~(_roughness(removed) > 2 * _roughness(raw)).numpy()
@@ -206,16 +207,17 @@ def _evened(noise: Tensor, signal: Tensor) -> Array:
     return (noise / law.clamp_min(sizes.mean() / 10 + 1e-300).view(noise.shape)).numpy()
 
 
-def _gaussian(Z: Array, weights: Array, slack: float = 0) -> tuple[Array, bool]:
+def _gaussian(Z: Array, weights: Array, stakes: Array, slack: float = 0) -> tuple[Array, bool]:
     """For each column, from 1 if it is Gaussian to 0 if it plainly is not; and whether any are not.
 
-    The typical column speaks for all, since each alone shows little. The departure is Shapiro and
-    Francia's, whose logarithm is normal by Royston's approximation. NaN is left out.
+    The typical column speaks for all, since each alone shows little. One that would lose `stakes`
+    times as much is tested that much harder. The departure is Shapiro and Francia's, whose
+    logarithm is normal by Royston's approximation. NaN is left out.
     """
     n, count = np.maximum(np.isfinite(Z).sum(0), FEWEST_ROWS // 2), Z.shape[1]
     Z, (lengths, which) = np.sort(Z - np.nansum(Z, 0) / n, 0), np.unique(n, return_inverse=True)
     scores = np.nan_to_num(ndtri((np.arange(len(Z))[:, None] + 0.625) / (lengths + 0.25)))[:, which]
-    weights = np.minimum(weights, np.quantile(weights, 0.8)) + 1e-300  # no few may decide alone
+    weights = np.minimum(weights, np.quantile(weights, 0.8))  # no few may decide alone
     u, sizes, along = np.log(n), (scores**2).sum(0) * np.nansum(Z * Z, 0), np.nansum(scores * Z, 0)
     departure = np.where(sizes > 0, 1 - along**2 / np.maximum(sizes, 1e-300), 1 / n)
     mean, std = 1.0521 * (np.log(u) - u) - 1.2725, 1.0308 - 0.26758 * (np.log(u) + 2 / u)
@@ -224,10 +226,10 @@ def _gaussian(Z: Array, weights: Array, slack: float = 0) -> tuple[Array, bool]:
     typical = (
         median - slack - np.exp(weights @ (mean + std * _DOUBT * np.linalg.norm(weights)))
     ) / _TYPICAL
-    single = (departure - slack - np.exp(mean + std * limit)) / _SINGLE
+    single = (departure - slack - np.exp(mean - std * ndtri(FALSE_ALARM * stakes))) / _SINGLE
     z = (np.log(np.maximum(departure, 1e-300)) - mean) / std
     odd = z.max() > -ndtri(FALSE_ALARM / count) or z.mean() * count**0.5 > limit
-    return (1 - np.clip(np.maximum(typical, single), 0, 1) ** 2) ** 2, bool(odd)
+    return (1 - np.clip(np.maximum(typical, single * stakes), 0, 1) ** 2) ** 2, bool(odd)
 
 
 def _most_noise(Y: Array, raw: Array) -> Array:

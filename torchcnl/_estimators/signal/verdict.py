@@ -33,7 +33,7 @@ _OF_MODELS = {Code.LEVEL, Code.WRONG_NOISE}  # which matter if the model's noise
 # few columns do not show a floor, and few rows do not show that a column is not Gaussian.
 _NARROW, _SHORT = 56, 128
 _SLIGHT = 1 / 16  # of a column's variance, which is a quarter of its spread
-_MOST = 0.5  # of it; a column that loses more has little in common with the others
+_APART = 16  # times the usual column's share, or four times its noise level
 
 
 def concerning(asked: Asked, found: Sequence[Flag]) -> Sequence[Flag]:
@@ -76,17 +76,18 @@ def _may_be_signal(
     used: Evidence, shape: tuple[int, int], removed: Callable[[], Array], line: Callable[..., str]
 ) -> Flag | None:
     """The cases in which a Gaussian signal passes for the noise that was removed."""
-    if policy.is_slow(used):
-        return flags.SLOW
+    if policy.is_smooth(used):
+        return flags.SMOOTH_REMOVED
     is_short = (used.fitted or min(shape) < FEWEST_ROWS) and max(shape) < _SHORT
     is_crowded = 5 * used.rank > used.size and (used.fitted or used.near or not used.has_floor)
     is_small = min(shape) < _NARROW and (is_short or is_crowded)
     if not (is_small or used.fitted):
         return None
     shares = removed()
-    # If what one column lost is signal, that is more error than all the others had noise.
-    least = _SLIGHT if is_small else max(shape[1] * np.median(shares), _MOST)
-    names = [line(1, j) for j in np.argsort(-shares)[: (shares > least).sum()]]
+    usual = 0 if is_small else np.median(shares)
+    loud = np.argsort(-shares)[: (shares > max(_SLIGHT, _APART * usual)).sum()]
+    # If what they lost is signal, that is more error than the whole table had noise.
+    names = [line(1, j) for j in loud if shares[loud].sum() > shape[1] * usual]
     doubt = flags.small_table if is_small else flags.unrelated
     return doubt(shares.max(), flags.listed(names)) if names else None
 
