@@ -39,7 +39,6 @@ class Candidate:
     fitted: bool = False
     converged: bool = True
     bounds: tuple[float, float] | None = None
-    confirmed: bool = False
 
     @classmethod
     def of_sample(cls, problem: Problem, lost: Lost) -> Candidate:
@@ -68,9 +67,8 @@ class Candidate:
             return None
         rank = np.minimum(count_above_edge(s, level, p, beta), s.shape[-1] - 1)
         found = np.maximum(np.minimum(np.sqrt(variance_at(s, p, beta, rank)), 1), floor)
-        confirmed = bool(abs(np.median(found) - 1) < _AS_PREDICTED)
-        level = level if (exact := confirmed and pattern.exact) else found
-        return cls(view, pattern.kind, level, exact, bounds=pattern.bounds, confirmed=confirmed)
+        exact = pattern.exact and bool(abs(np.median(found) - 1) < _AS_PREDICTED)
+        return cls(view, pattern.kind, level if exact else found, exact, bounds=pattern.bounds)
 
     def solve(self, problem: Problem, starts: list[Solution]) -> Answer:
         """`starts` are the solutions under white noise, which hold the observed singular values."""
@@ -103,7 +101,7 @@ class Candidate:
                 doubts=(),
                 whitening=whitening if whitening.kind == "correlated" else None,
             )
-            evidence = self._evidence(found, correlation, problem, problem.Y[i])
+            evidence = self._evidence(found, fit.noise_std, correlation, problem, problem.Y[i])
             solutions.append(replace(found, evidence=evidence))
         return Answer(solutions, clean)
 
@@ -120,19 +118,23 @@ class Candidate:
             variance *= (1 + (side.redundancy - 1) * size / free / batch) / free
         return replace(fit, error=max(fit.error, variance**0.5)) if self.fitted else fit
 
-    def _evidence(self, found: Solution, shifted: float, problem: Problem, Y: Tensor) -> Evidence:
+    def _evidence(
+        self, found: Solution, level: float, shifted: float, problem: Problem, Y: Tensor
+    ) -> Evidence:
+        """`level` is that of the whitened noise, which a model that is not fitted puts at 1."""
         fit, smoothness = found.fit, tuple(side.smoothness for side in self.view.whitening)
         means = max(Y.sum(k).norm() ** 2 / Y.shape[k] for k in (0, 1))
         return Evidence.of(
             fit,
             self.kind,
-            bool(fit.flag) or not (self.fitted or self.exact or self.confirmed),
+            bool(fit.flag) or not (self.fitted or self.exact or abs(level - 1) < _AS_PREDICTED),
             only_mean=fit.rank < 2 and bool(2 * means >= np.sum(found.values**2)),
             correlation=shifted,
             excess=bulk_excess(fit, problem.beta) if self.fitted else 0,
             convincing=has_wide_gap(fit),
             fitted=self.fitted,
             shared=len(self.level) > 1,
+            of_counts=self.bounds is not None,
             converged=self.converged,
             smoothness=smoothness[::-1] if problem.turned else smoothness,
             span=max(Side(None, side.correlation).redundancy for side in self.view.whitening),

@@ -33,6 +33,7 @@ class Evidence:
         excess: The standard errors by which the floor is wider than that of noise.
         convincing: Whether a wide gap and a floor of the right width leave no other reading.
         fitted, shared: Whether the model was fitted; and whether to a whole batch at once.
+        of_counts: Whether the noise's variance follows from the signal, as that of counts does.
         smoothness: The strength of the noise's correlation down the rows and across the columns.
         span: How many neighbours count as one, along the axis where they are most.
     """
@@ -53,6 +54,7 @@ class Evidence:
     convincing: bool = False
     fitted: bool = False
     shared: bool = False
+    of_counts: bool = False
     converged: bool = True
     smoothness: tuple[float, ...] = (0.0, 0.0)
     span: float = 1.0

@@ -57,9 +57,12 @@ def for_counting(tried: Sequence[Evidence]) -> int:
 
 
 def for_removing(tried: Sequence[Evidence]) -> int:
-    """The model whose noise `denoise` may take out."""
+    """The model whose noise `denoise` may take out. That of counts is known and cannot be signal,
+    so any other must beat it by the margin."""
+    counts = min((e.rank + _FEW for e in tried if e.of_counts), default=math.inf)
     barred = [
-        _takes_texture(found, tried)
+        (counts <= _MARGIN * (found.rank + _FEW) and not found.of_counts)
+        or _takes_texture(found, tried)
         or _takes_curves(found, tried[0])
         or _gains_little(found, tried[:i])
         for i, found in enumerate(tried)
