@@ -348,6 +348,27 @@ def test_it_says_what_it_left_and_a_named_model_is_taken_at_its_word(rng):
 
 
 @quietly
+@pytest.mark.parametrize("share", [0.02, 0.2])
+@at_least(4, of=6)
+def test_whole_numbers_that_are_no_counts_are_not_made_worse(rng, share):
+    A = rng.permutation(load_digits().data)[:600]
+    A = A[:, A.std(0) > 0]
+    Y = np.clip(A + rng.choice([-1, 1], A.shape) * (rng.random(A.shape) < share), 0, 16)
+    assert np.sum((denoise(Y) - A) ** 2) < 1.2 * np.sum((Y - A) ** 2)
+
+
+@quietly
+@pytest.mark.parametrize("kind", ["blocks", "band"])
+@at_least(6, of=8)
+def test_counts_over_a_nearly_empty_background_are_cleaned(rng, kind):
+    apart = np.linspace(0, 1, 1000)[:, None] - np.linspace(0, 1, 30)
+    groups = rng.integers(4, size=(1000, 1)) == rng.integers(4, size=30)
+    rate = 0.5 * groups + 0.01 if kind == "blocks" else 3 * np.exp(-((apart / 0.15) ** 2)) + 0.01
+    Y = rng.poisson(rate)
+    assert np.sum((denoise(Y) - rate) ** 2) < 0.3 * np.sum((Y - rate) ** 2)
+
+
+@quietly
 def test_the_factors_of_a_questionnaire_are_counted_as_before(rng):
     tables = [ratings(rng, 1000, 4, 6, 5, 1) for _ in range(5)]
     ranks = [estimate_signal(Y, center=True).rank for Y in tables]

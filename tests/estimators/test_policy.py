@@ -69,6 +69,15 @@ def test_a_richer_model_must_be_beyond_doubt_to_remove_more_than_one_that_will_d
     assert (policy.for_counting(tried), policy.for_removing(tried)) == (2, removed)
 
 
+@pytest.mark.parametrize(
+    ("rank", "floor", "removed"), [(11, True, 1), (12, True, 2), (11, False, 2)]
+)
+def test_the_noise_of_counts_is_removed_unless_a_model_beats_it_by_the_margin(rank, floor, removed):
+    counts = replace(white(rank, misfit=True, levels_off=floor), kind="poisson", of_counts=True)
+    tried = [white(39, misfit=True), counts, levels(3)]
+    assert (policy.for_counting(tried), policy.for_removing(tried)) == (2, removed)
+
+
 def test_mixed_units_do_not_fall_back_to_white_noise():
     fitted = levels(18, misfit=True, **FADES)
     starts = [white(39, level, misfit=True, levels_off=False) for level in (0.01, 0.5)]

@@ -82,6 +82,11 @@ class Evidence:
         return self.levels_off and self.is_identified
 
     @property
+    def shows_counts(self) -> bool:
+        """Whole numbers need not be counts. Those that are have a floor under a model of counts."""
+        return self.of_counts and self.has_floor
+
+    @property
     def fades(self) -> bool:
         return self.crowded and self.weak > 0
 

@@ -59,9 +59,9 @@ def for_counting(tried: Sequence[Evidence]) -> int:
 def for_removing(tried: Sequence[Evidence]) -> int:
     """The model whose noise `denoise` may take out. That of counts is known and cannot be signal,
     so any other must beat it by the margin."""
-    counts = min((e.rank + _FEW for e in tried if e.of_counts), default=math.inf)
+    counts = min((e.rank + _FEW for e in tried if e.shows_counts), default=math.inf)
     barred = [
-        (counts <= _MARGIN * (found.rank + _FEW) and not found.of_counts)
+        (counts <= _MARGIN * (found.rank + _FEW) and not found.shows_counts)
         or _takes_texture(found, tried)
         or _takes_curves(found, tried[0])
         or _gains_little(found, tried[:i])

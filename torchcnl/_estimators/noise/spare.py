@@ -59,7 +59,7 @@ class Spared(NamedTuple):
 def is_of_counts(found: Solution, whole_numbers: bool) -> bool:
     """Such noise is not Gaussian, and is removed as its model has it."""
     white = whole_numbers and not found.evidence.fitted and found.evidence.passes
-    return white or found.bounds is not None
+    return white or found.evidence.shows_counts
 
 
 def is_due(problem: Problem, clean: Tensor) -> Array:
