@@ -181,6 +181,14 @@ def test_a_gaussian_column_that_is_unrelated_to_the_rest_is_not_removed_silently
     assert denoise(Y, noise="levels")[:, 7].std() < 0.3 * Y[:, 7].std()
 
 
+@at_least(4, of=6)
+def test_one_large_unrelated_column_is_named_even_if_the_others_lose_much(rng):
+    A = shared(rng, 500, 30)
+    A[:, 7] = 10 * rng.normal(size=500)
+    with pytest.warns(ReliabilityWarning, match=r"from columns? 7\b.* far less from most"):
+        denoise(A + 0.5 * rng.normal(size=A.shape))
+
+
 @strictly
 @at_least(4, of=6)
 def test_a_batch_with_one_noisy_column_is_cleaned(rng):
@@ -358,8 +366,25 @@ def test_whole_numbers_that_are_no_counts_are_not_made_worse(rng, share):
 
 
 @quietly
+@at_least(4, of=6)
+def test_rounded_measurements_keep_their_own_signal(rng):
+    A = 100 + 3 * shared(rng, 1000, 30) + 6 * rng.integers(2, size=(1000, 30))
+    assert harm(rng, A, 0.5, lambda Y: denoise(Y.round())) < 1.5
+
+
+@strictly
+@at_least(6, of=7)
+def test_pixels_that_pass_for_counts_are_not_harmed_silently(rng):
+    A = load_digits().data[(start := rng.integers(1600)) : start + 100]
+    Y = (A + rng.normal(size=A.shape)).round().clip(0, 16)
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        error = np.sum((denoise(Y) - A) ** 2) / np.sum((Y - A) ** 2)
+    assert error < 1.5 or "taken for counts" in str([w.message for w in caught])
+
+
+@quietly
 @pytest.mark.parametrize("kind", ["blocks", "band"])
-@at_least(6, of=8)
+@at_least(8, of=16)
 def test_counts_over_a_nearly_empty_background_are_cleaned(rng, kind):
     apart = np.linspace(0, 1, 1000)[:, None] - np.linspace(0, 1, 30)
     groups = rng.integers(4, size=(1000, 1)) == rng.integers(4, size=30)

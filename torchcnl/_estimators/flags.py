@@ -144,6 +144,15 @@ def unrelated(share: float, where: str) -> Flag:
     )
 
 
+def taken_for_counts(kind: str) -> Flag:
+    return Flag(
+        Code.OWN_SIGNAL,
+        "the values were taken for counts, but the signal is of high rank and fades into their "
+        f'noise; if they are counts, pass noise="{kind}", and if not, pass noise_std or keep the '
+        "original values",
+    )
+
+
 SMOOTH_REMOVED = Flag(
     Code.OWN_SIGNAL,
     "what was removed is smooth or periodic, so it may be signal; if so, pass noise_std or keep "

@@ -94,7 +94,9 @@ def _choose(problem: Problem, lost: Lost, white: Answer) -> Answer:
         return Answer(solutions, counting.clean)
     found = removing.solutions[0]
     solutions[0] = replace(solutions[0], remover=None if removing is counting else found)
-    if problem.extra_rows or spare.is_of_counts(found, are_counts(problem.raw)):
+    if spare.is_of_counts(found, are_counts(problem.raw)):
+        return Answer(solutions, removing.clean)
+    if problem.extra_rows:
         return Answer([spare.flagged(solutions[0], found.noise_std**2)], removing.clean)
     steps = (white,) if removing is white else (white, removing)
     return Answer([replace(solutions[0], steps=steps)], removing.clean)

@@ -41,6 +41,7 @@ _DOUBT = 1.64 * 1.25
 # shows noise down to a thirtieth of a column's spread.
 _BINS, _PERIOD = 512, 16
 _GLANCE = 1024  # entries give a kurtosis to 0.15
+_COARSE = 2  # a level of count noise, from which it is as near to Gaussian as a floor must be
 _NOTABLE = 0.15  # a share of the noise; with that much left in, most users would want to know
 
 
@@ -57,9 +58,10 @@ class Spared(NamedTuple):
 
 
 def is_of_counts(found: Solution, whole_numbers: bool) -> bool:
-    """Such noise is not Gaussian, and is removed as its model has it."""
-    white = whole_numbers and not found.evidence.fitted and found.evidence.passes
-    return white or found.evidence.shows_counts
+    """Such noise is not Gaussian, and is removed as its model has it. That of small counts with
+    even rates passes for white noise, so that no model of counts is tried."""
+    white = not found.evidence.fitted and found.evidence.passes
+    return found.evidence.shows_counts or (whole_numbers and white and found.noise_std < _COARSE)
 
 
 def is_due(problem: Problem, clean: Tensor) -> Array:

@@ -16,7 +16,6 @@ from ..._checks import Array
 from .. import flags
 from ..flags import Code, Flag
 from ..noise import policy
-from ..noise.evidence import Evidence
 from ..noise.spare import FEWEST_ROWS
 from ..problem import Solution
 from .options import Options
@@ -33,7 +32,7 @@ _OF_MODELS = {Code.LEVEL, Code.WRONG_NOISE}  # which matter if the model's noise
 # few columns do not show a floor, and few rows do not show that a column is not Gaussian.
 _NARROW, _SHORT = 56, 128
 _SLIGHT = 1 / 16  # of a column's variance, which is a quarter of its spread
-_APART = 16  # times the usual column's share, or four times its noise level
+_APART = 16  # times the usual column's ratio of variance lost to variance kept
 
 
 def concerning(asked: Asked, found: Sequence[Flag]) -> Sequence[Flag]:
@@ -63,33 +62,39 @@ def of_the_copy(
         return found.flagged(floorless[0]._replace(code=Code.OWN_SIGNAL))
     if not is_chosen:
         return found
-    used, counted = (found.remover or found).evidence, found.evidence
-    if doubt := _may_be_signal(used, shape, removed, line):
-        cause = next((flag for flag in found.flags if flag.code == Code.DERIVED), doubt)
-        return found.flagged(cause._replace(code=Code.OWN_SIGNAL))
-    is_clear = counted.has_gap and 4 * counted.rank <= counted.size
+    if doubt := _may_be_signal(found.remover or found, shape, removed, line):
+        causes = (flag for flag in found.flags if flag.code == Code.DERIVED)
+        return found.flagged(*(flag._replace(code=Code.OWN_SIGNAL) for flag in causes), doubt)
+    is_clear = found.evidence.has_gap and 4 * found.evidence.rank <= found.evidence.size
     spared = [flag for flag in found.flags if flag.code == Code.SPARED]
     return found.flagged(spared[0]._replace(code=Code.LEFT_IN)) if spared and is_clear else found
 
 
 def _may_be_signal(
-    used: Evidence, shape: tuple[int, int], removed: Callable[[], Array], line: Callable[..., str]
+    model: Solution, shape: tuple[int, int], removed: Callable[[], Array], line: Callable[..., str]
 ) -> Flag | None:
-    """The cases in which a Gaussian signal passes for the noise that was removed."""
+    """The cases in which a signal passes for the noise of the `model` that was removed."""
+    used = model.evidence
     if policy.is_smooth(used):
         return flags.SMOOTH_REMOVED
+    is_high = 5 * used.rank > used.size
+    if used.shows_counts and is_high and not used.has_gap:
+        return flags.taken_for_counts(used.kind)
     is_short = (used.fitted or min(shape) < FEWEST_ROWS) and max(shape) < _SHORT
-    is_crowded = 5 * used.rank > used.size and (used.fitted or used.near or not used.has_floor)
+    is_crowded = is_high and (used.fitted or used.near or not used.has_floor)
     is_small = min(shape) < _NARROW and (is_short or is_crowded)
     if not (is_small or used.fitted):
         return None
     shares = removed()
-    usual = 0 if is_small else np.median(shares)
-    loud = np.argsort(-shares)[: (shares > max(_SLIGHT, _APART * usual)).sum()]
-    # If what they lost is signal, that is more error than the whole table had noise.
-    names = [line(1, j) for j in loud if shares[loud].sum() > shape[1] * usual]
-    doubt = flags.small_table if is_small else flags.unrelated
-    return doubt(shares.max(), flags.listed(names)) if names else None
+    odds = shares / np.maximum(1 - shares, 1e-12)
+    loud = (shares > _SLIGHT) & (is_small | (odds > _APART * np.median(odds)))
+    # If what they lost is signal, that is more error than all the others had noise: with the
+    # columns standardised, or in their own units.
+    losses = [shares] if model.columns is None else [shares, model.columns**2]
+    if loud.any() and (is_small or any(x[loud].sum() > x[~loud].sum() for x in losses)):
+        names = flags.listed([line(1, j) for j in np.argsort(-shares * loud)[: loud.sum()]])
+        return (flags.small_table if is_small else flags.unrelated)(shares.max(), names)
+    return None
 
 
 def with_advice(found: Solution, options: Options) -> Solution:
