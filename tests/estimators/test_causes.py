@@ -2,6 +2,7 @@
 
 import re
 import warnings
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -10,6 +11,8 @@ from numpy.testing import assert_allclose
 
 from tests.estimators.rates import at_least
 from torchcnl import ReliabilityWarning, decompose, denoise, estimate_covariance, estimate_signal
+from torchcnl._estimators.noise.evidence import Evidence
+from torchcnl._estimators.signal import verdict
 from torchcnl.sklearn import CauchyPCA
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -157,6 +160,13 @@ def test_a_small_table_may_lose_its_columns_own_signal(rng):
     assert re.search(r'removed from columns ("x\d+", )*"x0"', said(denoise, Y))
     assert not said(denoise, Y, noise="levels")
     assert "so small a table" in said(denoise, table(rng, 30, 7))
+
+
+@pytest.mark.parametrize("near", [1, 2, 3, 4])
+def test_a_narrow_table_is_doubted_however_many_components_are_weak(near):
+    model = SimpleNamespace(evidence=Evidence("white", 6, 20, 1.0, near=near), columns=None)
+    doubt = verdict._may_be_signal(model, (300, 20), lambda: np.full(20, 0.3), lambda _, j: str(j))
+    assert "so small a table" in doubt.message
 
 
 def test_advice_that_was_followed_is_not_given(rng):

@@ -78,10 +78,10 @@ def test_a_few_such_columns_stay_and_the_rest_are_cleaned(rng, own, route):
 @quietly
 @pytest.mark.parametrize("load", [load_breast_cancer, load_digits, load_wine])
 @pytest.mark.parametrize("turned", [False, True])
+@at_least(6, of=9)
 def test_real_tables_under_light_noise(rng, load, turned):
     A = standard(load().data[:600])
-    A = A.T if turned else A
-    assert np.median([harm(rng, A, 0.1) for _ in range(5)]) < 1.5
+    assert harm(rng, A.T if turned else A, 0.1) < 1.5
 
 
 @quietly

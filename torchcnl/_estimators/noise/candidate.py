@@ -83,7 +83,8 @@ class Candidate:
         sides = zip(whitening, view.full.shape[1:], strict=True)
         rows, columns = (np.broadcast_to(side.variances(n), (len(fits), n)) for side, n in sides)
         lost = view.lost.columns.shape[-1]
-        share = _correction(left, rank, (rows, columns)) if self.fitted else np.ones(len(fits))
+        is_known = self.exact and not self.fitted
+        share = np.ones(len(fits)) if is_known else _correction(left, rank, (rows, columns))
         share *= 1 - lost / len(view.lost.columns) * (lost > 1)
         correlation = np.nan if sample else left.correlation()  # a sample's errors look like one
         solutions = []
@@ -164,8 +165,8 @@ def _shrunk(view: View, fits: list[SpectrumFit], denoise: bool) -> tuple[Array, 
 
 
 def _correction(left: Residual, rank: Array, variances: tuple[Array, Array]) -> Array:
-    """The residual's energy in the data's units, over what the model expects of it. The model is
-    fitted in logarithms and shrunk, so its own mean square is a little off."""
+    """The residual's energy in the data's units, over what the model expects of it. Fitted levels
+    are shrunk, and those of empty lines are guessed, so their own mean square is a little off."""
     view, residual, U, V = left
     found = energy(view.whitening.restore(residual)).sum(-1)
     for side, M, each in zip(view.whitening, (U, V.conj()), variances, strict=True):

@@ -81,17 +81,20 @@ def _may_be_signal(
     if used.shows_counts and is_high and not used.has_gap:
         return flags.taken_for_counts(used.kind)
     is_short = (used.fitted or min(shape) < FEWEST_ROWS) and max(shape) < _SHORT
-    is_crowded = is_high and (used.fitted or used.near or not used.has_floor)
+    is_crowded = is_high and (used.fitted or used.near > 0 or not used.has_floor)
     is_small = min(shape) < _NARROW and (is_short or is_crowded)
     if not (is_small or used.fitted):
         return None
     shares = removed()
     odds = shares / np.maximum(1 - shares, 1e-12)
     loud = (shares > _SLIGHT) & (is_small | (odds > _APART * np.median(odds)))
-    # If what they lost is signal, that is more error than all the others had noise: with the
+    if not loud.any():
+        return None
+    # If what they lost is signal, that is more error than the whole table had noise: with the
     # columns standardised, or in their own units.
-    losses = [shares] if model.columns is None else [shares, model.columns**2]
-    if loud.any() and (is_small or any(x[loud].sum() > x[~loud].sum() for x in losses)):
+    lost = shares if model.columns is None else model.columns**2
+    outweighs = shares @ loud > len(shares) * np.median(shares) or 2 * lost @ loud > lost.sum()
+    if is_small or outweighs:
         names = flags.listed([line(1, j) for j in np.argsort(-shares * loud)[: loud.sum()]])
         return (flags.small_table if is_small else flags.unrelated)(shares.max(), names)
     return None
