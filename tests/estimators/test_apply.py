@@ -164,6 +164,7 @@ def test_what_was_removed(rng, frame):
     parts = decompose(holed, noise="levels", missing="impute")
     expected = ((holed - parts.clean).var() / holed.var()).fillna(0).clip(upper=1)
     pd.testing.assert_series_equal(parts.removed, expected, check_names=False)
-    assert parts.removed.idxmax() == "x0" == parts.plot().axes[-1].get_yticklabels()[0].get_text()
+    assert parts.removed["x0"] > 0.7 > parts.removed.median()
+    assert expected.idxmax() == parts.plot().axes[-1].get_yticklabels()[0].get_text()
     batch = decompose(torch.tensor(frame.to_numpy()).view(2, 110, 30))
     assert_allclose(batch.removed[1], decompose(frame[110:]).removed, atol=1e-6)

@@ -2,7 +2,6 @@
 
 import re
 import warnings
-from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -164,8 +163,8 @@ def test_a_small_table_may_lose_its_columns_own_signal(rng):
 
 @pytest.mark.parametrize("near", [1, 2, 3, 4])
 def test_a_narrow_table_is_doubted_however_many_components_are_weak(near):
-    model = SimpleNamespace(evidence=Evidence("white", 6, 20, 1.0, near=near), columns=None)
-    doubt = verdict._may_be_signal(model, (300, 20), lambda: np.full(20, 0.3), lambda _, j: str(j))
+    used, losses = Evidence("white", 6, 20, 1.0, near=near), np.full((2, 20), 0.3)
+    doubt = verdict._may_be_signal(used, (300, 20), lambda: losses, lambda _, j: str(j))
     assert "so small a table" in doubt.message
 
 

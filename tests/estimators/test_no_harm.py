@@ -181,10 +181,12 @@ def test_a_gaussian_column_that_is_unrelated_to_the_rest_is_not_removed_silently
     assert denoise(Y, noise="levels")[:, 7].std() < 0.3 * Y[:, 7].std()
 
 
+@pytest.mark.parametrize("slope", [0, 1])
 @at_least(4, of=6)
-def test_one_large_unrelated_column_is_named_even_if_the_others_lose_much(rng):
+def test_one_large_unrelated_column_is_named_even_if_the_others_lose_much(rng, slope):
     A = shared(rng, 500, 30)
     A[:, 7] = 10 * rng.normal(size=500)
+    A[:, 0] += slope * np.arange(500)  # the model's largest noise, but it stays
     with pytest.warns(ReliabilityWarning, match=r"from columns? 7\b.* far less from most"):
         denoise(A + 0.5 * rng.normal(size=A.shape))
 

@@ -17,7 +17,12 @@ _SAMPLED = 256  # rows that show the size of a column
 
 
 def shares_removed(given: Data, clean: Data, group: Any) -> Array:
-    """The variance of what each column lost, over its own, among the entries that it has."""
+    return losses(given, clean, group)[:, 0]
+
+
+def losses(given: Data, clean: Data, group: Any) -> Array:
+    """(batch, 2, columns): the variance of what each column lost, among the entries that it has.
+    First over its own variance, and then in one unit for all columns."""
     found = []
     for i in range(math.prod(given.batch)):
         ours, theirs = (Blocks(d.stored if d.is_sparse else d.stored[i]) for d in (given, clean))
@@ -30,5 +35,6 @@ def shares_removed(given: Data, clean: Data, group: Any) -> Array:
             sums += torch.stack([present, both.sum(1), squares(both).sum(1)])
         count, total, energy = sum_over_all(sums, group)
         lost, own = energy.real - squares(total) / count.real.clamp_min(1)
-        found.append(torch.where(own > 0, lost / own, 0).clamp(0, 1))
+        shares = torch.where(own > 0, lost / own, 0).clamp(0, 1)
+        found.append(torch.stack([shares, lost * (unit / unit.max()) ** 2]))
     return torch.stack(found).numpy()

@@ -29,7 +29,7 @@ from ..processes import all_rows, from_all, my_place, of_a_shard, read_everywher
 from ..reduce import long
 from . import check, labels, pipeline, table, verdict
 from .options import Options
-from .removed import shares_removed
+from .removed import losses
 from .result import SignalEstimate, assemble, warn
 
 _LOADABLE = 1 << 25  # entries of a mapped file that any machine has room for
@@ -118,8 +118,8 @@ def run(
 
         def removed() -> Array:
             if data.batch:  # patches of one image, say, which are no tables
-                return np.zeros(1)
-            return shares_removed(data, inputs.read("clean", clean, dims=2, shard=True), group)[0]
+                return np.zeros((2, 1))
+            return losses(data, inputs.read("clean", clean, dims=2, shard=True), group)[0]
 
         solutions = [
             verdict.of_the_copy(each, shape, template.spares, removed, data.line)

@@ -16,6 +16,7 @@ from ..._checks import Array
 from .. import flags
 from ..flags import Code, Flag
 from ..noise import policy
+from ..noise.evidence import Evidence
 from ..noise.spare import FEWEST_ROWS
 from ..problem import Solution
 from .options import Options
@@ -54,15 +55,15 @@ def of_the_copy(
 ) -> Solution:
     """With a flag if signal may well have been removed, or noise left in.
 
-    `removed` gives the share of each column's variance that was taken out. A model that was named,
-    and not `is_chosen`, is taken at its word unless there is no floor.
+    `removed` gives the columns' `losses`. A model that was named, and not `is_chosen`, is taken at
+    its word unless there is no floor.
     """
     floorless = [flag for flag in found.flags if flag.code == Code.NO_FLOOR]
-    if floorless and (not is_chosen or np.median(removed()) > _SLIGHT):
+    if floorless and (not is_chosen or np.median(removed()[0]) > _SLIGHT):
         return found.flagged(floorless[0]._replace(code=Code.OWN_SIGNAL))
     if not is_chosen:
         return found
-    if doubt := _may_be_signal(found.remover or found, shape, removed, line):
+    if doubt := _may_be_signal((found.remover or found).evidence, shape, removed, line):
         causes = (flag for flag in found.flags if flag.code == Code.DERIVED)
         return found.flagged(*(flag._replace(code=Code.OWN_SIGNAL) for flag in causes), doubt)
     is_clear = found.evidence.has_gap and 4 * found.evidence.rank <= found.evidence.size
@@ -71,10 +72,9 @@ def of_the_copy(
 
 
 def _may_be_signal(
-    model: Solution, shape: tuple[int, int], removed: Callable[[], Array], line: Callable[..., str]
+    used: Evidence, shape: tuple[int, int], removed: Callable[[], Array], line: Callable[..., str]
 ) -> Flag | None:
-    """The cases in which a signal passes for the noise of the `model` that was removed."""
-    used = model.evidence
+    """The cases in which a signal passes for the noise that was removed."""
     if policy.is_smooth(used):
         return flags.SMOOTH_REMOVED
     is_high = 5 * used.rank > used.size
@@ -85,16 +85,13 @@ def _may_be_signal(
     is_small = min(shape) < _NARROW and (is_short or is_crowded)
     if not (is_small or used.fitted):
         return None
-    shares = removed()
+    shares, lost = removed()
     odds = shares / np.maximum(1 - shares, 1e-12)
     loud = (shares > _SLIGHT) & (is_small | (odds > _APART * np.median(odds)))
-    if not loud.any():
-        return None
     # If what they lost is signal, that is more error than the whole table had noise: with the
     # columns standardised, or in their own units.
-    lost = shares if model.columns is None else model.columns**2
     outweighs = shares @ loud > len(shares) * np.median(shares) or 2 * lost @ loud > lost.sum()
-    if is_small or outweighs:
+    if loud.any() and (is_small or outweighs):
         names = flags.listed([line(1, j) for j in np.argsort(-shares * loud)[: loud.sum()]])
         return (flags.small_table if is_small else flags.unrelated)(shares.max(), names)
     return None
