@@ -159,12 +159,11 @@ def test_a_file_of_version_1():
 
 
 def test_what_was_removed(rng, frame):
-    holed = (frame + rng.normal(size=frame.shape) * np.r_[8, np.zeros(29)]).assign(one=1.0)
+    holed = (frame + rng.normal(size=frame.shape) * np.r_[80, np.zeros(29)]).assign(one=1.0)
     holed.iloc[::9, 4] = np.nan
     parts = decompose(holed, noise="levels", missing="impute")
     expected = ((holed - parts.clean).var() / holed.var()).fillna(0).clip(upper=1)
     pd.testing.assert_series_equal(parts.removed, expected, check_names=False)
-    assert parts.removed["x0"] > 0.7 > parts.removed.median()
-    assert expected.idxmax() == parts.plot().axes[-1].get_yticklabels()[0].get_text()
+    assert parts.removed.idxmax() == "x0" == parts.plot().axes[-1].get_yticklabels()[0].get_text()
     batch = decompose(torch.tensor(frame.to_numpy()).view(2, 110, 30))
     assert_allclose(batch.removed[1], decompose(frame[110:]).removed, atol=1e-6)

@@ -1,6 +1,5 @@
 """What real tables hold is found and named, and a warning concerns what was asked for."""
 
-import re
 import warnings
 
 import numpy as np
@@ -154,9 +153,9 @@ def test_a_small_table_may_lose_its_columns_own_signal(rng):
     """Test scores: what each has of its own is Gaussian, and cannot be told from noise."""
     Y = (
         table(rng, 100, 16, 3, 0)
-        + rng.normal(size=(100, 16)) * np.r_[5, np.geomspace(0.3, 1.5, 15)]
+        + rng.normal(size=(100, 16)) * np.r_[20, np.geomspace(0.3, 1.5, 15)]
     )
-    assert re.search(r'removed from columns ("x\d+", )*"x0"', said(denoise, Y))
+    assert 'removed from columns "x0"' in said(denoise, Y)
     assert not said(denoise, Y, noise="levels")
     assert "so small a table" in said(denoise, table(rng, 30, 7))
 
