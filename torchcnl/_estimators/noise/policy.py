@@ -57,8 +57,8 @@ def for_counting(tried: Sequence[Evidence]) -> int:
 
 
 def for_removing(tried: Sequence[Evidence]) -> int:
-    """The model whose noise `denoise` may take out. That of counts is known and cannot be signal,
-    so any other must beat it by the margin."""
+    """The model whose noise `denoise` may take out. That of counts is predicted, not fitted, so
+    any other must beat it by the margin."""
     counts = min((e.rank + _FEW for e in tried if e.shows_counts), default=math.inf)
     barred = [
         (counts <= _MARGIN * (found.rank + _FEW) and not found.shows_counts)

@@ -6,6 +6,7 @@ one that is spread over processes is gathered in each. Every answer ends in the 
 
 from __future__ import annotations
 
+import functools
 import math
 import tempfile
 from collections.abc import Callable
@@ -116,6 +117,7 @@ def run(
     solutions = check.against_the_data(solutions, data, size, bool(holes), options)
     if asked == "denoised matrix":
 
+        @functools.cache
         def removed() -> Array:
             if data.batch:  # patches of one image, say, which are no tables
                 return np.zeros((2, 1))
