@@ -26,6 +26,10 @@ from typing import Any
 import numpy as np
 import torch
 import torch.distributed as dist
+
+# Imported later, as torch itself would, this module keeps the process group in its default
+# arguments. The group's threads then outlive the interpreter, and can abort the exit.
+import torch.distributed.nn
 from torch import Tensor, nn
 from torch.utils.tensorboard import SummaryWriter
 
